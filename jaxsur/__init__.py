@@ -1,0 +1,1 @@
+"""Bayesian systems of regression equations in JAX."""

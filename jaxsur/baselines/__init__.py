@@ -1,0 +1,1 @@
+"""Internal: NumPyro models of the same posteriors."""

@@ -1,0 +1,1 @@
+"""Internal: the model classes, which `jaxsur` exports."""

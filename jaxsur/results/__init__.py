@@ -1,0 +1,1 @@
+"""Internal: fits and their summaries."""

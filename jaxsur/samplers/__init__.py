@@ -1,0 +1,1 @@
+"""Internal: the samplers, composed from kernels and run by one driver."""

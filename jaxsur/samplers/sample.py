@@ -1,0 +1,22 @@
+"""What every sampler returns."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Raw draws in the data's units.
+
+    Each array in `values` has the draws on its first axis, and is usually a transposed view in
+    which one parameter's draws are contiguous. Independent draws have `chains` None, and a log
+    weight may be -inf. Chains have log weights of zero and lie one after another, each of length
+    `draws // chains`; the `draws % chains` draws left over come last.
+    """
+
+    values: dict[str, np.ndarray]
+    log_weights: np.ndarray
+    chains: int | None = None
+    # Scalars that only the sampler knows, such as "acceptance", "divergences" and "warmup".
+    statistics: dict[str, float] = field(default_factory=dict)

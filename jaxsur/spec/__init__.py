@@ -1,0 +1,1 @@
+"""Internal: tables, formulas and priors turned into plain arrays."""
