@@ -1,0 +1,118 @@
+"""Normal, gamma and Wishart variates."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxsur.kernels._elementary import log, normal_quantile, open_uniform
+from jaxsur.kernels._small import cholesky_last, outer_last, solve_lower_last
+
+
+def normal(key: Array, shape: Sequence[int] = (), dtype: DTypeLike = float) -> Array:
+    """Standard normal variates, by inverting the distribution function."""
+    return normal_quantile(open_uniform(key, tuple(shape), jax.dtypes.canonicalize_dtype(dtype)))
+
+
+def multivariate_normal(
+    key: Array, mean: ArrayLike, covariance: ArrayLike, shape: Sequence[int] = ()
+) -> Array:
+    """Draws (*shape, k) from N(mean (k,), covariance (k, k)); NaN unless it is definite."""
+    root = cholesky_last(_as_float(covariance))
+    return jnp.asarray(mean) + normal(key, (*shape, len(root)), root.dtype) @ root.T
+
+
+def gamma_candidate(z: Array, concentration: ArrayLike) -> tuple[Array, Array]:
+    """Marsaglia and Tsang's (2000) cube of a normal z, and its log acceptance probability.
+
+    Accepted with that probability, or weighted by it, the cube is Gamma(concentration, 1).
+    """
+    d = jnp.asarray(concentration) - 1 / 3
+    base = 1 + z * (1 / jnp.sqrt(9 * d))
+    cube = jnp.where(base > 0, base, 1) ** 3
+    return d * cube, jnp.where(base > 0, z * z / 2 + d * (1 - cube + log(cube)), -jnp.inf)
+
+
+def gamma(key: Array, concentration: ArrayLike, shape: Sequence[int] | None = None) -> Array:
+    """Gamma(concentration, 1) variates; NaN where the concentration is not positive and finite.
+
+    One rejection loop serves the whole array, and seldom turns more than three times.
+    """
+    a = _as_float(concentration)
+    a = a if shape is None else jnp.broadcast_to(a, tuple(shape))
+    valid = (a > 0) & (a < jnp.inf)
+    raised = jnp.where(valid, jnp.where(a < 1, a + 1, a), 1)
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        turn, value = state
+        u = open_uniform(key, (3, *a.shape), a.dtype, turn)
+        candidate, log_acceptance = gamma_candidate(normal_quantile(u[0]), raised)
+        log_u = log(u[1:])
+        # Gamma(a) = Gamma(a + 1) U^(1/a) covers concentrations below one.
+        candidate *= jnp.where(a < 1, jnp.exp(log_u[1] / jnp.where(valid, a, 1)), 1)
+        return turn + 1, jnp.where((value < 0) & (log_u[0] < log_acceptance), candidate, value)
+
+    start = (jnp.uint32(0), jnp.full_like(a, -1))
+    _, value = lax.while_loop(lambda state: jnp.any(state[1] < 0), attempt, start)
+    return jnp.where(valid, value, jnp.nan)
+
+
+def inverse_gamma(
+    key: Array, concentration: ArrayLike, scale: ArrayLike, shape: Sequence[int] | None = None
+) -> Array:
+    """Variates with density proportional to x^(-concentration-1) exp(-scale / x)."""
+    if shape is None:
+        shape = jnp.broadcast_shapes(jnp.shape(concentration), jnp.shape(scale))
+    dtype = jnp.result_type(concentration, scale, float)
+    value = jnp.asarray(scale, dtype) / gamma(key, jnp.asarray(concentration, dtype), shape)
+    return jnp.where(jnp.asarray(scale) > 0, value, jnp.nan)
+
+
+def bartlett(
+    key: Array, df: ArrayLike, m: int, batch: tuple[int, ...], dtype: DTypeLike
+) -> Array:
+    """Lower triangular A (m, m, *batch) with A'A ~ Wishart(df, I).
+
+    Row j, counted from 1, holds the variates of step j of the recursion: j - 1 normals and the
+    root of a chi-square with df - m + j degrees of freedom.
+    """
+    normal_key, gamma_key = jax.random.split(key)
+    trailing = (1,) * len(batch)
+    half_df = (jnp.asarray(df, dtype) - m + jnp.arange(1, m + 1, dtype=dtype)) / 2
+    diagonal = jnp.sqrt(2 * gamma(gamma_key, half_df.reshape(m, *trailing), (m, *batch)))
+    below = jnp.tri(m, k=-1, dtype=bool).reshape(m, m, *trailing)
+    on = jnp.eye(m, dtype=bool).reshape(m, m, *trailing)
+    return jnp.where(below, normal(normal_key, (m, m, *batch), dtype), jnp.where(on, diagonal, 0))
+
+
+def wishart(key: Array, df: ArrayLike, scale: ArrayLike, shape: Sequence[int] = ()) -> Array:
+    """Draws (*shape, m, m) with mean df · scale; NaN unless df > m - 1 and scale is definite."""
+    root = cholesky_last(_as_float(scale))
+    factor = bartlett(key, df, len(root), tuple(shape), root.dtype)
+    factor = jnp.einsum("ik,jk...->...ij", root, factor)
+    return factor @ factor.mT
+
+
+def inverse_wishart(
+    key: Array, df: ArrayLike, scale: ArrayLike, shape: Sequence[int] = ()
+) -> Array:
+    """Draws (*shape, m, m) with mean scale / (df - m - 1); NaN where `wishart` is."""
+    root = cholesky_last(_as_float(scale))
+    factor = bartlett(key, df, len(root), tuple(shape), root.dtype)
+    root = jnp.broadcast_to(root.reshape(root.shape + (1,) * len(shape)), factor.shape)
+    return jnp.moveaxis(covariance_last(root, factor), (0, 1), (-2, -1))
+
+
+def covariance_last(root: Array, factor: Array) -> Array:
+    """Ω = T T' with T = root · factor⁻¹, all (m, m, ...).
+
+    With root root' = S and a `bartlett` factor, Ω is inverse Wishart with scale S. This is the
+    recursion in matrix form: T = (I - P)⁻¹ Σ^(1/2).
+    """
+    return outer_last(solve_lower_last(root, factor))
+
+
+def _as_float(value: ArrayLike) -> Array:
+    return jnp.asarray(value, jnp.result_type(value, float))
