@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
+
+if TYPE_CHECKING:
+    from formulaic import ModelSpec
 
 _BLOCK_BYTES = 2**22
 
@@ -29,6 +32,13 @@ class Design:
     xs: tuple[np.ndarray, ...]  # m of (n, p_j)
     index: pd.Index  # row labels; the times of a panel
     dropped: int = 0  # rows lost to missing values
+    # One for each equation; empty for a design made from arrays.
+    formulas: tuple[str, ...] = ()
+    response_specs: tuple["ModelSpec", ...] = ()
+    regressor_specs: tuple["ModelSpec", ...] = ()  # fitted: they hold centres, knots and levels
+    # The columns that identify a row of a panel.
+    entity: str | None = None
+    time: str | None = None
 
     @property
     def coefficient_names(self) -> tuple[str, ...]:

@@ -1,0 +1,306 @@
+"""Formulas and a table, a panel or plain arrays, turned into a `Design`."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsur.errors import DataError, MissingDataWarning, SpecificationError, _warn
+from jaxsur.spec.design import Design
+from jaxsur.spec.evaluate import Evaluated, evaluate
+from jaxsur.spec.formulas import Equation, Side, parse
+from jaxsur.spec.table import Table
+
+
+def from_formulas(equations: Mapping[Any, str] | Sequence[str] | str, data: Any) -> Design:
+    """One equation for each formula, labelled by its key or else by its response."""
+    table = Table(data)
+    if isinstance(equations, str):
+        equations = [equations]
+    if isinstance(equations, Mapping):
+        labels = [str(label) for label in equations]
+        parsed = [parse(text, table, f"Equation {str(k)!r}") for k, text in equations.items()]
+    elif isinstance(equations, Sequence):
+        parsed = [parse(text, table, f"Equation {text!r}") for text in equations]
+        labels = [equation.response_name for equation in parsed]
+    else:
+        raise SpecificationError(
+            "The equations must be {label: formula} or a list of formulas, "
+            f"not {type(equations).__name__}."
+        )
+    if not parsed:
+        raise SpecificationError("There are no equations. Give at least one formula.")
+    _check_labels(labels, "Give each its own, as in {'demand': 'q ~ p', 'supply': 'q ~ w'}.")
+    rows = _Rows(table)
+    return _assemble(labels, parsed, [rows] * len(parsed), table.index)
+
+
+def from_panel(formula: str, data: Any, *, entity: str, time: str) -> Design:
+    """One equation for each entity, in order of appearance, on the times that all of them have."""
+    table = Table(data)
+    entity, time = str(entity), str(time)
+    table.require(entity, "entity")
+    table.require(time, "time")
+    if entity == time:
+        raise SpecificationError(f"entity and time are both {time!r}. Name two different columns.")
+    equation = parse(formula, table, f"Equation {formula!r}", reserved=(entity, time))
+    entity_codes, entities = _identifiers(table, entity, sort=False)
+    time_codes, times = _identifiers(table, time, sort=True)
+    if pd.api.types.is_string_dtype(times.dtype):
+        table.column(time)  # refuses stray text among numbers
+        if equation.response.lagged or equation.regressors.lagged:
+            _check_text_sorts_by_time(times, time)
+    labels = [str(value) for value in entities]
+    _check_labels(labels, f"Give column {entity!r} values of one type.")
+
+    sources = []
+    checked: dict[tuple[str, bool], pd.Series] = {}
+    for code, label in enumerate(labels):
+        own = np.flatnonzero(entity_codes == code)
+        positions = np.full(len(times), -1)
+        positions[time_codes[own]] = own
+        if len(repeated := own[positions[time_codes[own]] != own]):
+            first = int(repeated[0])
+            raise DataError(
+                f"Duplicate rows for {entity} {label!r} at {time} {times[time_codes[first]]}: "
+                f"{table.row(first)} and {table.row(positions[time_codes[first]])}. "
+                "A panel has one row for each entity and time."
+            )
+        sources.append(_Rows(table, positions, checked))
+    del entity_codes, time_codes
+    design = _assemble(labels, [equation] * len(labels), sources, times.rename(time))
+    return replace(design, entity=entity, time=time)
+
+
+def from_arrays(y: Any, xs: Iterable[Any]) -> Design:
+    """`y` is (n, m) and `xs` holds m arrays (n, p_j). No intercept is added."""
+    y = _matrix(y, "y")
+    n, m = y.shape
+    if n == 0 or m == 0:
+        raise DataError(f"y has shape {y.shape}. It needs a row and a column at least.")
+    if not isinstance(xs, Sequence) and getattr(xs, "ndim", 0) != 3:
+        raise DataError(
+            "xs must be a list with one (n, p) array for each column of y. "
+            f"For shared regressors, pass [x] * {m}."
+        )
+    given = list(xs)
+    if len(given) != m:
+        raise DataError(
+            f"y has shape {y.shape}, so {m} equations, but xs has {len(given)} arrays. "
+            "Give one (n, p) array for each column of y."
+        )
+    # Equations that share an array share its copy.
+    distinct: dict[int, np.ndarray] = {}
+    gaps = {"y": _missing_rows(y, "y")}
+    for j, x in enumerate(given):
+        if id(x) not in distinct:
+            name = f"xs[{j}]"
+            distinct[id(x)] = values = _matrix(x, name)
+            if len(values) != n:
+                raise DataError(f"{name} has {len(values)} rows but y has {n}. They must match.")
+            gaps[name] = _missing_rows(values, name)
+    keep = ~np.any(list(gaps.values()), axis=0)
+    dropped = _report_missing(keep, [name for name, gap in gaps.items() if gap.any()], "rows")
+
+    def copy(values: np.ndarray) -> np.ndarray:
+        kept = values[keep] if dropped else values
+        return _read_only(kept.astype(np.float64, copy=not dropped))
+
+    copies = {key: copy(distinct.pop(key)) for key in list(distinct)}
+    labels = tuple(f"y{j}" for j in range(m))
+    regressors = tuple(copies[id(x)] for x in given)
+    terms = tuple(tuple(f"x{k}" for k in range(x.shape[1])) for x in regressors)
+    index = pd.RangeIndex(n)[keep] if dropped else pd.RangeIndex(n)
+    return Design(labels, labels, terms, copy(y), regressors, index, dropped)
+
+
+@dataclass(eq=False)
+class _Rows:
+    """The rows of a table that one equation sees."""
+
+    table: Table
+    positions: np.ndarray | None = None  # for an entity, its row at each time, or -1
+    # Entities share this, so that a long column is checked once.
+    checked: dict[tuple[str, bool], pd.Series] | None = None
+
+    def column(self, name: str, side: Side) -> pd.Series:
+        factor = name not in side.numeric
+        if self.positions is None or self.checked is None:
+            return self.table.column(name, factor=factor)
+        if (name, factor) not in self.checked:
+            self.checked[name, factor] = self.table.column(name, factor=factor)
+        values = self.checked[name, factor].take(self.positions).reset_index(drop=True)
+        return values if self.positions.min() >= 0 else values.where(self.positions >= 0)
+
+    def row(self, position: int) -> str:
+        return self.table.row(position if self.positions is None else self.positions[position])
+
+    def evaluate(self, side: Side, keep: np.ndarray, label: str) -> Evaluated:
+        columns = {name: self.column(name, side) for name in side.lags}
+        return evaluate(side, columns, keep, f"Equation {label!r}", self.row)
+
+
+def _assemble(
+    labels: list[str], equations: list[Equation], sources: list[_Rows], index: pd.Index
+) -> Design:
+    parts = list(zip(labels, equations, sources, strict=True))
+    keep = np.ones(len(index), dtype=bool)
+    causes = []
+    for label, equation, rows in parts:
+        _check_response(label, equation, rows)
+        absent = None if rows.positions is None else rows.positions < 0
+        if absent is not None and absent.any():
+            causes.append(f"times absent for {label!r}")
+        for side in (equation.response, equation.regressors):
+            for name, lags in side.lags.items():
+                missing = rows.column(name, side).isna().to_numpy()
+                if (missing if absent is None else missing & ~absent).any():
+                    causes.append(repr(name))
+                if lags != {0}:
+                    causes.append(f"lags of {name!r}")
+                for lag in lags:
+                    keep &= ~_shift(missing, lag)
+        if absent is not None:
+            keep &= ~absent
+    panel = sources[0].positions is not None
+    dropped = _report_missing(keep, causes, "rows of each entity" if panel else "rows")
+
+    y = np.empty((len(index) - dropped, len(parts)), order="F")
+    # Regressors come first, while y is untouched and so takes no memory.
+    shared: dict[tuple[_Rows, object], Evaluated] = {}
+    regressors = []
+    for label, equation, rows in parts:
+        key = (rows, equation.regressors.key)
+        if key not in shared:
+            shared[key] = rows.evaluate(equation.regressors, keep, label)
+        regressors.append(shared[key])
+    response_specs = []
+    for j, (label, equation, rows) in enumerate(parts):
+        response = rows.evaluate(equation.response, keep, label)
+        if response.names != (equation.response_name,):
+            raise SpecificationError(
+                f"Equation {label!r}: the response {equation.response_name} must be one column "
+                "of numbers, not a factor or a basis."
+            )
+        y[:, j] = response.values[:, 0]
+        response_specs.append(response.spec)
+    return Design(
+        labels=tuple(labels),
+        responses=tuple(equation.response_name for equation in equations),
+        terms=tuple(x.names for x in regressors),
+        y=_read_only(y),
+        xs=tuple(_read_only(x.values) for x in regressors),
+        index=index[keep] if dropped else index.copy(deep=True),
+        dropped=dropped,
+        formulas=tuple(equation.formula for equation in equations),
+        response_specs=tuple(response_specs),
+        regressor_specs=tuple(x.spec for x in regressors),
+    )
+
+
+def _check_labels(labels: list[str], remedy: str) -> None:
+    for label in labels:
+        if not label.strip():
+            raise SpecificationError("An equation has an empty label. Give it a name.")
+        if labels.count(label) > 1:
+            raise SpecificationError(f"Two equations have the label {label!r}. {remedy}")
+
+
+def _check_response(label: str, equation: Equation, rows: _Rows) -> None:
+    for name in equation.response.bare:
+        values = rows.column(name, equation.response)
+        if values.dtype.kind != "f" and pd.api.types.infer_dtype(values) != "boolean":
+            first = int(values.notna().argmax())
+            raise DataError(
+                f"Equation {label!r}: the response {name!r} must be numeric, but it holds text, "
+                f"dates or categories, such as {str(values[first])!r} in {rows.row(first)}."
+            )
+
+
+def _shift(missing: np.ndarray, lag: int) -> np.ndarray:
+    """Where a column is missing once lagged; it is unknown beyond the ends of the table."""
+    shifted = np.ones_like(missing)
+    size = max(len(missing) - abs(lag), 0)
+    start = max(lag, 0)
+    shifted[start : start + size] = missing[start - lag : start - lag + size]
+    return shifted
+
+
+def _report_missing(keep: np.ndarray, causes: list[str], unit: str) -> int:
+    dropped = len(keep) - int(np.count_nonzero(keep))
+    causes = list(dict.fromkeys(causes))
+    listed = ", ".join(causes[:6]) + (f" and {len(causes) - 6} more" if len(causes) > 6 else "")
+    if dropped == len(keep):
+        raise DataError(
+            f"No rows are left: every one has a missing value ({listed}). "
+            "Leave out what is mostly missing."
+        )
+    if dropped:
+        _warn(
+            f"Dropped {dropped} of {len(keep)} {unit} from all equations "
+            f"because of missing values ({listed}).",
+            MissingDataWarning,
+        )
+    return dropped
+
+
+def _identifiers(table: Table, name: str, *, sort: bool) -> tuple[np.ndarray, pd.Index]:
+    try:
+        codes, distinct = pd.factorize(table.raw(name), sort=sort)
+    except TypeError:
+        raise DataError(f"Column {name!r} mixes values of different types. Use one.") from None
+    if codes.min() < 0:
+        raise DataError(
+            f"Column {name!r} is missing in {table.row(int(codes.argmin()))}. "
+            "Every row of a panel needs its entity and time: fill it in or remove the row."
+        )
+    return codes, distinct
+
+
+def _check_text_sorts_by_time(times: pd.Index, name: str) -> None:
+    """Alphabetical order is the order of time for 1990Q1 or 1990-01-31, but not for 31/1/1990."""
+    if pd.api.types.infer_dtype(times) != "string":
+        return
+    for value in times:
+        if len(value) != len(times[0]) or not re.fullmatch(r"\d{4}([-/ :.TQqMmWwHh]+\d+)*", value):
+            raise DataError(
+                f"Lags need the order of time, but column {name!r} holds text such as {value!r}. "
+                "Convert it to numbers or dates."
+            )
+
+
+def _matrix(values: Any, name: str) -> np.ndarray:
+    try:
+        if isinstance(values, np.ma.MaskedArray):
+            values = values.astype(np.float64).filled(np.nan)
+        array = np.asarray(values)
+        if array.dtype.kind == "O":
+            array = np.where(pd.isna(array), np.nan, array).astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{name} must be a rectangular array of numbers: {error}.") from None
+    if array.dtype.kind not in "biuf":
+        kind = "text" if array.dtype.kind in "SUT" else array.dtype
+        raise DataError(f"{name} must hold real numbers, not {kind}.")
+    if array.ndim not in (1, 2):
+        raise DataError(f"{name} must have shape (rows, columns), not {array.shape}.")
+    return array[:, None] if array.ndim == 1 else array
+
+
+def _missing_rows(values: np.ndarray, name: str) -> np.ndarray:
+    if np.isfinite(values).all():
+        return np.zeros(len(values), dtype=bool)
+    if len(infinite := np.argwhere(np.isinf(values))):
+        row, column = infinite[0]
+        raise DataError(
+            f"{name} is infinite ({values[row, column]}) in row {row}, column {column}. "
+            "Correct the value, or make it NaN to drop the row."
+        )
+    return np.isnan(values).any(axis=1)
+
+
+def _read_only(values: np.ndarray) -> np.ndarray:
+    values.flags.writeable = False
+    return values

@@ -1,0 +1,150 @@
+"""Refuse designs that have no posterior. Every check is unaffected by the data's units."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from jaxsur.errors import DataError, ImproperPosteriorError
+from jaxsur.spec.design import Design
+
+# A unit vector this near to a subspace lies in it, but for rounding. The cube of a calendar year
+# is 1e-8 from the lower powers, and a response with R² = 1 - 1e-10 is 1e-5 from its regressors.
+_ROUNDING = 1e-12
+# A smaller part of a unit null vector is noise, not membership of the dependence.
+_SUPPORT = 1e-6
+# Shares printed to three decimals miss their total by up to half of this each.
+_SHARE_ROUNDING = 1e-3
+
+
+def check_design(design: Design, *, flat: bool) -> None:
+    """Refuse constant or exactly fitted responses and shares that sum to one.
+
+    With `flat`, the data alone must identify the coefficients, so also refuse too few rows and
+    collinear regressors.
+    """
+    data = design.compressed
+    n = len(design.y)
+    constant = _unit(data.constant[:, None])
+    for label, response, terms, y, x in zip(
+        design.labels, design.responses, design.terms, _unit(data.y).T, data.xs, strict=True
+    ):
+        if flat and n <= len(terms):
+            raise DataError(
+                f"Equation {label!r} has too few rows: {n} for {len(terms)} coefficients. "
+                f"It needs at least {len(terms) + 1}; add rows or remove regressors."
+            )
+        span, null = _decompose(_unit(x))
+        if flat and null.size:
+            _refuse_collinear(label, terms, x, null)
+        if np.linalg.norm(_residual(y, constant)) < _ROUNDING:
+            raise DataError(
+                f"Equation {label!r}: the response {response!r} is constant on the {n} rows used, "
+                "so there is no error to model. Remove the equation."
+            )
+        # With as many regressors as rows any response is fitted; only a prior can say more.
+        if span.shape[1] < n and np.linalg.norm(_residual(y, span)) < _ROUNDING:
+            raise DataError(
+                f"Equation {label!r} fits exactly: {response!r} is a linear combination of its "
+                "regressors, so its error variance is zero. Remove the equation, or the regressor "
+                "that makes it an identity."
+            )
+    _check_shares(design)
+
+
+def check_proper(design: Design) -> None:
+    """Refuse a design in which some coefficients make the residuals linearly dependent.
+
+    There det U'U = 0, and the posterior does not integrate unless the prior on the covariance has
+    a positive scale. A combination of responses must then lie in the span of the regressors of
+    just those equations that it involves, so equations are discarded until that is so.
+    """
+    _check_shares(design)
+    data = design.compressed
+    active = np.arange(len(design.labels))
+    while len(active):
+        span, _ = _decompose(_unit(np.hstack([data.xs[j] for j in active])))
+        _, null = _decompose(_residual(_unit(data.y[:, active]), span))
+        involved = _support(null)
+        if involved.all():
+            raise ImproperPosteriorError(
+                "The posterior is improper under this prior: some coefficients make the residuals "
+                f"of {_list(design.labels[j] for j in active)} linearly dependent "
+                f"({len(design.y)} rows for {len(active)} responses and {span.shape[1]} distinct "
+                "regressors). Use prior=priors.Weak(), or fewer equations or regressors."
+            )
+        active = active[involved]
+
+
+def _refuse_collinear(label: str, terms: tuple[str, ...], x: np.ndarray, null: np.ndarray) -> None:
+    names = np.array(terms, dtype=object)
+    if (zero := ~x.any(axis=0)).any():
+        raise DataError(
+            f"Equation {label!r} has collinear regressors: {_list(names[zero])} is zero in every "
+            "row used. Remove it."
+        )
+    raise DataError(
+        f"Equation {label!r} has collinear regressors: {_list(names[_support(null)])}. "
+        "One is a linear combination of the others; remove it."
+    )
+
+
+def _check_shares(design: Design) -> None:
+    """Refuse a set of responses whose plain sum is 1 or 100 in every row, to printed precision."""
+    for group in _candidate_shares(design):
+        if len(group) < 2:
+            continue
+        data = design.compressed
+        y = data.y[:, group]
+        n = len(design.y)
+        total = y.sum(axis=1)
+        spread = np.linalg.norm(_residual(y, _unit(data.constant[:, None])), axis=0)
+        for whole in (1, 100):
+            miss = np.linalg.norm(total - whole * data.constant)
+            # The second bound spares responses that merely vary little about such a total.
+            rounding = whole * _SHARE_ROUNDING * np.sqrt(n * len(group)) / 2
+            if miss <= min(rounding, 0.1 * np.linalg.norm(spread)):
+                raise ImproperPosteriorError(
+                    f"The responses of {_list(design.labels[j] for j in group)} are shares that "
+                    f"sum to {'one' if whole == 1 else whole}, so their errors have a singular "
+                    "covariance. Drop one equation; its share follows from the others."
+                )
+
+
+def _candidate_shares(design: Design) -> list[np.ndarray]:
+    """All the responses, and the subsets that a regression of a constant on them points to."""
+    data = design.compressed
+    everything = np.arange(len(design.labels))
+    lengths = np.linalg.norm(data.y, axis=0)
+    weights = np.linalg.lstsq(_unit(data.y), data.constant, rcond=_ROUNDING)[0]
+    weights /= np.where(lengths > 0, lengths, 1)
+    subsets = [everything[np.abs(weights * whole - 1) < 0.25] for whole in (1, 100)]
+    return [*subsets, everything]
+
+
+def _unit(columns: np.ndarray) -> np.ndarray:
+    """Columns scaled to length one, in two steps so that no square overflows."""
+    largest = np.abs(columns).max(axis=0)
+    columns = columns / np.where(largest > 0, largest, 1)
+    return columns / np.where(largest > 0, np.linalg.norm(columns, axis=0), 1)
+
+
+def _decompose(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Orthonormal bases of the span and of the null space of columns no longer than one."""
+    rows, width = columns.shape
+    left, singular, right = np.linalg.svd(columns, full_matrices=rows < width)
+    rank = np.count_nonzero(singular > _ROUNDING)
+    return left[:, :rank], right[rank:].T
+
+
+def _residual(values: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    return values - basis @ (basis.T @ values)
+
+
+def _support(null: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(null, axis=1) > _SUPPORT
+
+
+def _list(names: Iterable[str]) -> str:
+    quoted = [repr(name) for name in names]
+    more = f" and {len(quoted) - 12} more" if len(quoted) > 12 else ""
+    return ", ".join(quoted[:12]) + more

@@ -1,0 +1,133 @@
+"""Run one side of a formula on a table. No other module executes a user's formula."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsur.errors import DataError, JaxsurError, SpecificationError
+from jaxsur.spec.formulas import Side, clean_name
+
+
+class Evaluated(NamedTuple):
+    values: np.ndarray  # (kept rows, columns), a fresh array
+    names: tuple[str, ...]
+    spec: Any  # formulaic's fitted ModelSpec
+
+
+def evaluate(
+    side: Side,
+    columns: dict[str, pd.Series],
+    keep: np.ndarray,
+    where: str,
+    row: Callable[[int], str],
+) -> Evaluated:
+    """The matrix of `side` on the rows in `keep`, from which all transforms also learn.
+
+    `row` describes a position in `columns` for a message.
+    """
+    from formulaic import ModelSpec
+
+    positions = np.flatnonzero(keep)
+    if not side.lagged and not keep.all():
+        # Only lags need the rows that are dropped.
+        columns = {name: values[keep].reset_index(drop=True) for name, values in columns.items()}
+        keep = keep[keep]
+    columns = {name: _prepare(name, values, side, keep, where) for name, values in columns.items()}
+    frame = pd.DataFrame(columns, index=pd.RangeIndex(len(keep)), copy=False)
+    # formulaic would drop NaN silently, and for this formula alone.
+    spec = ModelSpec(formula=side.terms, na_action="ignore", output="pandas")
+    try:
+        with np.errstate(all="ignore"):
+            matrix = spec.get_materializer(frame, context=_transforms(keep)).get_model_matrix(
+                spec, drop_rows=set(np.flatnonzero(~keep).tolist())
+            )
+        spec = matrix.model_spec
+        names = tuple(map(clean_name, spec.column_names))
+        values = np.empty((len(positions), len(names)), order="F")
+        for j, name in enumerate(spec.column_names):
+            values[:, j] = matrix[name].to_numpy().astype(np.float64, casting="same_kind")
+    except MemoryError:
+        raise
+    except Exception as error:  # a formula runs Python, which may raise anything
+        if isinstance(error.__cause__, JaxsurError):
+            raise DataError(f"{where}: {error.__cause__}") from None
+        reason = str(error).partition("\n")[0]
+        raise SpecificationError(f"{where}: cannot evaluate '{side.terms}'. {reason}") from error
+    for name, column in zip(names, values.T, strict=True):
+        if names.count(name) > 1:
+            raise SpecificationError(f"{where}: two terms are named {name!r}. Rename the column.")
+        if not (finite := np.isfinite(column)).all():
+            first = int(finite.argmin())
+            raise DataError(
+                f"{where}: {name} is {column[first]} in {row(int(positions[first]))} "
+                f"({np.count_nonzero(~finite)} of {len(column)} rows are not finite). "
+                "Change the transform, or remove the rows on which it is not defined."
+            )
+    return Evaluated(values, names, spec)
+
+
+def _prepare(name: str, values: pd.Series, side: Side, keep: np.ndarray, where: str) -> pd.Series:
+    if name not in side.bare or values.dtype.kind in "biuf":
+        return values
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        if side.lags[name] == {0}:
+            return values.where(keep).cat.remove_unused_categories()
+    elif values.dtype != object:
+        raise DataError(
+            f"{where}: column {name!r} holds {values.dtype} values. "
+            f"Convert it to numbers, or write C({name}) for a factor."
+        )
+    return values
+
+
+def _transforms(keep: np.ndarray) -> dict[str, Any]:
+    """Replacements for formulaic's transforms that learn from the kept rows only."""
+    from formulaic.transforms import TRANSFORMS, C
+
+    def factor(data: Any, *args: Any, levels: Any = None, **options: Any) -> Any:
+        data = pd.Series(data).where(keep) if not keep.all() else pd.Series(data)
+        used = data[keep]
+        # formulaic would code each of these two cases as the baseline level.
+        if used.isna().any():
+            raise DataError("the expression in C(...) is undefined in some rows.")
+        if levels is not None and len(unknown := used[~used.isin(levels)]):
+            raise DataError(f"the value {unknown.tolist()[0]!r} is not among the levels of C(...).")
+        if isinstance(data.dtype, pd.CategoricalDtype):
+            data = data.cat.remove_unused_categories()
+        elif data.dtype.kind == "f" and ((used % 1 == 0) & (used.abs() < 2**53)).all():
+            data = data.fillna(0).astype(np.int64)  # so that the level is "2", not "2.0"
+        return C(data, *args, levels=levels, **options)
+
+    context: dict[str, Any] = {"C": factor}
+    if not keep.all():
+        for name in ("bs", "cc", "cr", "cs", "center", "poly", "scale", "standardize"):
+            context[name] = _learning_from(keep, TRANSFORMS[name])
+    return context
+
+
+def _learning_from(keep: np.ndarray, transform: Any) -> Callable[..., Any]:
+    from formulaic import FactorValues
+    from formulaic.utils.stateful_transforms import stateful_transform
+
+    def spread(values: Any, rows: np.ndarray) -> Any:
+        if isinstance(values, FactorValues):
+            metadata = values.__formulaic_metadata__
+            return FactorValues(spread(values.__wrapped__, rows), metadata=metadata)
+        if isinstance(values, dict):
+            return {key: spread(column, rows) for key, column in values.items()}
+        full = np.full((len(rows), *np.shape(values)[1:]), np.nan)
+        full[rows] = values
+        return full
+
+    def wrapped(data: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
+        data = np.asarray(data, dtype=np.float64)
+        rows = np.isfinite(data)
+        learnt = transform(data[rows & keep], *args, _state=_state, **options)
+        try:  # an enclosing lag reads the other rows too
+            return spread(transform(data[rows], *args, _state=_state, **options), rows)
+        except ValueError:  # a dropped row lies outside a spline's knots
+            return spread(learnt, rows & keep)
+
+    return stateful_transform(wrapped)

@@ -1,0 +1,179 @@
+"""Parse a formula and find which columns it reads, at which lags, without running it."""
+
+import ast
+import builtins
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+from jaxsur.errors import SpecificationError, _suggest
+from jaxsur.spec.table import Table
+
+_QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+
+
+@dataclass
+class Side:
+    """One side of a formula."""
+
+    terms: Any  # formulaic's SimpleFormula
+    # For each column, how many rows back it is read: {0} for `x`, {0, 1} for `I(x - lag(x))`.
+    lags: dict[str, set[int]] = field(default_factory=dict)
+    bare: set[str] = field(default_factory=set)  # columns that are factors of a term as they stand
+    numeric: set[str] = field(default_factory=set)  # columns read outside C(...)
+    functions: set[str] = field(default_factory=set)
+
+    @property
+    def lagged(self) -> bool:
+        return any(lags != {0} for lags in self.lags.values())
+
+    @property
+    def key(self) -> object:
+        """Equal for sides that give the same matrix."""
+        return tuple(tuple((f.expr, f.eval_method) for f in term.factors) for term in self.terms)
+
+
+@dataclass(frozen=True)
+class Equation:
+    formula: str
+    response: Side
+    regressors: Side
+
+    @property
+    def response_name(self) -> str:
+        return clean_name(self.response.terms[0].factors[0].expr)
+
+
+def clean_name(name: str) -> str:
+    return name.replace("`", "")
+
+
+def parse(formula: object, table: Table, where: str, reserved: tuple[str, ...] = ()) -> Equation:
+    """Check a formula against a table. `.` stands for the columns that are not `reserved`."""
+    from formulaic import Formula, SimpleFormula
+
+    if not isinstance(formula, str):
+        raise SpecificationError(f"{where}: a formula is a string such as 'y ~ x + z'.")
+    available = [name for name in table.columns if name not in reserved]
+    try:
+        parsed = Formula(formula, _context={"__formulaic_variables_available__": available})
+    except Exception as error:  # the parser lets SyntaxError, KeyError and others through
+        reason = str(error).partition("\n")[0].rstrip(".")
+        spaced = [n for n in table.names if " " in n and n in formula and f"`{n}`" not in formula]
+        hint = f" Put backticks round `{spaced[0]}`." if spaced else ""
+        raise SpecificationError(
+            f"{where}: cannot read the formula {formula!r}: {reason}.{hint}"
+        ) from None
+    left: Any = getattr(parsed, "lhs", None)
+    right: Any = getattr(parsed, "rhs", None)
+    complete = isinstance(left, SimpleFormula) and isinstance(right, SimpleFormula)
+    if not complete or formula.rstrip().endswith("~"):
+        raise SpecificationError(
+            f"{where}: the formula {formula!r} must have the form 'response ~ regressors'."
+        )
+    response = _side(left, table, where)
+    if len(left) != 1 or len(left[0].factors) != 1 or not response.lags:
+        raise SpecificationError(
+            f"{where}: the formula {formula!r} needs exactly one response left of '~'. "
+            "For arithmetic, write I(a + b) ~ x."
+        )
+    return Equation(formula, response, _side(right, table, where))
+
+
+def _side(terms: Any, table: Table, where: str) -> Side:
+    side = Side(terms)
+    for factor in (factor for term in terms for factor in term.factors):
+        if factor.eval_method.value == "lookup":
+            side.lags.setdefault(factor.expr, set()).add(0)
+            side.bare.add(factor.expr)
+            side.numeric.add(factor.expr)
+        elif factor.eval_method.value == "python":
+            _Reader(side, table, where).read(factor.expr)
+    for name in side.lags:
+        table.require(name, where)
+        if name in side.functions:
+            raise SpecificationError(
+                f"{where}: {name!r} is used both as a column and as a function. Rename the column."
+            )
+    return side
+
+
+class _Reader:
+    """Walks a Python expression; formulaic's own search misses the inside of `bs` and `scale`."""
+
+    def __init__(self, side: Side, table: Table, where: str) -> None:
+        from formulaic.transforms import TRANSFORMS
+
+        self.side, self.table, self.where = side, table, where
+        self.transforms = TRANSFORMS
+        self.aliases: dict[str, str] = {}
+        self.local: set[str] = set()
+
+    def read(self, expression: str) -> None:
+        try:
+            tree = ast.parse(_QUOTED.sub(self._alias, expression), mode="eval")
+        except SyntaxError as error:
+            raise SpecificationError(
+                f"{self.where}: cannot read {expression!r}: {error.msg}."
+            ) from None
+        for node in ast.walk(tree):
+            if isinstance(node, ast.arg):
+                self.local.add(node.arg)
+            elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                self.local.add(node.id)
+        self._visit(tree, 0, False)
+
+    def _alias(self, match: re.Match[str]) -> str:
+        if match[1]:
+            return match[1]
+        alias = f"_quoted_{len(self.aliases)}"
+        self.aliases[alias] = match[2]
+        return alias
+
+    def _column(self, name: str, lag: int, factor: bool) -> None:
+        self.side.lags.setdefault(name, set()).add(lag)
+        if not factor:
+            self.side.numeric.add(name)
+
+    def _known(self, name: str) -> bool:
+        return name in self.transforms or hasattr(builtins, name)
+
+    def _visit(self, node: ast.AST, lag: int, factor: bool) -> None:
+        if isinstance(node, ast.Name):
+            name = self.aliases.get(node.id, node.id)
+            if name not in self.local and (name in self.table.names or not self._known(name)):
+                self._column(name, lag, factor)
+            return
+        children = list(ast.iter_child_nodes(node))
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+            name = node.func.id
+            if not self._known(name):
+                hint = _suggest(name, self.transforms, "functions")
+                raise SpecificationError(
+                    f"{self.where}: there is no function {name!r}. {hint} "
+                    "NumPy's are written np.sqrt(x)."
+                )
+            self.side.functions.add(name)
+            children.remove(node.func)
+            factor |= name in ("C", "hashed")
+            if name == "lag":
+                lag += self._periods(node, node.args[1:])
+            elif name == "Q" and node.args and isinstance(node.args[0], ast.Constant):
+                self._column(str(node.args[0].value), lag, factor)
+        elif isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
+            method, owner = node.func.attr, node.func.value
+            if method in ("shift", "diff", "pct_change") and ast.unparse(owner) != "np":
+                if method != "shift":
+                    self._visit(owner, lag, factor)
+                lag += self._periods(node, node.args)
+        for child in children:
+            self._visit(child, lag, factor)
+
+    def _periods(self, call: ast.Call, arguments: list[ast.expr]) -> int:
+        given = [*arguments, *(item.value for item in call.keywords)]
+        text = ast.unparse(given[0]) if given else "1"
+        if len(given) > 1 or not re.fullmatch(r"[+-]?\d+", text):
+            raise SpecificationError(
+                f"{self.where}: a lag takes one whole number of rows, as in lag(x, 2)."
+            )
+        return int(text)

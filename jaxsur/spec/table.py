@@ -1,0 +1,159 @@
+"""A user's table, read a column at a time so that unused columns cost and matter nothing."""
+
+import numbers
+import re
+from collections.abc import Mapping
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsur.errors import DataError, SpecificationError, _suggest
+
+# Deliberately loose: "1,5", "$1 200" and "12%" are numbers to a person, never levels of a factor.
+_NUMBER_LIKE = re.compile(
+    r"[\s'(+\-−–$€£¥]*[.,]?\d[\d.,'’\s]*([eE][+-]?\d+)?[\s%)$€£¥\-]*",
+)
+
+
+class Table:
+    """A pandas or polars data frame, or a mapping of columns."""
+
+    def __init__(self, data: Any) -> None:
+        self._polars = type(data).__module__.startswith("polars") and hasattr(data, "get_column")
+        if isinstance(data, Mapping):
+            data = _frame_from_mapping(data)
+        if not (self._polars or isinstance(data, pd.DataFrame)):
+            raise DataError(
+                "The data must be a pandas or polars DataFrame or a dict of columns, "
+                f"not {type(data).__name__}."
+            )
+        if len(data) == 0:
+            raise DataError("The data have no rows.")
+        self._data = data
+        self.index = pd.RangeIndex(len(data)) if self._polars else data.index
+        self.columns = [str(name) for name in data.columns]
+        self._levels = {
+            str(name): level
+            for level, name in enumerate(self.index.names)
+            if name is not None and str(name) not in self.columns
+        }
+        self.names = [*self.columns, *self._levels]
+
+    def require(self, name: str, where: str) -> None:
+        if name not in self.names:
+            hint = _suggest(name, self.names, "columns")
+            raise SpecificationError(f"{where}: the data have no column {name!r}. {hint}")
+        if self.columns.count(name) > 1:
+            raise DataError(f"{where}: more than one column is named {name!r}. Rename one.")
+
+    def row(self, position: int) -> str:
+        """How a message refers to a row."""
+        return f"row {self.index[position]}"
+
+    def raw(self, name: str) -> pd.Series:
+        """A column as it is, indexed by position. It may share the user's memory."""
+        if self._polars:
+            return _from_polars(self._data.get_column(name))
+        if name in self._levels:
+            return pd.Series(self.index.get_level_values(self._levels[name]))
+        return self._data.iloc[:, self.columns.index(name)].reset_index(drop=True)
+
+    def column(self, name: str, *, factor: bool = False) -> pd.Series:
+        """A checked column: float64, boolean, dates, text or categorical.
+
+        `factor` says that the user asked for levels, so that text may look like numbers.
+        """
+        values = self.raw(name)
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            return values
+        if values.dtype.kind == "c":
+            raise DataError(f"Column {name!r} holds complex numbers. Use real ones.")
+        if values.dtype.kind not in "biuf":
+            if not pd.api.types.is_string_dtype(values.dtype):
+                return values
+            if not self._holds_numbers(name, values, factor):
+                return values.astype(object)
+        elif values.dtype == bool or (factor and values.dtype.kind in "iu"):
+            return values
+        # Integers become floats because their powers and products overflow silently.
+        array = values.to_numpy(dtype=np.float64, na_value=np.nan)
+        if (infinite := np.isinf(array)).any():
+            first = int(infinite.argmax())
+            raise DataError(
+                f"Column {name!r} is infinite ({array[first]}) in {self.row(first)}. "
+                "Correct the value, or make it missing to drop the row."
+            )
+        return pd.Series(array, copy=False)
+
+    def _holds_numbers(self, name: str, values: pd.Series, factor: bool) -> bool:
+        """Whether a column of objects is numeric; one that is only nearly so is refused."""
+        try:
+            distinct = list(values.dropna().unique())
+        except TypeError:
+            raise DataError(f"Column {name!r} must hold one number or word in each row.") from None
+        if all(map(_is_number, distinct)):
+            return True
+        like = sum(_is_number(v) or bool(_NUMBER_LIKE.fullmatch(str(v))) for v in distinct)
+        if factor or 2 * like < len(distinct):
+            return False
+        text = [value for value in distinct if not _is_number(value)]
+        stray = next((value for value in text if not _parses(value)), text[0])
+        first = int(values.isin([stray]).argmax())
+        raise DataError(
+            f"Column {name!r} looks numeric but has the text {stray!r} in {self.row(first)}. "
+            f"Make it a number or a missing value; if the column is a factor, write C({name})."
+        )
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, numbers.Real | Decimal | np.bool_)
+
+
+def _parses(value: object) -> bool:
+    try:
+        return bool(np.isfinite(float(str(value))))
+    except ValueError:
+        return False
+
+
+def _from_polars(column: Any) -> pd.Series:
+    """Convert through NumPy, because `to_pandas` needs pyarrow."""
+    if type(column.dtype).__name__ == "Enum":
+        return pd.Series(pd.Categorical(column.to_list(), column.dtype.categories.to_list()))
+    if type(column.dtype).__name__ == "Categorical":
+        return pd.Series(pd.Categorical(column.to_list()))
+    if column.dtype.is_nested():
+        return pd.Series(column.to_list(), dtype=object)
+    return pd.Series(column.to_numpy(), copy=False)
+
+
+def _frame_from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
+    columns: dict[Any, pd.Series] = {}
+    index = None
+    for name, values in data.items():
+        if type(values).__module__.startswith("polars"):
+            values = _from_polars(values)
+        elif isinstance(values, pd.Series):
+            if index is not None and not index.equals(values.index):
+                raise DataError(
+                    f"Column {name!r} has a different index from the columns before it. "
+                    "Align them in one DataFrame."
+                )
+            index = values.index
+        if not pd.api.types.is_list_like(values, allow_sets=False) or (
+            getattr(values, "ndim", 1) != 1
+        ):
+            raise DataError(f"Column {name!r} must be one-dimensional, with a value for each row.")
+        columns[name] = pd.Series(values, copy=False).reset_index(drop=True)
+        first = next(iter(columns))
+        if len(columns[name]) != len(columns[first]):
+            raise DataError(
+                f"Column {name!r} has {len(columns[name])} rows but {first!r} has "
+                f"{len(columns[first])}. All columns need the same length."
+            )
+    frame = pd.DataFrame(columns, copy=False)
+    if index is not None:
+        frame.index = index
+    return frame
