@@ -28,7 +28,8 @@ def test_weight_health_matches_arviz_and_the_definitions(n, spread):
 
     log_weights = spread * np.random.default_rng(0).normal(size=n)
     if arviz.__version__.startswith("0."):
-        expected = arviz.psislw(log_weights.copy())[1]
+        with np.errstate(over="ignore"):
+            expected = arviz.psislw(log_weights.copy())[1]
     else:
         from arviz_stats.base import array_stats
 

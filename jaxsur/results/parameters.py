@@ -1,0 +1,128 @@
+"""From a sampler's arrays to named scalar parameters."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from jaxsur.errors import SpecificationError, _suggest
+from jaxsur.spec.design import Design
+
+Values = Mapping[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """The named elements of `values[key]`, and labels for its axes after the first.
+
+    An array that is too large to tabulate, such as a path of states, has axes but no names.
+    """
+
+    key: str
+    axes: Mapping[str, Sequence[object]] = field(default_factory=dict)
+    positions: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    aliases: Mapping[str, str] = field(default_factory=dict)
+
+    def read(self, values: Values, name: str) -> np.ndarray:
+        """One parameter's draws, possibly as a view."""
+        return values[self.key][:, *self.positions[name]]
+
+
+class _Correlations(Block):
+    def read(self, values: Values, name: str) -> np.ndarray:
+        covariance = values[self.key]
+        i, j = self.positions[name]
+        # A draw of zero weight may hold anything; and a product of variances could overflow.
+        with np.errstate(all="ignore"):
+            return covariance[:, i, j] / np.sqrt(covariance[:, i, i]) / np.sqrt(covariance[:, j, j])
+
+
+def scalar_block(key: str) -> Block:
+    """An array (draws,), named by its key."""
+    return Block(key, positions={key: ()})
+
+
+def vector_block(key: str, axis: str, names: Sequence[str]) -> Block:
+    """An array (draws, len(names))."""
+    return Block(key, {axis: names}, {name: (i,) for i, name in enumerate(names)})
+
+
+def covariance_blocks(labels: Sequence[str]) -> tuple[Block, Block]:
+    """`omega[a,b]` for a <= b and `corr[a,b]` for a < b; either order names them."""
+
+    def triangle(kind: type[Block], prefix: str, offset: int) -> Block:
+        positions, aliases = {}, {}
+        for i, a in enumerate(labels):
+            for j, b in enumerate(labels[i + offset :], i + offset):
+                positions[f"{prefix}[{a},{b}]"] = (i, j)
+                aliases[f"{prefix}[{b},{a}]"] = f"{prefix}[{a},{b}]"
+        return kind("omega", {"equation": labels, "other_equation": labels}, positions, aliases)
+
+    return triangle(Block, "omega", 0), triangle(_Correlations, "corr", 1)
+
+
+def system_blocks(design: Design) -> tuple[Block, ...]:
+    """The coefficients, covariances and correlations that every system has."""
+    coefficients = vector_block("beta", "coefficient", design.coefficient_names)
+    return (coefficients, *covariance_blocks(design.labels))
+
+
+class _UnknownParameterError(SpecificationError, KeyError):
+    """Also a KeyError, as a mapping's callers expect."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+class Parameters(Mapping[str, np.ndarray]):
+    """Each name's draws, in a new float64 array; only the `kept` ones, if that mask is given."""
+
+    def __init__(
+        self, blocks: Sequence[Block], values: Values, kept: np.ndarray | None = None
+    ) -> None:
+        self._blocks, self._values, self._kept = blocks, values, kept
+
+    @cached_property
+    def _owners(self) -> dict[str, Block]:
+        owners = {}
+        for block in self._blocks:
+            for name in block.positions:
+                if name in owners:
+                    raise SpecificationError(
+                        f"Two parameters are called {name!r}. Give the equation another label."
+                    )
+                owners[name] = block
+        return owners
+
+    @cached_property
+    def _aliases(self) -> dict[str, str]:
+        return {alias: name for block in self._blocks for alias, name in block.aliases.items()}
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self._owners:
+            if name not in self._aliases:
+                hint = _suggest(name, self._owners, "parameters")
+                raise _UnknownParameterError(f"There is no parameter {name!r}. {hint}")
+            name = self._aliases[name]
+        draws = self._owners[name].read(self._values, name)
+        return np.array(draws if self._kept is None else draws[self._kept], np.float64)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._owners or name in self._aliases
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._owners)
+
+    def __len__(self) -> int:
+        return len(self._owners)
+
+
+def element_name(blocks: Sequence[Block], key: str, index: tuple[int, ...]) -> str:
+    """The name of one element of `values[key]`, or failing that its position."""
+    for block in blocks:
+        if block.key == key:
+            for name, position in block.positions.items():
+                if position == index:
+                    return name
+    return f"{key}{list(index)}" if index else key
