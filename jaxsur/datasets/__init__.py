@@ -19,7 +19,7 @@ def names() -> list[str]:
 def load(name: str) -> pd.DataFrame:
     """A fresh copy of a bundled data set."""
     with (files(__name__) / f"{_entry(name)['file']}.csv").open("rb") as file:
-        return pd.read_csv(file, float_precision="round_trip")
+        return pd.read_csv(file)
 
 
 def describe(name: str) -> str:
