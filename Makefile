@@ -1,0 +1,47 @@
+# Every target sets up $(VENV) first. PYTHON is the interpreter that a new one is made from.
+VENV ?= .venv
+PYTHON ?= python3
+# Empty where uv is absent, or is a pyenv shim that does not run.
+UV ?= $(shell uv --version >/dev/null 2>&1 && echo uv)
+
+BIN = $(VENV)/bin
+PIP_INSTALL = $(if $(UV),$(UV) pip install --python "$(BIN)/python","$(BIN)/python" -m pip install)
+
+.PHONY: install demo test test-slow lint bench
+
+install: $(VENV)/.dev
+
+demo: $(VENV)/.runtime
+	"$(BIN)/jaxsur" demo
+
+test: install
+	"$(BIN)/python" -m pytest -n 2 $(ARGS)
+
+test-slow: install
+	"$(BIN)/python" -m pytest -n 2 -m slow $(ARGS)
+
+lint: install
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	"$(BIN)/mypy" jaxsur
+
+# For example: make bench ARGS="sur --quick"
+bench: install
+	"$(BIN)/python" -m benchmarks $(ARGS)
+
+$(VENV)/pyvenv.cfg:
+	$(if $(UV),$(UV) venv --python "$(PYTHON)","$(PYTHON)" -m venv) "$(VENV)"
+
+# An environment that uv made has no pip.
+define install-editable
+	$(if $(UV),,"$(BIN)/python" -m pip --version >/dev/null 2>&1 || "$(BIN)/python" -m ensurepip)
+	$(PIP_INSTALL) -e "$(1)"
+endef
+
+$(VENV)/.runtime: pyproject.toml $(VENV)/pyvenv.cfg
+	$(call install-editable,.)
+	@touch "$@"
+
+$(VENV)/.dev: pyproject.toml $(VENV)/pyvenv.cfg
+	$(call install-editable,.[dev])
+	@touch "$@" "$(VENV)/.runtime"

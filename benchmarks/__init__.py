@@ -1,0 +1,1 @@
+"""Speed and memory of jaxsur and its peers: `python -m benchmarks [GROUP ...]`."""
