@@ -33,7 +33,7 @@ def check_design(design: Design, *, flat: bool) -> None:
                 f"Equation {label!r} has too few rows: {n} for {len(terms)} coefficients. "
                 f"It needs at least {len(terms) + 1}; add rows or remove regressors."
             )
-        span, null = _decompose(_unit(x))
+        rank, null = _null_space(_unit(x))
         if flat and null.size:
             _refuse_collinear(label, terms, x, null)
         if np.linalg.norm(_residual(y, constant)) < _ROUNDING:
@@ -42,7 +42,7 @@ def check_design(design: Design, *, flat: bool) -> None:
                 "so there is no error to model. Remove the equation."
             )
         # With as many regressors as rows any response is fitted; only a prior can say more.
-        if span.shape[1] < n and np.linalg.norm(_residual(y, span)) < _ROUNDING:
+        if rank < n and _exact_combinations(y[:, None], x).size:
             raise DataError(
                 f"Equation {label!r} fits exactly: {response!r} is a linear combination of its "
                 "regressors, so its error variance is zero. Remove the equation, or the regressor "
@@ -62,15 +62,15 @@ def check_proper(design: Design) -> None:
     data = design.compressed
     active = np.arange(len(design.labels))
     while len(active):
-        span, _ = _decompose(_unit(np.hstack([data.xs[j] for j in active])))
-        _, null = _decompose(_residual(_unit(data.y[:, active]), span))
+        regressors = np.hstack([data.xs[j] for j in active])
+        null = _exact_combinations(_unit(data.y[:, active]), regressors)
         involved = _support(null)
         if involved.all():
             raise ImproperPosteriorError(
                 "The posterior is improper under this prior: some coefficients make the residuals "
                 f"of {_list(design.labels[j] for j in active)} linearly dependent "
-                f"({len(design.y)} rows for {len(active)} responses and {span.shape[1]} distinct "
-                "regressors). Use prior=priors.Weak(), or fewer equations or regressors."
+                f"({len(design.y)} rows for {len(active)} responses and {regressors.shape[1]} "
+                "coefficients). Use prior=priors.Weak(), or fewer equations or regressors."
             )
         active = active[involved]
 
@@ -128,12 +128,22 @@ def _unit(columns: np.ndarray) -> np.ndarray:
     return columns / np.where(largest > 0, np.linalg.norm(columns, axis=0), 1)
 
 
-def _decompose(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Orthonormal bases of the span and of the null space of columns no longer than one."""
+def _null_space(columns: np.ndarray) -> tuple[int, np.ndarray]:
+    """The rank, and an orthonormal basis of the null space, of columns no longer than one."""
     rows, width = columns.shape
-    left, singular, right = np.linalg.svd(columns, full_matrices=rows < width)
-    rank = np.count_nonzero(singular > _ROUNDING)
-    return left[:, :rank], right[rank:].T
+    _, singular, right = np.linalg.svd(columns, full_matrices=rows < width)
+    rank = int(np.count_nonzero(singular > _ROUNDING))
+    return rank, right[rank:].T
+
+
+def _exact_combinations(y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """An orthonormal basis of the combinations of the unit columns `y` that `x` fits exactly."""
+    left, singular, _ = np.linalg.svd(_unit(x), full_matrices=False)
+    left, singular = left[:, singular > _ROUNDING], singular[singular > _ROUNDING]
+    # Rounding in a residual grows with the coefficients, which are huge where regressors cancel.
+    noise = np.hypot(1, np.linalg.norm(left.T @ y / singular[:, None], axis=0) / 100)
+    _, null = _null_space(_residual(y, left) / noise)
+    return np.linalg.qr(null / noise[:, None])[0]
 
 
 def _residual(values: np.ndarray, basis: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import ast
 import builtins
+import keyword
 import re
 from dataclasses import dataclass, field
 from typing import Any
@@ -59,8 +60,7 @@ def parse(formula: object, table: Table, where: str, reserved: tuple[str, ...] =
         parsed = Formula(formula, _context={"__formulaic_variables_available__": available})
     except Exception as error:  # the parser lets SyntaxError, KeyError and others through
         reason = str(error).partition("\n")[0].rstrip(".")
-        spaced = [n for n in table.names if " " in n and n in formula and f"`{n}`" not in formula]
-        hint = f" Put backticks round `{spaced[0]}`." if spaced else ""
+        hint = _quoting_hint(formula, table)
         raise SpecificationError(
             f"{where}: cannot read the formula {formula!r}: {reason}.{hint}"
         ) from None
@@ -78,6 +78,15 @@ def parse(formula: object, table: Table, where: str, reserved: tuple[str, ...] =
             "For arithmetic, write I(a + b) ~ x."
         )
     return Equation(formula, response, _side(right, table, where))
+
+
+def _quoting_hint(formula: str, table: Table) -> str:
+    for name in table.names:
+        if keyword.iskeyword(name) and re.search(rf"\b{name}\b", formula):
+            return f" Inside a function, write Q({name!r}) for {name}, which Python reserves."
+        if name in formula and f"`{name}`" not in formula and " " in name:
+            return f" Put backticks round `{name}`."
+    return ""
 
 
 def _side(terms: Any, table: Table, where: str) -> Side:

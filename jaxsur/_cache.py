@@ -1,0 +1,29 @@
+"""JAX's compilation cache, in a directory that only its user can write to."""
+
+import os
+from pathlib import Path
+
+
+def enable_compilation_cache(directory: str | os.PathLike[str] | None = None) -> Path | None:
+    """Keep compiled samplers on disk, so that later processes start sooner.
+
+    Call it before the first fit; it holds for all of JAX in this process. The default directory is
+    `JAXSUR_CACHE_DIR`, or else the user's cache directory. Returns the directory, or None, with
+    the cache left off, if it cannot be written or if others can write to it: its files are code.
+    """
+    import jax
+    from platformdirs import user_cache_path
+
+    try:
+        chosen = directory or os.environ.get("JAXSUR_CACHE_DIR") or user_cache_path("jaxsur", False)
+        path = Path(chosen).expanduser().resolve()
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = path.stat()
+    except (OSError, RuntimeError):  # the second where there is no home directory
+        return None
+    exposed = os.name == "posix" and (status.st_uid != os.getuid() or status.st_mode & 0o022)
+    if exposed or not os.access(path, os.W_OK | os.X_OK):
+        return None
+    jax.config.update("jax_compilation_cache_dir", str(path))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    return path

@@ -1,0 +1,89 @@
+"""The `jaxsur` command. Each module in `_COMMANDS` adds one subcommand with `register`."""
+
+import argparse
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from jaxsur._version import __version__
+from jaxsur.cli import _demo, _fit
+from jaxsur.errors import JaxsurError, JaxsurWarning, ResourceError, SamplingError
+
+__all__ = ["main"]
+
+_COMMANDS = (_fit, _demo)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a label must not cost the table
+    try:
+        status = _run(argv)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        _discard_output()
+        return 141
+    except OSError as error:
+        _say("error", error)
+        _discard_output()
+        return 1
+    except (SamplingError, ResourceError, MemoryError) as error:
+        _say("error", str(error) or "Out of memory.")
+        return 1
+    except JaxsurError as error:
+        hint = " On the command line: --prior weak." if "priors.Weak()" in str(error) else ""
+        _say("error", f"{error}{hint}")
+        return 2
+    except Exception as error:
+        if os.environ.get("JAXSUR_DEBUG") == "1":
+            raise
+        _say("error", f"{type(error).__name__}: {error} (JAXSUR_DEBUG=1 shows where.)")
+        return 1
+    return status
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        _say("error", f"{message}. See '{self.prog} --help'.")
+        self.exit(2)
+
+
+def _run(argv: Sequence[str] | None) -> int:
+    parser = _Parser(prog="jaxsur", description="Bayesian systems of regression equations.")
+    parser.add_argument("--version", action="version", version=f"jaxsur {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for command in _COMMANDS:
+        command.register(commands)
+    try:
+        arguments = parser.parse_args(argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", JaxsurWarning)
+        # A full disk or a damaged entry costs a compilation and nothing else.
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        warnings.showwarning = _show_warning
+        arguments.run(arguments)
+    return 0
+
+
+def _show_warning(message: Warning | str, *args: Any, **options: Any) -> None:
+    _say("warning", message)
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"jaxsur: {kind}:", *str(message).splitlines(), file=sys.stderr)
+
+
+def _discard_output() -> None:
+    """Python flushes stdout again at exit, and would report the same failure."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,0 +1,45 @@
+"""A fit as the text that a command prints."""
+
+import json
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from jaxsur._version import __version__
+
+
+def _csv(fit: Any) -> str:
+    summary = fit.summary().rename(index=_as_text)
+    text = summary.to_csv(index_label=summary.index.name or "parameter", lineterminator="\n")
+    return text.removesuffix("\n")
+
+
+def _as_text(cell: str) -> str:
+    """A spreadsheet would run a cell that begins like a formula."""
+    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+
+
+def _json(fit: Any) -> str:
+    document = {
+        "version": __version__,
+        "method": fit.method,
+        "seed": fit.seed,
+        "summary": fit.summary().to_dict(orient="index"),
+        "diagnostics": fit.diagnostics,
+        "warnings": [str(warning) for warning in fit.warnings],
+    }
+    return json.dumps(_plain(document), indent=2, allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    """Python's own types, with null for the numbers that JSON lacks."""
+    if isinstance(value, Mapping) or hasattr(value, "to_dict"):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+FORMATS: dict[str, Callable[[Any], str]] = {"table": str, "csv": _csv, "json": _json}
