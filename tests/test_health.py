@@ -21,7 +21,8 @@ def as_sample(values, **statistics):
 
 
 @pytest.mark.filterwarnings(r"ignore:\s*ArviZ is undergoing:FutureWarning")
-@pytest.mark.parametrize("n", [30, 1000, 200_000])
+# The tail of these holds a whole number of draws: ArviZ 0.23 rounds it up, and ArviZ 1 down.
+@pytest.mark.parametrize("n", [30, 900, 250_000])
 @pytest.mark.parametrize("spread", [0.05, 1, 4])
 def test_weight_health_matches_arviz_and_the_definitions(n, spread):
     import arviz

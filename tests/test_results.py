@@ -144,6 +144,17 @@ def test_systematic_resampling_is_within_one_of_the_expected_count(values, seed)
     assert not counts[weights == 0].any()
 
 
+@settings(derandomize=True, deadline=None)
+@given(st.integers(0, 99), st.integers(1, 5000))
+def test_weighted_quantiles_match_numpy(seed, n):
+    rng = np.random.default_rng(seed)
+    draws = np.array([rng.standard_cauchy(n), rng.poisson(1, n), rng.random(n) < 0.005])
+    weights, levels = rng.dirichlet(np.ones(n)), (0, 0.001, 0.025, 0.5, 0.975, 1)
+    found = summaries.quantiles(draws, Layout(weights), levels)
+    expected = np.quantile(draws, levels, axis=1, weights=weights, method="inverted_cdf")
+    np.testing.assert_array_equal(list(found.values()), expected)
+
+
 def test_draws_are_resampled_shuffled_and_reproducible():
     draws, log_weights = weighted()
     order = draws[0].argsort()

@@ -26,7 +26,7 @@ class Block:
 
     def read(self, values: Values, name: str) -> np.ndarray:
         """One parameter's draws, possibly as a view."""
-        return values[self.key][:, *self.positions[name]]
+        return values[self.key].T[self.positions[name][::-1]]
 
 
 class _Correlations(Block):

@@ -13,6 +13,7 @@ from jaxsur.results import _arviz
 
 LEVELS = (0.025, 0.5, 0.975)
 _BLOCK = 2**19  # numbers summarised at once
+_QUANTILE_BINS = 1024
 
 Columns = dict[str, np.ndarray]
 
@@ -79,7 +80,7 @@ def _standardise(draws: np.ndarray, layout: Layout) -> tuple[np.ndarray, np.ndar
     weights = layout.weights
     origin = draws[:, 0 if weights is None else weights.argmax()]
     deviations = draws - origin[:, None]
-    scale = np.maximum(deviations.max(axis=1), -deviations.min(axis=1))
+    scale = np.ptp(deviations, axis=1)
     deviations /= np.where(scale > 0, scale, 1)[:, None]
     shift = deviations.mean(axis=1) if weights is None else np.einsum("pd,d", deviations, weights)
     deviations -= shift[:, None]
@@ -124,12 +125,24 @@ def moments(draws: np.ndarray, layout: Layout) -> Columns:
 def _quantiles(draws: np.ndarray, layout: Layout, levels: tuple[float, ...]) -> np.ndarray:
     if layout.weights is None:
         return np.quantile(draws, levels, axis=1)
-    # NumPy's own weighted quantile takes a stable sort, which is several times slower.
-    result = np.empty((len(levels), len(draws)))
-    for i, row in enumerate(draws):
-        order = row.argsort()
-        mass = layout.weights[order].cumsum()
-        result[:, i] = row[order[mass.searchsorted(np.multiply(levels, mass[-1]))]]
+    return np.column_stack([_weighted_quantiles(row, layout.weights, levels) for row in draws])
+
+
+def _weighted_quantiles(
+    row: np.ndarray, weights: np.ndarray, levels: tuple[float, ...]
+) -> np.ndarray:
+    """Exact, but sorting only the histogram bin that holds each level: a full sort is slow."""
+    pilot = np.sort(row[:: max(1, len(row) // 1000)])
+    low, high = pilot[len(pilot) // 100], pilot[-1 - len(pilot) // 100]
+    bins = ((row.clip(low, high) - low) / (high - low or 1) * _QUANTILE_BINS).astype(np.uint16)
+    below = np.append(0, np.bincount(bins, weights).cumsum())
+    result = np.empty(len(levels))
+    for i, target in enumerate(np.multiply(levels, below[-1])):
+        chosen = max(int(below.searchsorted(target)) - 1, 0)
+        members = np.flatnonzero(bins == chosen)
+        members = members[row[members].argsort()]
+        mass = below[chosen] + weights[members].cumsum()
+        result[i] = row[members[mass[:-1].searchsorted(target)]]
     return result
 
 

@@ -142,7 +142,7 @@ def _mixing_problem(
     half = length // 2
     kept = min(half, max(16, _SCREENED_DRAWS // (2 * chains)))
     starts = (length * np.arange(chains)[:, None] + [0, length - half]).ravel()
-    rows = starts[:, None] + np.arange(kept) * half // kept
+    rows = np.add.outer(starts, np.arange(kept) * half // kept)
 
     screens = {}
     step = max(1, _BLOCK // rows.size)
