@@ -1,0 +1,38 @@
+"""Pure array functions, safe under `jax.jit` and `jax.vmap`.
+
+Each takes its key first and follows the dtype of its inputs, so float64 needs
+`jax.enable_x64`. A kernel never raises on bad values: its result is NaN, as its docstring says.
+"""
+
+from jaxsur.kernels._recursion import (
+    RecursiveDraw,
+    omega_from_recursion,
+    recursion_from_omega,
+    recursive_design,
+    recursive_step,
+)
+from jaxsur.kernels._variates import (
+    gamma,
+    inverse_gamma,
+    inverse_wishart,
+    multivariate_normal,
+    normal,
+    wishart,
+)
+from jaxsur.kernels._weights import effective_sample_size, importance_weights
+
+__all__ = [
+    "RecursiveDraw",
+    "effective_sample_size",
+    "gamma",
+    "importance_weights",
+    "inverse_gamma",
+    "inverse_wishart",
+    "multivariate_normal",
+    "normal",
+    "omega_from_recursion",
+    "recursion_from_omega",
+    "recursive_design",
+    "recursive_step",
+    "wishart",
+]

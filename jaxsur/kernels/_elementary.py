@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
+_SPLIT_STREAM = np.uint32(2**32 - 1)
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 # Wichura (1988), algorithm AS 241: numerator and denominator of the rational approximation in
@@ -42,7 +43,7 @@ _DENOMINATORS = (
 # fmt: on
 
 
-def _threefry(key: Array, shape: tuple[int, ...], stream: Array | int) -> tuple[Array, Array]:
+def _threefry(key: Array, shape: tuple[int, ...], stream: ArrayLike) -> tuple[Array, Array]:
     """Threefry-2x32 (Salmon et al. 2011) of the counters (stream, 0), (stream, 1), ..."""
     size = math.prod(shape)
     if size > 2**32:
@@ -62,6 +63,16 @@ def _threefry(key: Array, shape: tuple[int, ...], stream: Array | int) -> tuple[
         high = lax.add(high, schedule[(group + 1) % 3])
         low = lax.add(low, schedule[(group + 2) % 3] + np.uint32(group + 1))
     return high, low
+
+
+def split(key: Array, count: int, stream: ArrayLike = _SPLIT_STREAM) -> Array:
+    """`count` independent raw keys, (count, 2); each stream of a key gives others."""
+    return jnp.stack(_threefry(key, (count,), stream), axis=-1)
+
+
+def fold_in(key: Array, index: Array | int) -> Array:
+    """The raw key that `key` assigns to an index."""
+    return split(key, 1, index)[0]
 
 
 def open_uniform(

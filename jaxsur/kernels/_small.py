@@ -1,50 +1,86 @@
 """Linear algebra on small matrices whose batch axes come last: (m, m, ...).
 
 Every operation is then elementwise along the draws and vectorises, where LAPACK would be called
-once a matrix. Loops over m are rolled, so compile time does not grow with m.
+once a matrix. Loops over m are rolled, so compile time does not grow with m. Each loop carries
+its next column: computed in the same step, XLA would repeat the division for all m² entries.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+_LONGEST_UNROLLED_SUM = 48
 
-def _row_numbers(matrix: Array) -> Array:
-    return jnp.arange(len(matrix)).reshape((-1,) + (1,) * (matrix.ndim - 2))
+_State = tuple[Array, Array]
+
+
+def _take(array: Array, index: Array | int) -> Array:
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
 def cholesky_last(matrix: Array) -> Array:
     """The lower Cholesky factor; it holds NaN if the matrix is not positive definite."""
-    rows = _row_numbers(matrix)
+    m = len(matrix)
+    rows = np.arange(m).reshape((-1,) + (1,) * (matrix.ndim - 2))
 
-    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
-        column = jnp.where(rows >= j, rest[j] / jnp.sqrt(rest[j, j]), 0)
-        return rest - column[:, None] * column, column
+    def column_of(rest: Array, j: Array | int) -> Array:
+        column = _take(rest, j)
+        # The column after the last is never used, but a NaN in it would reach gradients.
+        pivot = jnp.where(j < m, _take(column, j), 1)
+        return jnp.where(rows >= j, column * (1 / jnp.sqrt(pivot)), 0)
 
-    return lax.scan(eliminate, matrix, jnp.arange(len(matrix)))[1].swapaxes(0, 1)
+    def eliminate(state: _State, j: Array) -> tuple[_State, Array]:
+        rest, column = state
+        rest = rest - column[:, None] * column
+        return (rest, column_of(rest, j)), column
+
+    start = (matrix, column_of(matrix, 0))
+    return lax.scan(eliminate, start, jnp.arange(1, m + 1))[1].swapaxes(0, 1)
 
 
 def solve_lower_last(right: Array, lower: Array) -> Array:
     """right · lower⁻¹, for right (r, m, ...) and a lower triangular (m, m, ...)."""
+    m = len(lower)
+    reciprocal = 1 / diagonal_last(lower)
 
-    def substitute(rest: Array, j: Array) -> tuple[Array, Array]:
-        column = rest[j] / lower[j, j]
-        return rest - lower[j][:, None] * column, column
+    def substitute(state: _State, j: Array) -> tuple[_State, Array]:
+        rest, column = state
+        rest = rest - _take(lower, j)[:, None] * column
+        following = jnp.maximum(j - 1, 0)
+        return (rest, _take(rest, following) * _take(reciprocal, following)), column
 
-    steps = jnp.arange(len(lower))
-    return lax.scan(substitute, right.swapaxes(0, 1), steps, reverse=True)[1].swapaxes(0, 1)
+    start = (right.swapaxes(0, 1), right[:, -1] * reciprocal[-1])
+    return lax.scan(substitute, start, jnp.arange(m), reverse=True)[1].swapaxes(0, 1)
+
+
+def sum_first(terms: Array) -> Array:
+    """The sum over the first axis. XLA fuses and vectorises short sums only when written out."""
+    if not 0 < len(terms) <= _LONGEST_UNROLLED_SUM:
+        return terms.sum(0)
+    first, *rest = (lax.index_in_dim(terms, k, keepdims=False) for k in range(len(terms)))
+    return sum(rest, first)
 
 
 def outer_last(factor: Array) -> Array:
-    """factor · factor', exactly symmetric."""
-
-    def add(total: Array, column: Array) -> tuple[Array, None]:
-        return total + column[:, None] * column, None
-
-    start = jnp.zeros((len(factor), len(factor), *factor.shape[2:]), factor.dtype)
-    return lax.scan(add, start, factor.swapaxes(0, 1))[0]
+    """factor · factor', exactly symmetric, for factor (m, k, ...)."""
+    if factor.shape[1] > _LONGEST_UNROLLED_SUM:
+        product = jnp.einsum("ik...,jk...->ij...", factor, factor)
+        return (product + product.swapaxes(0, 1)) / 2
+    columns = factor.swapaxes(0, 1)
+    return sum_first(columns[:, :, None] * columns[:, None])
 
 
 def diagonal_last(matrix: Array) -> Array:
     """The diagonal, (m, ...)."""
     m = len(matrix)
     return lax.slice_in_dim(matrix.reshape(m * m, *matrix.shape[2:]), 0, m * m, m + 1)
+
+
+def lower_last(diagonal: Array, below: Array) -> Array:
+    """The lower triangular matrix with a diagonal (m, ...) and, row by row, the entries below."""
+    m = len(diagonal)
+    index = np.zeros((m, m), np.int32)
+    index[np.diag_indices(m)] = 1 + np.arange(m)
+    index[np.tril_indices(m, -1)] = 1 + m + np.arange(len(below))
+    entries = jnp.concatenate([jnp.zeros_like(diagonal[:1]), diagonal, below])
+    return entries.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

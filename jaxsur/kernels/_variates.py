@@ -1,5 +1,6 @@
 """Normal, gamma and Wishart variates."""
 
+import math
 from collections.abc import Sequence
 
 import jax
@@ -7,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsur.kernels._elementary import log, normal_quantile, open_uniform
-from jaxsur.kernels._small import cholesky_last, outer_last, solve_lower_last
+from jaxsur.kernels._elementary import log, normal_quantile, open_uniform, split
+from jaxsur.kernels._small import cholesky_last, lower_last, outer_last, solve_lower_last
 
 
 def normal(key: Array, shape: Sequence[int] = (), dtype: DTypeLike = float) -> Array:
@@ -20,7 +21,7 @@ def multivariate_normal(
     key: Array, mean: ArrayLike, covariance: ArrayLike, shape: Sequence[int] = ()
 ) -> Array:
     """Draws (*shape, k) from N(mean (k,), covariance (k, k)); NaN unless it is definite."""
-    root = cholesky_last(_as_float(covariance))
+    root = cholesky_last(as_float(covariance))
     return jnp.asarray(mean) + normal(key, (*shape, len(root)), root.dtype) @ root.T
 
 
@@ -35,12 +36,19 @@ def gamma_candidate(z: Array, concentration: ArrayLike) -> tuple[Array, Array]:
     return d * cube, jnp.where(base > 0, z * z / 2 + d * (1 - cube + log(cube)), -jnp.inf)
 
 
+def log_mean_acceptance(concentration: float) -> float:
+    """The log of the mean acceptance probability of `gamma_candidate`."""
+    d = concentration - 1 / 3
+    log_constant = math.lgamma(concentration) + d - (concentration - 0.5) * math.log(d)
+    return log_constant - math.log(2 * math.pi) / 2
+
+
 def gamma(key: Array, concentration: ArrayLike, shape: Sequence[int] | None = None) -> Array:
     """Gamma(concentration, 1) variates; NaN where the concentration is not positive and finite.
 
     One rejection loop serves the whole array, and seldom turns more than three times.
     """
-    a = _as_float(concentration)
+    a = as_float(concentration)
     a = a if shape is None else jnp.broadcast_to(a, tuple(shape))
     valid = (a > 0) & (a < jnp.inf)
     raised = jnp.where(valid, jnp.where(a < 1, a + 1, a), 1)
@@ -70,26 +78,26 @@ def inverse_gamma(
     return jnp.where(jnp.asarray(scale) > 0, value, jnp.nan)
 
 
-def bartlett(
-    key: Array, df: ArrayLike, m: int, batch: tuple[int, ...], dtype: DTypeLike
-) -> Array:
+def bartlett(key: Array, df: ArrayLike, m: int, batch: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Lower triangular A (m, m, *batch) with A'A ~ Wishart(df, I).
 
     Row j, counted from 1, holds the variates of step j of the recursion: j - 1 normals and the
     root of a chi-square with df - m + j degrees of freedom.
     """
-    normal_key, gamma_key = jax.random.split(key)
-    trailing = (1,) * len(batch)
-    half_df = (jnp.asarray(df, dtype) - m + jnp.arange(1, m + 1, dtype=dtype)) / 2
-    diagonal = jnp.sqrt(2 * gamma(gamma_key, half_df.reshape(m, *trailing), (m, *batch)))
-    below = jnp.tri(m, k=-1, dtype=bool).reshape(m, m, *trailing)
-    on = jnp.eye(m, dtype=bool).reshape(m, m, *trailing)
-    return jnp.where(below, normal(normal_key, (m, m, *batch), dtype), jnp.where(on, diagonal, 0))
+    normal_key, gamma_key = split(key, 2)
+    half_df = bartlett_concentrations(jnp.asarray(df, dtype), m).reshape(m, *(1,) * len(batch))
+    below = normal(normal_key, (m * (m - 1) // 2, *batch), dtype)
+    return lower_last(jnp.sqrt(2 * gamma(gamma_key, half_df, (m, *batch))), below)
+
+
+def bartlett_concentrations(df: Array, m: int) -> Array:
+    """Half the degrees of freedom of each step of the recursion, (m,)."""
+    return (df - m + jnp.arange(1, m + 1, dtype=df.dtype)) / 2
 
 
 def wishart(key: Array, df: ArrayLike, scale: ArrayLike, shape: Sequence[int] = ()) -> Array:
     """Draws (*shape, m, m) with mean df · scale; NaN unless df > m - 1 and scale is definite."""
-    root = cholesky_last(_as_float(scale))
+    root = cholesky_last(as_float(scale))
     factor = bartlett(key, df, len(root), tuple(shape), root.dtype)
     factor = jnp.einsum("ik,jk...->...ij", root, factor)
     return factor @ factor.mT
@@ -99,7 +107,7 @@ def inverse_wishart(
     key: Array, df: ArrayLike, scale: ArrayLike, shape: Sequence[int] = ()
 ) -> Array:
     """Draws (*shape, m, m) with mean scale / (df - m - 1); NaN where `wishart` is."""
-    root = cholesky_last(_as_float(scale))
+    root = cholesky_last(as_float(scale))
     factor = bartlett(key, df, len(root), tuple(shape), root.dtype)
     root = jnp.broadcast_to(root.reshape(root.shape + (1,) * len(shape)), factor.shape)
     return jnp.moveaxis(covariance_last(root, factor), (0, 1), (-2, -1))
@@ -114,5 +122,6 @@ def covariance_last(root: Array, factor: Array) -> Array:
     return outer_last(solve_lower_last(root, factor))
 
 
-def _as_float(value: ArrayLike) -> Array:
+def as_float(value: ArrayLike) -> Array:
+    """The value as an array of its own float dtype, or else the default one."""
     return jnp.asarray(value, jnp.result_type(value, float))

@@ -1,0 +1,67 @@
+"""LAPACK's factorisations, safe to `vmap` from several threads.
+
+On JAX 0.10 a batched LAPACK call waits on the CPU thread pool from inside it, so two such calls
+at once can deadlock. Under `vmap` on a CPU these functions run one matrix at a time.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jaxsur.kernels._variates import normal
+
+
+def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` of arrays, looped rather than batched by `vmap` on a CPU. No reverse mode."""
+    guarded = custom_vmap(function)
+
+    @guarded.def_vmap
+    def batch(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
+        stacked = tuple(
+            array if is_batched else jnp.broadcast_to(array, (size, *jnp.shape(array)))
+            for array, is_batched in zip(arrays, batched, strict=True)
+        )
+        result = lax.platform_dependent(
+            stacked,
+            cpu=lambda rows: lax.map(lambda row: guarded(*row), rows),
+            default=lambda rows: jax.vmap(function)(*rows),
+        )
+        return result, jax.tree.map(lambda _: True, result)
+
+    return guarded
+
+
+def solve_lower(lower: Array, right: Array, transpose: bool = False) -> Array:
+    """lower⁻¹ · right, or lower⁻ᵀ · right. Batch it only inside `one_at_a_time`."""
+    return lax.linalg.triangular_solve(
+        lower, right, left_side=True, lower=True, transpose_a=transpose
+    )
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower Cholesky factor. Batch it only inside `one_at_a_time`."""
+    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+@one_at_a_time
+def _shift_by_precision(precision: Array, shift: Array, noise: Array) -> Array:
+    root = cholesky(precision)
+    return solve_lower(root, solve_lower(root, shift) + noise, transpose=True)
+
+
+def normal_from_precision(key: Array, precision: Array, shift: Array) -> Array:
+    """One draw from N(precision⁻¹ shift, precision⁻¹); NaN unless the precision is definite."""
+    return _shift_by_precision(precision, shift, normal(key, shift.shape, shift.dtype))
+
+
+@one_at_a_time
+def covariance_and_precision(scale: Array, factor: Array) -> tuple[Array, Array]:
+    """The inverse Wishart draw that a `bartlett` factor gives for a scale, and its inverse."""
+    root = cholesky(scale)
+    covariance_root = solve_lower(factor, root.T, transpose=True)
+    precision_root = solve_lower(root, factor.T, transpose=True)
+    return covariance_root.T @ covariance_root, precision_root @ precision_root.T

@@ -1,0 +1,21 @@
+"""Importance weights."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxsur.kernels._variates import as_float
+
+
+def importance_weights(log_target: ArrayLike, log_proposal: ArrayLike = 0.0) -> Array:
+    """Weights (..., draws) that sum to one; neither density need be normalised.
+
+    They are NaN if a log density is, or if no draw has a positive weight.
+    """
+    return jax.nn.softmax(as_float(log_target) - log_proposal, axis=-1)
+
+
+def effective_sample_size(log_weights: ArrayLike) -> Array:
+    """Kish's (Σw)² / Σw², over the last axis."""
+    return 1 / jnp.sum(importance_weights(log_weights) ** 2, axis=-1)

@@ -1,0 +1,80 @@
+"""The priors that ask nothing of the user."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxsur.errors import ImproperPosteriorError
+from jaxsur.priors._base import Prior, Resolved
+from jaxsur.samplers.posterior import GaussianPrior
+from jaxsur.samplers.standardise import Standardised
+from jaxsur.spec.arguments import real
+from jaxsur.spec.checks import check_proper
+from jaxsur.spec.design import Design
+
+_WEAK_SPREAD = 2.5  # prior standard deviation of a term's effect, in those of the response
+
+
+@dataclass(frozen=True)
+class Jeffreys(Prior):
+    """Flat on the coefficients, and |Ω|^(-power/2) on the covariance. It is improper.
+
+    `power` defaults to m + 1, for m equations.
+    """
+
+    power: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.power is not None:
+            real("power", self.power)
+
+    def _resolve(self, design: Design, data: Standardised) -> Resolved:
+        check_proper(design)
+        m, zeros = len(data.sizes), np.zeros(sum(data.sizes))
+        df = 0.0 if self.power is None else self.power - m - 1
+        # The degrees of freedom of the heaviest tail that a coefficient's posterior can have.
+        tail = data.n + df - max(data.sizes) - m + 1
+        shape = f"{data.n} rows, {m} equations and up to {max(data.sizes)} regressors in one"
+        if tail < 1:
+            raise ImproperPosteriorError(
+                f"With {shape}, the posterior under {self._describe()} need not be proper. "
+                "Use prior=priors.Weak(), or add rows."
+            )
+        cautions = []
+        if tail <= 4:
+            moments = "means and standard deviations" if tail <= 2 else "standard deviations of Ω"
+            cautions.append(
+                f"With {shape}, the posterior has heavy tails and its {moments} may not exist. "
+                "Rely on the quantiles, or use prior=priors.Weak()."
+            )
+        return Resolved(GaussianPrior(zeros, zeros), df, np.zeros((m, m)), tuple(cautions))  # type: ignore[arg-type]
+
+    def _describe(self) -> str:
+        return "Jeffreys" if self.power is None else f"Jeffreys(power={self.power:g})"
+
+
+@dataclass(frozen=True)
+class Weak(Prior):
+    """A proper prior that takes its scale from the data, so that units do not matter.
+
+    Each equation's coefficients have Zellner's g-prior, centred on fitting the response's mean
+    (zero, without an intercept). Along each direction of the regressors, the fitted values have
+    2.5 times the response's spread about that centre. Ω is inverse Wishart with m + 2 degrees of
+    freedom, and its mean is the diagonal matrix of least-squares residual variances.
+    """
+
+    def _resolve(self, design: Design, data: Standardised) -> Resolved:
+        m, constant = len(data.sizes), design.compressed.constant
+        means, precisions = [], []
+        for j, size in enumerate(data.sizes):
+            basis = data.columns[j, :size]
+            y = design.compressed.y[:, j] / data.units.scale[j]
+            if np.sum((constant - constant @ basis.T @ basis) ** 2) < 1e-12 * data.n:
+                y = y - constant * (constant @ y / data.n)
+            means.append(-basis @ y)
+            precisions.append(np.full(size, 1 / (_WEAK_SPREAD**2 * (y @ y))))
+        prior = GaussianPrior(np.concatenate(means), np.concatenate(precisions))  # type: ignore[arg-type]
+        return Resolved(prior, m + 2.0, np.eye(m))
+
+    def _describe(self) -> str:
+        return "Weak (proper, scaled to the data)"

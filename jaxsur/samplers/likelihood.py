@@ -1,0 +1,113 @@
+"""Normal errors with an inverse Wishart or Jeffreys prior on Ω, from cross-products alone.
+
+With S(δ) = S0 + U'U and ν = n + ν0, integrating Ω out leaves |S(δ)|^(-ν/2), and Ω given δ is
+inverse Wishart with scale S(δ) and ν degrees of freedom.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsur.kernels._dense import covariance_and_precision
+from jaxsur.kernels._elementary import log
+from jaxsur.kernels._small import cholesky_last, diagonal_last, sum_first
+from jaxsur.kernels._variates import bartlett
+from jaxsur.samplers.standardise import Standardised, Units
+
+# Up to this many columns an equation, one fused loop beats a matrix product.
+_FUSED_WIDTH = 5
+
+
+class Covariance(NamedTuple):
+    """A chain's Ω, in standard coordinates, and its inverse."""
+
+    omega: Array
+    precision: Array
+
+
+class NormalErrors(NamedTuple):
+    """W_j is [Q_j, zeros, e_j / s_j], so that u_j = W_j v_j with v_j = (-δ_j, 0, 1)."""
+
+    gram: Array  # (m, p + 1, m, p + 1): W_i'W_j, with S0 added to the residuals' products
+    df: Array  # ν
+    slots: Array  # (m, p + 1): v as indices into (-δ, 0, 1)
+    positions: Array  # (K,): δ as indices into the flattened v
+
+    @classmethod
+    def build(cls, data: Standardised, df: float, scale: np.ndarray) -> "NormalErrors":
+        """From the prior's degrees of freedom ν0 and standardised scale S0 (m, m)."""
+        m, width, _ = data.columns.shape
+        flat = data.columns.reshape(m * width, -1)
+        gram = (flat @ flat.T).reshape(m, width, m, width)
+        gram[:, -1, :, -1] += scale
+        positions = data.positions
+        slots = np.full((m, width), len(positions))
+        slots.flat[positions], slots[:, -1] = np.arange(len(positions)), len(positions) + 1
+        return cls(gram, np.float64(data.n + df), slots, positions)  # type: ignore[arg-type]
+
+    def multipliers(self, delta: Array) -> Array:
+        """v (m, p + 1, ...) for δ (K, ...)."""
+        zero = jnp.zeros((1, *delta.shape[1:]), delta.dtype)
+        entries = jnp.concatenate([-delta, zero, zero + 1])
+        return entries.at[self.slots].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    def cross_products(self, delta: Array) -> Array:
+        """S(δ), (m, m) for δ (K,) or (m, m, draws) for δ (K, draws)."""
+        v = self.multipliers(delta)
+        if delta.ndim == 1:
+            return jnp.einsum("ia,iajb,jb->ij", v, self.gram, v, optimize=[(1, 2), (0, 1)])
+        by_column = v.swapaxes(0, 1)
+        if v.shape[1] <= _FUSED_WIDTH:
+            gram = self.gram.transpose(1, 3, 0, 2)[..., None]
+            half = jnp.stack([sum_first(row * by_column[:, None]) for row in gram])
+        else:
+            half = jnp.einsum("iajb,jbd->jaid", self.gram, v).swapaxes(0, 1).swapaxes(1, 2)
+        return sum_first(half * by_column[:, :, None])
+
+    def log_density(self, delta: Array) -> tuple[Array, Array]:
+        """log |S(δ)|^(-ν/2), and the Cholesky factor of S(δ)."""
+        products = self.cross_products(delta)
+        root = jnp.linalg.cholesky(products) if delta.ndim == 1 else cholesky_last(products)
+        return -self.df * sum_first(log(diagonal_last(root))), root
+
+    def curvature(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """In NumPy: the gradient of `log_density`, minus its Hessian, and the precision of GLS.
+
+        The last is positive definite everywhere, and a step by it never lowers the density.
+        """
+        gram, positions = np.asarray(self.gram), np.asarray(self.positions)
+        m, width = gram.shape[:2]
+        own = positions // width
+        v = np.concatenate([-delta, [0.0, 1.0]])[np.asarray(self.slots)]
+        against_residuals = np.einsum("iajb,jb->iaj", gram, v)
+        inverse = np.linalg.inv(np.einsum("ia,iaj->ij", v, against_residuals))
+        scores = against_residuals.reshape(-1, m)[positions]
+        weighted = scores @ inverse
+        pairs = inverse[np.ix_(own, own)]
+        least_squares = pairs * gram.reshape(m * width, -1)[np.ix_(positions, positions)]
+        crossed = weighted[:, own]
+        hessian = least_squares - pairs * (weighted @ scores.T) - crossed * crossed.T
+        df = float(self.df)
+        return df * np.diagonal(crossed), df * hessian, df * least_squares
+
+    def start(self, key: Array, delta: Array) -> Covariance:
+        return self.update(key, delta, None)
+
+    def update(self, key: Array, delta: Array, state: Covariance | None) -> Covariance:
+        """Draw Ω given δ."""
+        products = self.cross_products(delta)
+        factor = bartlett(key, self.df, len(products), (), delta.dtype)
+        return Covariance(*covariance_and_precision(products, factor))
+
+    def gaussian(self, state: Covariance) -> tuple[Array, Array]:
+        """The likelihood of δ given Ω, as a precision H and a shift b: exp(b'δ - δ'Hδ / 2)."""
+        m, width = self.slots.shape
+        weighted = self.gram * state.precision[:, None, :, None]
+        shift = weighted[..., -1].sum(-1).reshape(-1)
+        precision = weighted.reshape(m * width, -1)
+        return precision[self.positions[:, None], self.positions], shift[self.positions]
+
+    def report(self, state: Covariance, units: Units) -> dict[str, Array]:
+        return {"omega": units.omega(state.omega)}

@@ -1,0 +1,32 @@
+"""Run a NumPyro baseline. Importing this module loads NumPyro."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from jax import Array
+
+from jaxsur.baselines import sur
+from jaxsur.baselines.nuts import NoUTurn
+from jaxsur.samplers.driver import DEFAULT_WARMUP, Run, run_chains
+from jaxsur.samplers.posterior import Posterior, laplace
+from jaxsur.samplers.sample import Sample
+
+
+def run_model(
+    model: Callable[[Any], None],
+    finish: Callable[[Array, dict[str, Array], Any], dict[str, Array]],
+    arguments: Any,
+    run: Run,
+    **settings: Any,
+) -> Sample:
+    """Chains of `NoUTurn(model, finish, **settings)`, with their count of divergences."""
+    warmup = DEFAULT_WARMUP if run.warmup is None else run.warmup
+    kernel = NoUTurn(model, finish, warmup, **settings)
+    result = run_chains(kernel, arguments, run, vectorise=False)
+    divergences = round(result.statistics["divergences"] * run.draws)
+    return replace(result, statistics=result.statistics | {"divergences": divergences})
+
+
+def sample(posterior: Posterior, run: Run) -> Sample:
+    return run_model(sur.model, sur.finish, (posterior, *laplace(posterior)), run)

@@ -1,0 +1,29 @@
+from functools import partial
+
+import jax
+import pytest
+
+from jaxsur.samplers import runtime
+
+
+@pytest.fixture
+def lowered_for_cuda(monkeypatch):
+    """A function that lowers for CUDA every program that the test has run, and counts them."""
+    programs, compile_for_host = set(), runtime._compile
+
+    def record(*program):
+        programs.add(program)
+        return compile_for_host(*program)
+
+    def lower():
+        for function, static, structure, types, _ in programs:
+            shapes = [jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types]
+            with jax.enable_x64(True):
+                traced = jax.jit(partial(function, *static)).trace(*structure.unflatten(shapes))
+                text = traced.lower(lowering_platforms=("cuda",)).as_text()
+            assert "callback" not in text
+            assert "lapack" not in text
+        return len(programs)
+
+    monkeypatch.setattr(runtime, "_compile", record)
+    return lower
