@@ -53,6 +53,7 @@ def _compilation(equations: int) -> dict[str, float]:
 
 
 def _time_per_draw(sizes: tuple[int, ...], draws: int, repeats: int) -> pd.DataFrame:
+    jaxsur.SUR.from_arrays(*simulated(5, 3, 50))  # so that no import is timed below
     rows = []
     for size in sizes:
         building, model = timed(jaxsur.SUR.from_arrays, *simulated(5, 3, size))
