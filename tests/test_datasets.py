@@ -38,7 +38,8 @@ def test_the_stated_identities_hold():
 
 
 def test_file_names_are_aliases_and_each_load_is_fresh():
-    datasets.load("grunfeld")["invest"] = 0.0
+    changed = datasets.load("grunfeld")
+    changed["invest"] = 0.0
     assert datasets.load("grunfeld_greene5").equals(datasets.load("grunfeld"))
     assert datasets.load("grunfeld").invest[0] == 317.6
 

@@ -47,7 +47,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _split_label(text: str) -> tuple[str, str]:
-    """A colon ends a label only left of `~` and outside brackets; elsewhere it is an interaction."""
+    """A colon left of `~` and outside brackets ends a label; any other is an interaction."""
     depth, quoted = 0, False
     for position, character in enumerate(text):
         if character == "`":

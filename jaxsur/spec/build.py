@@ -275,7 +275,7 @@ def _check_text_sorts_by_time(times: pd.Index, name: str) -> None:
 def _matrix(values: Any, name: str) -> np.ndarray:
     try:
         if isinstance(values, np.ma.MaskedArray):
-            values = values.astype(np.float64).filled(np.nan)
+            values = np.ma.filled(values.astype(np.float64), np.nan)
         array = np.asarray(values)
         if array.dtype.kind == "O":
             array = np.where(pd.isna(array), np.nan, array).astype(np.float64)

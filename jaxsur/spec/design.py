@@ -10,7 +10,8 @@ import pandas as pd
 if TYPE_CHECKING:
     from formulaic import ModelSpec
 
-_BLOCK_BYTES = 2**22
+_BLOCK_BYTES = 2**21
+_THREADED_SIZE = 8192  # BLAS keeps smaller matrices on one thread by itself
 
 
 class Compressed(NamedTuple):
@@ -51,16 +52,35 @@ class Design:
 
         Unlike cross-products, Householder QR does not square the condition number.
         """
-        n, m = self.y.shape
-        edges = np.cumsum([x.shape[1] for x in self.xs])
-        width = int(edges[-1]) + m + 1
-        step = max(4 * width, _BLOCK_BYTES // (8 * width))
-        factor = np.empty((0, width))
+        n = len(self.y)
+        # Equations that share a matrix are factorised once.
+        distinct = {id(x): x for x in self.xs}
+        parts = [*distinct.values(), self.y, np.broadcast_to(1.0, (n, 1))]
+        *xs, y, constant = np.split(
+            _triangular_factor(parts), np.cumsum([part.shape[1] for part in parts[:-1]]), axis=1
+        )
+        rotated = dict(zip(distinct, xs, strict=True))
+        return Compressed(y, tuple(rotated[id(x)] for x in self.xs), constant[:, 0])
+
+
+def _triangular_factor(parts: list[np.ndarray]) -> np.ndarray:
+    """R of the QR factorisation of `parts` side by side, or the parts if they have few rows."""
+    n, width = len(parts[0]), sum(part.shape[1] for part in parts)
+    if n <= width:
+        return np.hstack(parts)
+    if n * width <= _THREADED_SIZE:
+        return np.asarray(np.linalg.qr(np.hstack(parts), mode="r"))
+    from scipy.linalg.lapack import dgeqrt
+    from threadpoolctl import threadpool_limits
+
+    step = max(4 * width, _BLOCK_BYTES // (8 * width))
+    factor = np.empty((0, width))
+    # On a busy machine BLAS's threads wait for one another at every column, which is far slower.
+    with threadpool_limits(1, "blas"):
         for start in range(0, n, step):
-            parts = [part[start : start + step] for part in (*self.xs, self.y)]
-            block = np.hstack([*parts, np.ones((len(parts[0]), 1))])
-            factor = np.vstack([factor, block])
-            if len(factor) > width:
-                factor = np.linalg.qr(factor, mode="r")
-        *xs, rest = np.split(factor, edges, axis=1)
-        return Compressed(rest[:, :m], tuple(xs), rest[:, m])
+            rows = [part[start : start + step] for part in parts]
+            block = np.empty((len(factor) + len(rows[0]), width), order="F")
+            block[: len(factor)] = factor
+            np.concatenate(rows, axis=1, out=block[len(factor) :])
+            factor = np.triu(dgeqrt(min(width, 32), block, overwrite_a=True)[0][:width])
+    return factor
