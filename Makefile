@@ -5,7 +5,7 @@ PYTHON ?= python3
 UV ?= $(shell uv --version >/dev/null 2>&1 && echo uv)
 
 BIN = $(VENV)/bin
-PIP_INSTALL = $(if $(UV),$(UV) pip install --python "$(BIN)/python","$(BIN)/python" -m pip install)
+PIP_INSTALL = $(if $(UV),$(UV) pip install --compile-bytecode --python "$(BIN)/python","$(BIN)/python" -m pip install)
 
 .PHONY: install demo test test-slow lint bench
 
@@ -36,6 +36,7 @@ $(VENV)/pyvenv.cfg:
 define install-editable
 	$(if $(UV),,"$(BIN)/python" -m pip --version >/dev/null 2>&1 || "$(BIN)/python" -m ensurepip)
 	$(PIP_INSTALL) -e "$(1)"
+	"$(BIN)/python" -m compileall -q jaxsur
 endef
 
 $(VENV)/.runtime: pyproject.toml $(VENV)/pyvenv.cfg

@@ -108,7 +108,7 @@ def assert_matches(fit, reference, names=None):
 
 
 def paired_z(before, after):
-    """For the joint-distribution test: the largest z of a difference in means, of (replicates, k)."""
+    """For the joint-distribution test: the largest z of a difference of means (replicates, k)."""
     difference = np.asarray(after) - np.asarray(before)
     return np.abs(difference.mean(axis=0) / stats.sem(difference)).max()
 

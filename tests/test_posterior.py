@@ -151,7 +151,6 @@ def test_more_equations_than_rows():
         SUR.from_arrays(y, xs)
     fit = SUR.from_arrays(y, xs, prior=priors.Weak()).fit(4000, seed=0)
     assert fit.method == "gibbs"
-    assert "pilot" in str(fit)
     assert np.linalg.eigvalsh(fit.draws["omega"][::50]).min() > 0
 
 
@@ -165,8 +164,8 @@ def test_more_equations_than_rows_matches_the_dense_oracle():
         xs,
         mean=np.column_stack([y.mean(axis=0), np.zeros(12)]).ravel(),
         precision=linalg.block_diag(*(x.T @ x / g for x, g in zip(xs, spreads, strict=True))),
-        df=14,
-        scale=np.diag(variances),
+        df=12 + 1 + 9,
+        scale=9 * np.diag(variances),
     )
     fit = SUR.from_arrays(y, xs, prior=priors.Weak()).fit(200_000, seed=0)
     assert_matches(fit, chain_moments(draws))

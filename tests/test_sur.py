@@ -152,7 +152,7 @@ def test_an_interrupt_stops_a_run_that_would_never_end(monkeypatch):
 
     def interrupt_once(work, count):
         add(work, count)
-        if not started.is_set():
+        if work.done > 100 and not started.is_set():
             started.set()
             os.kill(os.getpid(), signal.SIGINT)
 
@@ -164,7 +164,7 @@ def test_an_interrupt_stops_a_run_that_would_never_end(monkeypatch):
     finally:
         signal.signal(signal.SIGINT, previous)
     for thread in threading.enumerate():
-        if thread.name.startswith("jaxsur"):
+        if thread.name.startswith("jaxsur") and thread.is_alive():
             thread.join(60)
             assert not thread.is_alive()
 

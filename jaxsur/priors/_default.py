@@ -59,8 +59,9 @@ class Weak(Prior):
 
     Each equation's coefficients have Zellner's g-prior, centred on fitting the response's mean
     (zero, without an intercept). Along each direction of the regressors, the fitted values have
-    2.5 times the response's spread about that centre. Ω is inverse Wishart with m + 2 degrees of
-    freedom, and its mean is the diagonal matrix of least-squares residual variances.
+    2.5 times the response's spread about that centre. Ω is inverse Wishart with m + 1 + k degrees
+    of freedom, and its mean is the diagonal matrix of least-squares residual variances. It weighs
+    as k = max(1, m - n / 3) rows of uncorrelated errors: one, unless rows are scarce.
     """
 
     def _resolve(self, design: Design, data: Standardised) -> Resolved:
@@ -74,7 +75,10 @@ class Weak(Prior):
             means.append(-basis @ y)
             precisions.append(np.full(size, 1 / (_WEAK_SPREAD**2 * (y @ y))))
         prior = GaussianPrior(np.concatenate(means), np.concatenate(precisions))  # type: ignore[arg-type]
-        return Resolved(prior, m + 2.0, np.eye(m))
+        # At k = 1 the prior expects the other errors to explain all but 1 / m of each. Few rows
+        # cannot overrule that, and the coefficients' intervals would come out too narrow.
+        k = max(1.0, m - data.n / 3)
+        return Resolved(prior, m + 1 + k, k * np.eye(m))
 
     def _describe(self) -> str:
         return "Weak (proper, scaled to the data)"

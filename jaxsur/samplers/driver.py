@@ -152,7 +152,7 @@ def _each_chain(function: Callable[..., Any], *stacked: Any) -> Any:
 def _segment(
     kernel: Markov, keys: Array, states: Any, sweeps: Array, arguments: Any
 ) -> tuple[Any, dict[str, Array]]:
-    """Advance chains by up to `count` sweeps, and as many as the buffers (length, chains, ...) hold."""
+    """Advance chains by `count` sweeps, or as many as the buffers (length, chains, ...) hold."""
     first, count, warmup = sweeps
 
     def report(states: Any) -> dict[str, Array]:

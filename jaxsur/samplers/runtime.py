@@ -37,7 +37,7 @@ def program(function: Callable[..., Any], static: tuple[Hashable, ...], *argumen
     leaves, structure = jax.tree.flatten(arguments)
     types = tuple(jax.typeof(leaf) for leaf in leaves)
     with _compiling:
-        return _compile(function, static, structure, types, jax.config.jax_default_device)
+        return _compile(function, static, structure, types, jax.default_device.value)
 
 
 @lru_cache(maxsize=256)
@@ -77,7 +77,7 @@ class Work:
 
         The calling thread only waits, so Ctrl-C reaches it at once, even during a compilation.
         """
-        device = jax.config.jax_default_device
+        device = jax.default_device.value
 
         def run_one(task: Callable[[], Any]) -> Any:
             with jax.enable_x64(True), jax.default_device(device):
