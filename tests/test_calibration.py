@@ -6,8 +6,9 @@ import pytest
 from oracles import Z_LIMIT, flatten, paired_z, uniformity
 from scipy import stats
 
-from jaxsur.samplers import dmc, gibbs, recursive
+from jaxsur.samplers import coefficients_first, covariance_first, gibbs, recursive
 from jaxsur.samplers.driver import Run
+from jaxsur.samplers.importance import calibrate
 from jaxsur.samplers.likelihood import Covariance, NormalErrors
 from jaxsur.samplers.posterior import GaussianPrior, Posterior
 from jaxsur.samplers.standardise import Standardised, Units
@@ -56,15 +57,15 @@ def test_a_gibbs_sweep_keeps_the_joint_distribution(wrong_df):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("wrong_df", [0.0, 2.0])
-@pytest.mark.parametrize("method", ["dmc", "dmc-recursive"])
+@pytest.mark.parametrize("method", [coefficients_first, covariance_first, recursive])
 def test_weighted_draws_are_calibrated(method, wrong_df):
     ranks = []
     for seed, (beta, omega, _, data, posterior) in enumerate(
         zip(*joint(600, wrong_df), strict=True)
     ):
         run = Run(8192, seed)
-        if method == "dmc":
-            sample = dmc.sample(posterior, dmc.calibrate(posterior, run).proposal, run)
+        if method is not recursive:
+            sample = calibrate(method.scheme(posterior), run).scheme.sample(run)
         else:
             sample = recursive.sample(posterior, recursive.regressions(data, posterior, SCALE), run)
         below = flatten(sample.values["beta"], sample.values["omega"]) < flatten(beta, omega)

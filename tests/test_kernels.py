@@ -59,6 +59,7 @@ def test_normal(dtype):
     assert draws.dtype == dtype
     assert_distributed(draws, stats.norm)
     assert_mean(np.column_stack([draws[0] * draws[1], draws[0] * np.roll(draws[0], 1)]), 0)
+    assert_distributed((draws**2).sum(axis=0), stats.chi2(2))
 
 
 def test_multivariate_normal():

@@ -18,6 +18,7 @@ from scipy import linalg, stats
 
 import jaxsur
 from jaxsur import SUR, priors
+from jaxsur.samplers import coefficients_first, covariance_first
 
 METHODS = ["dmc", "dmc-recursive", "gibbs", "nuts"]
 
@@ -136,6 +137,12 @@ def test_mcse_matches_the_spread_over_seeds(method):
     low, high = stats.chi2.ppf([1e-5, 1 - 1e-5], repeats - 1) / (repeats - 1)
     assert low < (spread / reported).min()
     assert (spread / reported).max() < high
+
+
+def test_drawing_the_covariance_first_is_exact_too(monkeypatch):
+    monkeypatch.setattr(coefficients_first, "scheme", covariance_first.scheme)
+    y, xs, reference = correlated()
+    assert_matches(SUR.from_arrays(y, xs).fit(100_000, seed=3, method="dmc"), reference)
 
 
 def test_eleven_firms_need_a_proper_prior():

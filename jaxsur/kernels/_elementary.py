@@ -117,6 +117,11 @@ def log(x: Array) -> Array:
 log.defjvps(lambda tangent, _, x: tangent / x)
 
 
+def log_add(a: Array, b: Array) -> Array:
+    """log(exp(a) + exp(b)), for a and b that are not both infinite."""
+    return jnp.maximum(a, b) + log(1 + jnp.exp(-jnp.abs(a - b)))
+
+
 def normal_quantile(p: Array) -> Array:
     """The standard normal quantile of p, for p strictly inside (0, 1)."""
     offset = p - 0.5

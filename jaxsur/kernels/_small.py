@@ -5,6 +5,8 @@ once a matrix. Loops over m are rolled, so compile time does not grow with m. Ea
 its next column: computed in the same step, XLA would repeat the division for all m² entries.
 """
 
+from functools import reduce
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -53,21 +55,31 @@ def solve_lower_last(right: Array, lower: Array) -> Array:
     return lax.scan(substitute, start, jnp.arange(m), reverse=True)[1].swapaxes(0, 1)
 
 
+def _rows(array: Array) -> list[Array]:
+    return [lax.index_in_dim(array, k, keepdims=False) for k in range(len(array))]
+
+
 def sum_first(terms: Array) -> Array:
     """The sum over the first axis. XLA fuses and vectorises short sums only when written out."""
     if not 0 < len(terms) <= _LONGEST_UNROLLED_SUM:
         return terms.sum(0)
-    first, *rest = (lax.index_in_dim(terms, k, keepdims=False) for k in range(len(terms)))
-    return sum(rest, first)
+    return reduce(lax.add, _rows(terms))
+
+
+def dot_first(left: Array, right: Array) -> Array:
+    """Σ_k left[k] * right[k], broadcast, without storing the terms."""
+    if not 0 < len(left) <= _LONGEST_UNROLLED_SUM:
+        return jnp.einsum("k...,k...->...", left, right)
+    return reduce(lax.add, map(lax.mul, _rows(left), _rows(right)))
 
 
 def outer_last(factor: Array) -> Array:
     """factor · factor', exactly symmetric, for factor (m, k, ...)."""
-    if factor.shape[1] > _LONGEST_UNROLLED_SUM:
-        product = jnp.einsum("ik...,jk...->ij...", factor, factor)
-        return (product + product.swapaxes(0, 1)) / 2
     columns = factor.swapaxes(0, 1)
-    return sum_first(columns[:, :, None] * columns[:, None])
+    product = dot_first(columns[:, :, None], columns[:, None])
+    return (
+        product if len(columns) <= _LONGEST_UNROLLED_SUM else (product + product.swapaxes(0, 1)) / 2
+    )
 
 
 def diagonal_last(matrix: Array) -> Array:

@@ -8,7 +8,6 @@ from jaxsur.models._run import checked_run
 from jaxsur.priors import Jeffreys, Prior
 from jaxsur.results.fit import Fit
 from jaxsur.samplers import dmc, gibbs, recursive
-from jaxsur.samplers.choose import automatic
 from jaxsur.samplers.driver import Run
 from jaxsur.samplers.likelihood import NormalErrors
 from jaxsur.samplers.posterior import Posterior
@@ -106,7 +105,7 @@ class SUR:
         run = checked_run(draws, seed, chains, warmup, progress)
         with serial_blas():
             if method == "auto":
-                sample, method, reason = automatic(self._posterior, run)
+                sample, method, reason = dmc.automatic(self._posterior, run)
             else:
                 sample, reason = self._sample(method, run), ""
             return Fit(
@@ -122,7 +121,7 @@ class SUR:
     def _sample(self, method: str, run: Run) -> Sample:
         posterior = self._posterior
         if method == "dmc":
-            return dmc.sample(posterior, dmc.calibrate(posterior, run).proposal, run)
+            return dmc.sample(posterior, run)
         if method == "dmc-recursive":
             rows = recursive.regressions(self._data, posterior, self._resolved.scale)
             return recursive.sample(posterior, rows, run)

@@ -13,7 +13,7 @@ from jaxsur.results import _arviz, _text, summaries
 from jaxsur.results._derived import named_draws
 from jaxsur.results.parameters import Block, Parameters, element_name, system_blocks
 from jaxsur.results.summaries import LEVELS, Layout, tabulate
-from jaxsur.samplers.health import chain_problem, weight_health, weight_problem
+from jaxsur.samplers.health import chain_problem, weight_problem
 from jaxsur.samplers.sample import Sample
 from jaxsur.spec.design import Design
 
@@ -46,7 +46,7 @@ class Fit:
         self._quantiles: dict[tuple[float, ...], pd.DataFrame] = {}
 
         name = partial(element_name, self._blocks)
-        self._health = weight_health(sample.log_weights) if sample.chains is None else None
+        self._health = sample.health if sample.chains is None else None
         if self._health is not None and self._health.ess == 0:
             raise SamplingError(weight_problem(sample.log_weights, self._health))
         _check_finite(sample, name)

@@ -1,94 +1,40 @@
-"""Direct Monte Carlo: δ from a calibrated t, weighted by κ / q, then Ω given δ exactly."""
+"""Direct Monte Carlo: the choice of what to draw first, and `auto`'s choice of whether to."""
 
-from dataclasses import replace
-from typing import NamedTuple
-
-import jax.numpy as jnp
-from jax import Array
-
-from jaxsur.kernels._elementary import split
-from jaxsur.kernels._small import lower_last, sum_first
-from jaxsur.kernels._variates import (
-    bartlett_concentrations,
-    covariance_last,
-    gamma_candidate,
-    normal,
-)
-from jaxsur.samplers.driver import Run, chunk_size, run_chunks
-from jaxsur.samplers.health import WeightHealth, weight_health
-from jaxsur.samplers.posterior import Posterior, laplace
-from jaxsur.samplers.proposal import StudentT
+from jaxsur.samplers import coefficients_first, covariance_first, gibbs
+from jaxsur.samplers.driver import Run
+from jaxsur.samplers.health import PARETO_K_LIMIT, weight_problem
+from jaxsur.samplers.importance import Calibration, calibrate
+from jaxsur.samplers.posterior import Posterior
 from jaxsur.samplers.sample import Sample
 
-_PILOT_DRAWS = (2048, 8192, 8192, 8192, 16384, 16384)
-_GOOD_ENOUGH = 0.9  # ESS as a share of the draws
-_HOPELESS = 0.003
+# Below this share of effective draws, the default 10,000 leave fewer than a Gibbs run's.
+_LEAST_SHARE = 0.1
+_MOST_FOR_WISHART = 48  # coefficients
 
 
-class Calibration(NamedTuple):
-    """A proposal, and how its weights did in a pilot run."""
-
-    proposal: StudentT
-    share: float  # ESS / draws
-    health: WeightHealth
-
-
-def draw(key: Array, arguments: tuple[Posterior, StudentT], size: int) -> dict[str, Array]:
-    """One chunk. The weights allow for the gamma candidates, as in `StudentT.draw`."""
-    posterior, proposal = arguments
-    m, used = len(posterior.units.scale), proposal.normals
-    normal_key, proposal_key = split(key, 2)
-    z = normal(normal_key, (used + m * (m + 1) // 2, size), proposal.centre.dtype)
-    delta, log_proposal = proposal.draw(proposal_key, z[:used])
-    log_target, root = posterior.log_density(delta)
-    concentrations = bartlett_concentrations(posterior.errors.df, m)[:, None]
-    gammas, log_acceptance = gamma_candidate(z[used : used + m], concentrations)
-    omega = covariance_last(root, lower_last(jnp.sqrt(2 * gammas), z[used + m :]))
-    return {
-        "beta": posterior.units.beta(delta),
-        "omega": posterior.units.omega(omega),
-        "log_weight": log_target - log_proposal + sum_first(log_acceptance),
-        "_point": delta,
-        "_log_weight": log_target - log_proposal,
-    }
+def calibrated(posterior: Posterior, run: Run) -> Calibration:
+    """The t on the coefficients or, if its weights are poor and it does better, the Wishart."""
+    first = calibrate(coefficients_first.scheme(posterior), run)
+    if first.share > 2 * _LEAST_SHARE or len(posterior.units.centre) > _MOST_FOR_WISHART:
+        return first
+    second = calibrate(covariance_first.scheme(posterior), run)
+    return second if second.share > first.share else first
 
 
-def _size(posterior: Posterior) -> int:
-    m, width = posterior.errors.slots.shape
-    return chunk_size(m * (m + width))
+def sample(posterior: Posterior, run: Run) -> Sample:
+    return calibrated(posterior, run).scheme.sample(run)
 
 
-def calibrate(posterior: Posterior, run: Run) -> Calibration:
-    """Kloek and van Dijk's (1976) two stages, repeated while the weights improve.
-
-    The pilot runs do not depend on `run.draws`, and none of their draws is kept.
-    """
-    mode, root = laplace(posterior)
-    m, width = posterior.errors.slots.shape
-    df = max(float(posterior.errors.df) - m - width + 2, 3.0)
-    proposal, best = StudentT.build(mode, root, df), None
-    for stage, draws in enumerate(_PILOT_DRAWS):
-        pilot = run_chunks(
-            draw,
-            (posterior, proposal),
-            _size(posterior),
-            replace(run, draws=draws, progress=False),
-            stream=(stage,),
-            only=("_point", "_log_weight"),
-        )
-        health = weight_health(pilot.log_weights)
-        latest = Calibration(proposal, health.ess / draws, health)
-        stalled = best is not None and latest.share < 1.1 * best.share
-        if best is None or stage == 1 or latest.share > best.share:
-            best = latest
-        finished = stalled and best.share > 0.2 if stage < 3 else stalled
-        hopeless = health.ess == 0 or (stage >= 2 and best.share < _HOPELESS)
-        if best.share > _GOOD_ENOUGH or finished or hopeless or not len(mode):
-            break
-        proposal = proposal.refit(pilot.values["_point"].T, pilot.values["_log_weight"])
-    assert best is not None
-    return best
-
-
-def sample(posterior: Posterior, proposal: StudentT, run: Run) -> Sample:
-    return run_chunks(draw, (posterior, proposal), _size(posterior), run)
+def automatic(posterior: Posterior, run: Run) -> tuple[Sample, str, str]:
+    """Draws by DMC if its weights are healthy, else by Gibbs; the method; and the reason."""
+    scheme, share, health = calibrated(posterior, run)
+    reason = f"a pilot run's importance weights had an ESS of {share:.0%} of its draws"
+    if _LEAST_SHARE <= share < 0.5 and health.pareto_k > PARETO_K_LIMIT:
+        reason = f"a pilot run's weights had a heavy tail (Pareto k = {health.pareto_k:.2f})"
+    elif share >= _LEAST_SHARE:
+        result = scheme.sample(run)
+        if weight_problem(result.log_weights, result.health) is None:
+            return result, "dmc", reason
+        del result
+        reason = "the importance weights of a full run of dmc were degenerate"
+    return gibbs.sample(posterior, run), "gibbs", reason

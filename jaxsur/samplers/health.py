@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxsur.samplers.sample import Sample
+if TYPE_CHECKING:
+    from jaxsur.samplers.sample import Sample
 
 PARETO_K_LIMIT = 0.7
 _R_HAT_LIMIT = 1.05
@@ -116,7 +117,7 @@ def _position(key: str, index: tuple[int, ...]) -> str:
 
 
 def chain_problem(
-    sample: Sample, name: Callable[[str, tuple[int, ...]], str] = _position
+    sample: "Sample", name: Callable[[str, tuple[int, ...]], str] = _position
 ) -> str | None:
     """Why the chains cannot be trusted, if so; `name` names an element of `sample.values`."""
     if sample.chains is None:
@@ -131,7 +132,7 @@ def chain_problem(
 
 
 def _mixing_problem(
-    sample: Sample, chains: int, name: Callable[[str, tuple[int, ...]], str]
+    sample: "Sample", chains: int, name: Callable[[str, tuple[int, ...]], str]
 ) -> str | None:
     length = len(sample.log_weights) // chains
     if length < 4:

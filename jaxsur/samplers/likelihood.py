@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxsur.kernels._dense import covariance_and_precision
 from jaxsur.kernels._elementary import log
-from jaxsur.kernels._small import cholesky_last, diagonal_last, sum_first
+from jaxsur.kernels._small import cholesky_last, diagonal_last, dot_first, sum_first
 from jaxsur.kernels._variates import bartlett
 from jaxsur.samplers.standardise import Standardised, Units
 
@@ -58,19 +58,29 @@ class NormalErrors(NamedTuple):
         v = self.multipliers(delta)
         if delta.ndim == 1:
             return jnp.einsum("ia,iajb,jb->ij", v, self.gram, v, optimize=[(1, 2), (0, 1)])
+        m, width, draws = v.shape
         by_column = v.swapaxes(0, 1)
-        if v.shape[1] <= _FUSED_WIDTH:
-            gram = self.gram.transpose(1, 3, 0, 2)[..., None]
-            half = jnp.stack([sum_first(row * by_column[:, None]) for row in gram])
+        # half[a, j, i] is the product of column a of W_i with u_j.
+        if width <= _FUSED_WIDTH:
+            half = dot_first(
+                self.gram.transpose(1, 3, 0, 2)[..., None], by_column[:, None, :, None]
+            )
         else:
-            half = jnp.einsum("iajb,jbd->jaid", self.gram, v).swapaxes(0, 1).swapaxes(1, 2)
-        return sum_first(half * by_column[:, :, None])
+            left = self.gram.transpose(0, 3, 2, 1).reshape(m, width * m, width)
+            half = (left @ v).reshape(m, width, m, draws).swapaxes(0, 1)
+        return dot_first(half, by_column[:, None])
 
     def log_density(self, delta: Array) -> tuple[Array, Array]:
         """log |S(δ)|^(-ν/2), and the Cholesky factor of S(δ)."""
         products = self.cross_products(delta)
         root = jnp.linalg.cholesky(products) if delta.ndim == 1 else cholesky_last(products)
         return -self.df * sum_first(log(diagonal_last(root))), root
+
+    def against_residuals(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """In NumPy: every regressor's products with the residuals, (K, m), and S(δ)."""
+        v = np.concatenate([-delta, [0.0, 1.0]])[np.asarray(self.slots)]
+        half = np.einsum("iajb,jb->iaj", self.gram, v)
+        return half.reshape(-1, len(v))[self.positions], np.einsum("ia,iaj->ij", v, half)
 
     def curvature(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """In NumPy: the gradient of `log_density`, minus its Hessian, and the precision of GLS.
@@ -80,10 +90,8 @@ class NormalErrors(NamedTuple):
         gram, positions = np.asarray(self.gram), np.asarray(self.positions)
         m, width = gram.shape[:2]
         own = positions // width
-        v = np.concatenate([-delta, [0.0, 1.0]])[np.asarray(self.slots)]
-        against_residuals = np.einsum("iajb,jb->iaj", gram, v)
-        inverse = np.linalg.inv(np.einsum("ia,iaj->ij", v, against_residuals))
-        scores = against_residuals.reshape(-1, m)[positions]
+        scores, products = self.against_residuals(delta)
+        inverse = np.linalg.inv(products)
         weighted = scores @ inverse
         pairs = inverse[np.ix_(own, own)]
         least_squares = pairs * gram.reshape(m * width, -1)[np.ix_(positions, positions)]

@@ -17,8 +17,13 @@ from threadpoolctl import ThreadpoolController
 
 from jaxsur.errors import ResourceError
 
-# XLA otherwise leaves half of an AVX-512 register idle. Other processors ignore the option.
-_COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+# On a CPU, use whole AVX-512 registers, and keep a program on one thread: the workers fill the
+# cores better than XLA's own splitting does. Other processors ignore these options.
+_COMPILER_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 _SECONDS_BEFORE_PROGRESS = 2.0
 _POLL_SECONDS = 0.1
 

@@ -1,8 +1,11 @@
 """What every sampler returns."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
+
+from jaxsur.samplers.health import WeightHealth, weight_health
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,3 +23,7 @@ class Sample:
     chains: int | None = None
     # Scalars that only the sampler knows, such as "acceptance", "divergences" and "warmup".
     statistics: dict[str, float] = field(default_factory=dict)
+
+    @cached_property
+    def health(self) -> WeightHealth:
+        return weight_health(self.log_weights)

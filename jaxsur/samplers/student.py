@@ -1,4 +1,4 @@
-"""The importance function: a multivariate t with a defensive, heavier-tailed companion."""
+"""An importance function: a multivariate t with a defensive, heavier-tailed companion."""
 
 import math
 from typing import NamedTuple
@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsur.kernels._elementary import log, open_uniform
+from jaxsur.kernels._elementary import log, log_add, open_uniform
 from jaxsur.kernels._small import sum_first
 from jaxsur.kernels._variates import gamma_candidate, log_mean_acceptance
+from jaxsur.samplers.health import weight_health
+from jaxsur.samplers.importance import tempered
 
 _DEFENSIVE_SHARE = 0.03
 _DEFENSIVE_DF = 4.0
@@ -29,14 +31,15 @@ class StudentT(NamedTuple):
     dfs: Array  # (2,): the main component's, then the defensive one's
     log_constants: Array  # (2,): each one's log share and normalising constant
     log_acceptances: Array  # (2,): of the gamma candidates
+    most_df: Array  # the lightest tail that `refit` may choose
 
     @classmethod
-    def build(cls, centre: np.ndarray, root: np.ndarray, df: float) -> "StudentT":
+    def build(cls, centre: np.ndarray, root: np.ndarray, df: float, most_df: float) -> "StudentT":
         dfs = np.array([df, min(df, _DEFENSIVE_DF)], float)
         constants = np.log([1 - _DEFENSIVE_SHARE, _DEFENSIVE_SHARE]) - np.log(np.diag(root)).sum()
         constants += [_log_t_constant(each, len(centre)) for each in dfs]
         acceptances = np.array([log_mean_acceptance(each / 2) for each in dfs])
-        return cls(centre, root, dfs, constants, acceptances)  # type: ignore[arg-type]
+        return cls(centre, root, dfs, constants, acceptances, np.float64(most_df))  # type: ignore[arg-type]
 
     @property
     def normals(self) -> int:
@@ -60,9 +63,7 @@ class StudentT(NamedTuple):
         parts = self.log_constants[:, None] - (self.dfs[:, None] + d) / 2 * log(
             1 + square_radius / self.dfs[:, None]
         )
-        larger = jnp.maximum(parts[0], parts[1])
-        log_density = larger + log(1 + jnp.exp(-jnp.abs(parts[0] - parts[1])))
-        return points, log_density - log_acceptance
+        return points, log_add(parts[0], parts[1]) - log_acceptance
 
     def refit(self, points: np.ndarray, log_weights: np.ndarray) -> "StudentT":
         """A proposal closer to the target, from this one's weighted draws (d, draws)."""
@@ -71,12 +72,16 @@ class StudentT(NamedTuple):
         white = np.linalg.inv(root) @ (points - centre[:, None])
         radii = np.einsum("kd,kd->d", white, white)
         log_target = log_weights + _log_radial(radii, df, d)
-        weights = _tempered(log_weights, least=min(5 * d + 20, len(log_weights) / 8))
+        weights = tempered(log_weights, least=5 * d + 20)
         # One EM step for a t: distant draws count for less.
         shift, shape = _shrunk_moments(white, weights * (df + d) / (df + radii))
         white = np.linalg.inv(shape) @ (white - shift[:, None])
-        stretch, df = _best_tail(np.einsum("kd,kd->d", white, white), weights, log_target, d)
-        return self.build(centre + root @ shift, root @ shape * math.sqrt(stretch), df)
+        radii = np.einsum("kd,kd->d", white, white)
+        most_df = float(self.most_df)
+        # Uneven weights show tails of a shape that no t has, which a pilot seldom reaches.
+        limit = max(most_df * weight_health(log_weights).ess / len(weights), min(most_df, 6.0))
+        stretch, df = _best_tail(radii, weights, log_target, d, limit)
+        return self.build(centre + root @ shift, root @ shape * math.sqrt(stretch), df, most_df)
 
 
 def _log_radial(square_radius: np.ndarray, df: float, d: int) -> np.ndarray:
@@ -86,17 +91,6 @@ def _log_radial(square_radius: np.ndarray, df: float, d: int) -> np.ndarray:
         for share, each in ((1 - _DEFENSIVE_SHARE, df), (_DEFENSIVE_SHARE, min(df, _DEFENSIVE_DF)))
     ]
     return np.logaddexp(*parts)
-
-
-def _tempered(log_weights: np.ndarray, least: float) -> np.ndarray:
-    """Normalised weights, flattened if need be until their ESS is `least`."""
-    offsets = log_weights - log_weights.max()
-    for power in 0.75 ** np.arange(60):
-        weights = np.exp(power * offsets)
-        weights /= weights.sum()
-        if 1 / (weights @ weights) >= least:
-            break
-    return weights
 
 
 def _shrunk_moments(white: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -123,28 +117,31 @@ def _shrunk_moments(white: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray,
 
 
 def _best_tail(
-    square_radius: np.ndarray, weights: np.ndarray, log_target: np.ndarray, d: int
+    square_radius: np.ndarray, weights: np.ndarray, log_target: np.ndarray, d: int, most_df: float
 ) -> tuple[float, float]:
     """The multiple of the scale matrix, and the degrees of freedom, that suit the draws best.
 
-    They minimise the weights' estimated second moment, the target's mean of target / proposal.
+    They minimise the estimated Monte Carlo variance of a constant plus that of the standardised
+    squared radius. The second term favours the tails, on which variances depend.
     """
     logs = np.log(square_radius)
     bins = ((logs - logs.min()) * (_RADIUS_BINS / (np.ptp(logs) + 1e-9))).astype(int)
     mass = np.bincount(bins, weights)
     used = mass > 0
     radii = np.exp(np.bincount(bins, weights * logs)[used] / mass[used])
+    deviations = (square_radius - weights @ square_radius) ** 2
     with np.errstate(divide="ignore"):
-        terms = np.log(weights) + log_target
+        terms = np.log(weights * (1 + deviations / (weights @ deviations))) + log_target
     peaks = np.full(len(mass), -np.inf)
     np.maximum.at(peaks, bins, terms)
     totals = np.bincount(bins, np.exp(terms - np.where(used, peaks, 0)[bins]))
     log_terms = peaks[used] + np.log(totals[used])
     stretches = math.exp(weights @ logs) / d * np.exp(np.linspace(-0.3, 0.9, 61))[:, None]
+    dfs = [*(df for df in _DFS if df < most_df), most_df]
     costs = [
         np.logaddexp.reduce(log_terms - _log_radial(radii / stretches, df, d), axis=1)
         + d / 2 * np.log(stretches[:, 0])
-        for df in _DFS
+        for df in dfs
     ]
     row, column = np.unravel_index(np.argmin(costs), np.shape(costs))
-    return float(stretches[column, 0]), _DFS[row]
+    return float(stretches[column, 0]), dfs[row]
