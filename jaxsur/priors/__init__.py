@@ -2,5 +2,6 @@
 
 from jaxsur.priors._base import Prior
 from jaxsur.priors._default import Jeffreys, Weak
+from jaxsur.priors._hierarchical import Hierarchical
 
-__all__ = ["Jeffreys", "Prior", "Weak"]
+__all__ = ["Hierarchical", "Jeffreys", "Prior", "Weak"]

@@ -1,0 +1,76 @@
+"""The prior on Ω that `df` and `scale` give: Jeffreys's, or an inverse Wishart."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxsur.errors import ImproperPosteriorError, SpecificationError
+from jaxsur.priors._values import describe, freeze_matrix, is_matrix, over_equations, square
+from jaxsur.samplers.standardise import Standardised
+from jaxsur.spec.arguments import real
+from jaxsur.spec.design import Design
+
+
+def check_covariance(df: Any, scale: Any) -> tuple[float | None, Any]:
+    """Check both, and return copies that cannot change."""
+    return (
+        None if df is None else real("df", df, above=0),
+        None if scale is None else freeze_matrix("scale", scale),
+    )
+
+
+def resolve_covariance(
+    df: Any, scale: Any, design: Design, data: Standardised, flat: int = 0
+) -> tuple[float, np.ndarray, tuple[str, ...]]:
+    """The degrees of freedom, the standardised scale and any cautions.
+
+    `df` defaults to m + 2, so that Ω's mean is `scale`. `scale` defaults to the diagonal matrix
+    that makes that mean the least-squares residual variances. `flat` is the most coefficients
+    with a flat prior that an equation has.
+    """
+    df, scale = check_covariance(df, scale)
+    m = len(data.sizes)
+    if df is None and scale is None:
+        df, standard = 0.0, np.zeros((m, m))
+    else:
+        df = m + 2.0 if df is None else df
+        if df <= m - 1:
+            raise SpecificationError(
+                f"With {m} equations an inverse Wishart prior needs df > {m - 1}, not {df:g}. "
+                "Raise df, or leave out df and scale for Jeffreys's prior."
+            )
+        if scale is None:
+            standard = max(df - m - 1, 1) * np.eye(m)
+        else:
+            if is_matrix(scale):
+                matrix = square("scale", scale, m, "equations")
+            else:
+                matrix = np.diag(over_equations("scale", scale, design))
+            spread = np.asarray(data.units.scale)
+            standard = matrix / spread / spread[:, None]
+    tail = data.n + df - flat - m + 1
+    shape = f"{data.n} rows and {m} equations"
+    if flat:
+        shape += f", and up to {flat} coefficients with a flat prior in one"
+    if tail < 1 and (flat or not standard.any()):
+        raise ImproperPosteriorError(
+            f"With {shape}, the posterior need not be proper. Give the prior a larger df, or add "
+            "rows."
+        )
+    if tail > 4:
+        return df, standard, ()
+    caution = (
+        f"With {shape}, the posterior has heavy tails, and some means or standard deviations may "
+        "not exist. Rely on the quantiles, or give the prior a larger df."
+    )
+    return df, standard, (caution,)
+
+
+def describe_covariance(df: Any, scale: Any) -> str:
+    """A phrase for a printed prior."""
+    df, scale = check_covariance(df, scale)
+    if df is None and scale is None:
+        return "Jeffreys on Ω"
+    degrees = "m + 2" if df is None else f"{df:g}"
+    spread = " from the data" if scale is None else f"={describe(scale)}"
+    return f"inverse Wishart(df={degrees}, scale{spread}) on Ω"
