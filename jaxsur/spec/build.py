@@ -3,28 +3,40 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxsur.errors import DataError, MissingDataWarning, SpecificationError, _warn
-from jaxsur.spec.design import Design
+from jaxsur.spec.arguments import choice
+from jaxsur.spec.design import Design, read_only
 from jaxsur.spec.evaluate import Evaluated, evaluate
 from jaxsur.spec.formulas import Equation, Side, parse
 from jaxsur.spec.table import Table
+from jaxsur.spec.weights import array_weights, row_weights, time_weights
 
 
-def from_formulas(equations: Mapping[Any, str] | Sequence[str] | str, data: Any) -> Design:
+def from_formulas(
+    equations: Mapping[Any, str] | Sequence[str] | str,
+    data: Any,
+    *,
+    missing: str = "drop",
+    weights: Any = None,
+) -> Design:
     """One equation for each formula, labelled by its key or else by its response."""
     table = Table(data)
+    reserved = (weights,) if isinstance(weights, str) else ()
     if isinstance(equations, str):
         equations = [equations]
     if isinstance(equations, Mapping):
         labels = [str(label) for label in equations]
-        parsed = [parse(text, table, f"Equation {str(k)!r}") for k, text in equations.items()]
+        parsed = [
+            parse(text, table, f"Equation {str(k)!r}", reserved=reserved)
+            for k, text in equations.items()
+        ]
     elif isinstance(equations, Sequence):
-        parsed = [parse(text, table, f"Equation {text!r}") for text in equations]
+        parsed = [parse(text, table, f"Equation {text!r}", reserved=reserved) for text in equations]
         labels = [equation.response_name for equation in parsed]
     else:
         raise SpecificationError(
@@ -35,18 +47,22 @@ def from_formulas(equations: Mapping[Any, str] | Sequence[str] | str, data: Any)
         raise SpecificationError("There are no equations. Give at least one formula.")
     _check_labels(labels, "Give each its own, as in {'demand': 'q ~ p', 'supply': 'q ~ w'}.")
     rows = _Rows(table)
-    return _assemble(labels, parsed, [rows] * len(parsed), table.index)
+    weights = None if weights is None else row_weights(weights, table)
+    return _assemble(labels, parsed, [rows] * len(parsed), table.index, missing, weights)
 
 
-def from_panel(formula: str, data: Any, *, entity: str, time: str) -> Design:
-    """One equation for each entity, in order of appearance, on the times that all of them have."""
+def from_panel(
+    formula: str, data: Any, *, entity: str, time: str, missing: str = "drop", weights: Any = None
+) -> Design:
+    """One equation for each entity, in order of appearance, and one row for each time."""
     table = Table(data)
     entity, time = str(entity), str(time)
     table.require(entity, "entity")
     table.require(time, "time")
     if entity == time:
         raise SpecificationError(f"entity and time are both {time!r}. Name two different columns.")
-    equation = parse(formula, table, f"Equation {formula!r}", reserved=(entity, time))
+    reserved = (entity, time, weights) if isinstance(weights, str) else (entity, time)
+    equation = parse(formula, table, f"Equation {formula!r}", reserved=reserved)
     entity_codes, entities = _identifiers(table, entity, sort=False)
     time_codes, times = _identifiers(table, time, sort=True)
     if pd.api.types.is_string_dtype(times.dtype):
@@ -56,7 +72,7 @@ def from_panel(formula: str, data: Any, *, entity: str, time: str) -> Design:
     labels = [str(value) for value in entities]
     _check_labels(labels, f"Give column {entity!r} values of one type.")
 
-    sources = []
+    rows = {}
     checked: dict[tuple[str, bool], pd.Series] = {}
     for code, label in enumerate(labels):
         own = np.flatnonzero(entity_codes == code)
@@ -69,13 +85,16 @@ def from_panel(formula: str, data: Any, *, entity: str, time: str) -> Design:
                 f"{table.row(first)} and {table.row(positions[time_codes[first]])}. "
                 "A panel has one row for each entity and time."
             )
-        sources.append(_Rows(table, positions, checked))
+        rows[label] = positions
     del entity_codes, time_codes
-    design = _assemble(labels, [equation] * len(labels), sources, times.rename(time))
+    times = times.rename(time)
+    weights = None if weights is None else time_weights(weights, table, times, rows)
+    sources = [_Rows(table, positions, checked) for positions in rows.values()]
+    design = _assemble(labels, [equation] * len(labels), sources, times, missing, weights)
     return replace(design, entity=entity, time=time)
 
 
-def from_arrays(y: Any, xs: Iterable[Any]) -> Design:
+def from_arrays(y: Any, xs: Iterable[Any], *, missing: str = "drop", weights: Any = None) -> Design:
     """`y` is (n, m) and `xs` holds m arrays (n, p_j). No intercept is added."""
     y = _matrix(y, "y")
     n, m = y.shape
@@ -94,27 +113,99 @@ def from_arrays(y: Any, xs: Iterable[Any]) -> Design:
         )
     # Equations that share an array share its copy.
     distinct: dict[int, np.ndarray] = {}
-    gaps = {"y": _missing_rows(y, "y")}
+    gaps: dict[int, np.ndarray] = {}
+    causes = ["y"] if _missing_rows(y, "y").any() else []
     for j, x in enumerate(given):
         if id(x) not in distinct:
             name = f"xs[{j}]"
             distinct[id(x)] = values = _matrix(x, name)
             if len(values) != n:
                 raise DataError(f"{name} has {len(values)} rows but y has {n}. They must match.")
-            gaps[name] = _missing_rows(values, name)
-    keep = ~np.any(list(gaps.values()), axis=0)
-    dropped = _report_missing(keep, [name for name, gap in gaps.items() if gap.any()], "rows")
+            gaps[id(x)] = _missing_rows(values, name)
+            if gaps[id(x)].any():
+                causes.append(name)
+    index = pd.RangeIndex(n)
+    if weights is not None:
+        weights = array_weights(weights.to_numpy() if hasattr(weights, "iloc") else weights, index)
+    labels = tuple(f"y{j}" for j in range(m))
+    known = ~np.array([gaps[id(x)] for x in given]).T
+    cells = _select(labels, ~np.isnan(y), known, weights, missing, causes, "rows")
+    whole = cells.keep.all()
 
     def copy(values: np.ndarray) -> np.ndarray:
-        kept = values[keep] if dropped else values
-        return _read_only(kept.astype(np.float64, copy=not dropped))
+        return read_only((values if whole else values[cells.keep]).astype(np.float64, copy=whole))
 
     copies = {key: copy(distinct.pop(key)) for key in list(distinct)}
-    labels = tuple(f"y{j}" for j in range(m))
     regressors = tuple(copies[id(x)] for x in given)
     terms = tuple(tuple(f"x{k}" for k in range(x.shape[1])) for x in regressors)
-    index = pd.RangeIndex(n)[keep] if dropped else pd.RangeIndex(n)
-    return Design(labels, labels, terms, copy(y), regressors, index, dropped)
+    index = index if whole else index[cells.keep]
+    return cells.apply(Design(labels, labels, terms, copy(y), regressors, index))
+
+
+class _Cells(NamedTuple):
+    """What is used of a table's rows and equations."""
+
+    keep: np.ndarray  # (rows,)
+    observed: np.ndarray  # (rows, m), false outside `keep`
+    known: np.ndarray  # (rows, m): the regressors are there; false outside `keep`
+    weights: np.ndarray | None
+    dropped: int
+
+    def apply(self, design: Design) -> Design:
+        """Finish a design on the kept rows, whose unobserved cells may hold anything."""
+        weights = None if self.weights is None else read_only(self.weights[self.keep])
+        design = replace(design, weights=weights, dropped=self.dropped)
+        if np.count_nonzero(self.observed) == design.y.size:
+            return design
+        observed, known = self.observed[self.keep], self.known[self.keep]
+
+        def zeroed(mask: np.ndarray) -> tuple[np.ndarray, ...]:
+            return tuple(
+                x if rows.all() else read_only(np.where(rows[:, None], x, 0.0))
+                for x, rows in zip(design.xs, mask.T, strict=True)
+            )
+
+        return replace(
+            design,
+            y=read_only(np.where(observed, design.y, 0.0)),
+            xs=zeroed(observed),
+            observed=read_only(observed),
+            imputable=read_only(known & ~observed),
+            known_xs=zeroed(known),
+        )
+
+
+def _select(
+    labels: Sequence[str],
+    responses: np.ndarray,
+    known: np.ndarray,
+    weights: np.ndarray | None,
+    missing: str,
+    causes: list[str],
+    unit: str,
+) -> _Cells:
+    """Choose rows from masks (rows, m) of the responses and regressors that are there."""
+    impute = choice("missing", missing, ("drop", "impute")) == "impute"
+    observed = responses & known
+    keep = observed.any(axis=1) if impute else observed.all(axis=1)
+    wanted = np.ones_like(keep) if weights is None else weights != 0
+    if weights is not None:
+        keep &= weights > 0
+        causes = [*causes, "weights"] if np.isnan(weights).any() else causes
+    dropped = _report_missing(keep[wanted], causes, unit)
+    observed &= keep[:, None]
+    if not (seen := observed.any(axis=0)).all():
+        raise DataError(
+            f"Equation {labels[seen.argmin()]!r} is observed on no row: each lacks its response "
+            "or a regressor. Remove the equation, or what is mostly missing."
+        )
+    if impute and (lost := (responses & ~known)[keep].sum(axis=0)).any():
+        _warn(
+            "Regressors are not imputed, so responses whose regressors are missing count as "
+            f"unobserved: {_listed([f'{lost[j]} of {labels[j]!r}' for j in np.flatnonzero(lost)])}.",
+            MissingDataWarning,
+        )
+    return _Cells(keep, observed, known & keep[:, None], weights, dropped)
 
 
 @dataclass(eq=False)
@@ -144,61 +235,69 @@ class _Rows:
 
 
 def _assemble(
-    labels: list[str], equations: list[Equation], sources: list[_Rows], index: pd.Index
+    labels: list[str],
+    equations: list[Equation],
+    sources: list[_Rows],
+    index: pd.Index,
+    missing: str,
+    weights: np.ndarray | None,
 ) -> Design:
     parts = list(zip(labels, equations, sources, strict=True))
-    keep = np.ones(len(index), dtype=bool)
+    present = np.ones((2, len(parts), len(index)), dtype=bool)  # responses, then regressors
     causes = []
-    for label, equation, rows in parts:
+    for j, (label, equation, rows) in enumerate(parts):
         _check_response(label, equation, rows)
         absent = None if rows.positions is None else rows.positions < 0
         if absent is not None and absent.any():
             causes.append(f"times absent for {label!r}")
-        for side in (equation.response, equation.regressors):
+            present[0, j] &= ~absent
+        for k, side in enumerate((equation.response, equation.regressors)):
             for name, lags in side.lags.items():
-                missing = rows.column(name, side).isna().to_numpy()
-                if (missing if absent is None else missing & ~absent).any():
+                gaps = rows.column(name, side).isna().to_numpy()
+                if (gaps if absent is None else gaps & ~absent).any():
                     causes.append(repr(name))
                 if lags != {0}:
                     causes.append(f"lags of {name!r}")
                 for lag in lags:
-                    keep &= ~_shift(missing, lag)
-        if absent is not None:
-            keep &= ~absent
-    panel = sources[0].positions is not None
-    dropped = _report_missing(keep, causes, "rows of each entity" if panel else "rows")
+                    present[k, j] &= ~_shift(gaps, lag)
+    unit = "rows" if sources[0].positions is None else "rows of each entity"
+    cells = _select(labels, present[0].T, present[1].T, weights, missing, causes, unit)
+    keep = cells.keep
 
-    y = np.empty((len(index) - dropped, len(parts)), order="F")
+    y = np.empty((np.count_nonzero(keep), len(parts)), order="F")
     # Regressors come first, while y is untouched and so takes no memory.
     shared: dict[tuple[_Rows, object], Evaluated] = {}
     regressors = []
-    for label, equation, rows in parts:
+    for (label, equation, rows), known in zip(parts, cells.known.T, strict=True):
         key = (rows, equation.regressors.key)
         if key not in shared:
-            shared[key] = rows.evaluate(equation.regressors, keep, label)
+            shared[key] = x = rows.evaluate(equation.regressors, known, label)
+            if len(x.values) < len(y):
+                shared[key] = x._replace(values=np.zeros((len(y), len(x.names)), order="F"))
+                shared[key].values[known[keep]] = x.values
         regressors.append(shared[key])
     response_specs = []
     for j, (label, equation, rows) in enumerate(parts):
-        response = rows.evaluate(equation.response, keep, label)
+        response = rows.evaluate(equation.response, cells.observed[:, j], label)
         if response.names != (equation.response_name,):
             raise SpecificationError(
                 f"Equation {label!r}: the response {equation.response_name} must be one column "
                 "of numbers, not a factor or a basis."
             )
-        y[:, j] = response.values[:, 0]
+        y[cells.observed[keep, j], j] = response.values[:, 0]
         response_specs.append(response.spec)
-    return Design(
+    design = Design(
         labels=tuple(labels),
         responses=tuple(equation.response_name for equation in equations),
         terms=tuple(x.names for x in regressors),
-        y=_read_only(y),
-        xs=tuple(_read_only(x.values) for x in regressors),
-        index=index[keep] if dropped else index.copy(deep=True),
-        dropped=dropped,
+        y=read_only(y),
+        xs=tuple(read_only(x.values) for x in regressors),
+        index=index.copy(deep=True) if keep.all() else index[keep],
         formulas=tuple(equation.formula for equation in equations),
         response_specs=tuple(response_specs),
         regressor_specs=tuple(x.spec for x in regressors),
     )
+    return cells.apply(design)
 
 
 def _check_labels(labels: list[str], remedy: str) -> None:
@@ -229,10 +328,13 @@ def _shift(missing: np.ndarray, lag: int) -> np.ndarray:
     return shifted
 
 
+def _listed(items: list[str]) -> str:
+    return ", ".join(items[:6]) + (f" and {len(items) - 6} more" if len(items) > 6 else "")
+
+
 def _report_missing(keep: np.ndarray, causes: list[str], unit: str) -> int:
     dropped = len(keep) - int(np.count_nonzero(keep))
-    causes = list(dict.fromkeys(causes))
-    listed = ", ".join(causes[:6]) + (f" and {len(causes) - 6} more" if len(causes) > 6 else "")
+    listed = _listed(list(dict.fromkeys(causes)))
     if dropped == len(keep):
         raise DataError(
             f"No rows are left: every one has a missing value ({listed}). "
@@ -299,8 +401,3 @@ def _missing_rows(values: np.ndarray, name: str) -> np.ndarray:
             "Correct the value, or make it NaN to drop the row."
         )
     return np.isnan(values).any(axis=1)
-
-
-def _read_only(values: np.ndarray) -> np.ndarray:
-    values.flags.writeable = False
-    return values

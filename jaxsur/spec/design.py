@@ -1,6 +1,6 @@
 """A system of equations as plain arrays, and its reduction to a few rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -15,11 +15,12 @@ _THREADED_SIZE = 8192  # BLAS keeps smaller matrices on one thread by itself
 
 
 class Compressed(NamedTuple):
-    """The data rotated to at most K + m + 1 rows; all inner products are preserved."""
+    """The rows, times the roots of their weights, rotated to a few with the same inner products."""
 
     y: np.ndarray  # (rows, m)
     xs: tuple[np.ndarray, ...]  # m of (rows, p_j)
     constant: np.ndarray  # (rows,), the image of a column of ones
+    constants: np.ndarray  # (rows, m), the same with zeros where each equation is unobserved
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,46 @@ class Design:
     # The columns that identify a row of a panel.
     entity: str | None = None
     time: str | None = None
+    weights: np.ndarray | None = None  # (n,), positive: row t has covariance Ω / w_t
+    # (n, m), or None if every cell is observed. Where it is false, y and xs hold zeros.
+    observed: np.ndarray | None = None
+    # With `observed`: the unobserved cells whose regressors are known, and xs with those rows kept.
+    imputable: np.ndarray | None = None
+    known_xs: tuple[np.ndarray, ...] = ()
+
+    @property
+    def counts(self) -> np.ndarray:
+        """The number of rows on which each equation is observed, (m,)."""
+        n, m = self.y.shape
+        return np.full(m, n) if self.observed is None else self.observed.sum(axis=0)
+
+    def take(self, mask: np.ndarray) -> "Design":
+        """The design on the rows in a mask."""
+        taken: dict[int, np.ndarray] = {}
+
+        def rows(values: np.ndarray) -> np.ndarray:
+            if id(values) not in taken:
+                taken[id(values)] = read_only(values[mask])
+            return taken[id(values)]
+
+        subset = replace(
+            self,
+            y=rows(self.y),
+            xs=tuple(map(rows, self.xs)),
+            index=self.index[mask],
+            weights=None if self.weights is None else rows(self.weights),
+            observed=None,
+            imputable=None,
+            known_xs=(),
+        )
+        if self.observed is None or self.imputable is None or rows(self.observed).all():
+            return subset
+        return replace(
+            subset,
+            observed=rows(self.observed),
+            imputable=rows(self.imputable),
+            known_xs=tuple(map(rows, self.known_xs)),
+        )
 
     @property
     def coefficient_names(self) -> tuple[str, ...]:
@@ -55,21 +96,27 @@ class Design:
         n = len(self.y)
         # Equations that share a matrix are factorised once.
         distinct = {id(x): x for x in self.xs}
-        parts = [*distinct.values(), self.y, np.broadcast_to(1.0, (n, 1))]
-        *xs, y, constant = np.split(
-            _triangular_factor(parts), np.cumsum([part.shape[1] for part in parts[:-1]]), axis=1
-        )
+        ones = np.broadcast_to(1.0, (n, 1))
+        masks = [] if self.observed is None else [self.observed]
+        parts = [*distinct.values(), self.y, np.hstack([ones, *masks]) if masks else ones]
+        factor = _triangular_factor(parts, self.weights)
+        *xs, y, ones = np.split(factor, np.cumsum([part.shape[1] for part in parts[:-1]]), axis=1)
+        constants = ones[:, 1:] if masks else np.broadcast_to(ones, y.shape)
         rotated = dict(zip(distinct, xs, strict=True))
-        return Compressed(y, tuple(rotated[id(x)] for x in self.xs), constant[:, 0])
+        return Compressed(y, tuple(rotated[id(x)] for x in self.xs), ones[:, 0], constants)
 
 
-def _triangular_factor(parts: list[np.ndarray]) -> np.ndarray:
+def read_only(values: np.ndarray) -> np.ndarray:
+    values.flags.writeable = False
+    return values
+
+
+def _triangular_factor(parts: list[np.ndarray], weights: np.ndarray | None) -> np.ndarray:
     """R of the QR factorisation of `parts` side by side, or the parts if they have few rows."""
     n, width = len(parts[0]), sum(part.shape[1] for part in parts)
-    if n <= width:
-        return np.hstack(parts)
-    if n * width <= _THREADED_SIZE:
-        return np.asarray(np.linalg.qr(np.hstack(parts), mode="r"))
+    if n <= width or n * width <= _THREADED_SIZE:
+        whole = np.hstack(parts) * (1 if weights is None else np.sqrt(weights)[:, None])
+        return whole if n <= width else np.asarray(np.linalg.qr(whole, mode="r"))
     from scipy.linalg.lapack import dgeqrt
     from threadpoolctl import threadpool_limits
 
@@ -82,5 +129,7 @@ def _triangular_factor(parts: list[np.ndarray]) -> np.ndarray:
             block = np.empty((len(factor) + len(rows[0]), width), order="F")
             block[: len(factor)] = factor
             np.concatenate(rows, axis=1, out=block[len(factor) :])
+            if weights is not None:
+                block[len(factor) :] *= np.sqrt(weights[start : start + step, None])
             factor = np.triu(dgeqrt(min(width, 32), block, overwrite_a=True)[0][:width])
     return factor

@@ -1,0 +1,6 @@
+"""Distributions of the errors."""
+
+from jaxsur.noise._base import Noise
+from jaxsur.noise._independent import Normal, StudentT
+
+__all__ = ["Noise", "Normal", "StudentT"]
