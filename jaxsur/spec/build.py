@@ -200,9 +200,17 @@ def _select(
             "or a regressor. Remove the equation, or what is mostly missing."
         )
     if impute and (lost := (responses & ~known)[keep].sum(axis=0)).any():
+        listed = _listed([f"{lost[j]} of {labels[j]!r}" for j in np.flatnonzero(lost)])
         _warn(
             "Regressors are not imputed, so responses whose regressors are missing count as "
-            f"unobserved: {_listed([f'{lost[j]} of {labels[j]!r}' for j in np.flatnonzero(lost)])}.",
+            f"unobserved: {listed}.",
+            MissingDataWarning,
+        )
+    if impute and len(apart := np.argwhere(np.triu(~(observed.T @ observed)))):
+        listed = _listed([f"{labels[i]!r} with {labels[j]!r}" for i, j in apart])
+        _warn(
+            f"Some equations are never observed together ({listed}), so their correlation rests "
+            "on the prior.",
             MissingDataWarning,
         )
     return _Cells(keep, observed, known & keep[:, None], weights, dropped)

@@ -1,6 +1,7 @@
 """Refuse designs that have no posterior. Every check is unaffected by the data's units."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,11 +24,11 @@ def check_design(design: Design, *, flat: bool) -> None:
     collinear regressors.
     """
     data = design.compressed
-    n = len(design.y)
-    constant = _unit(data.constant[:, None])
-    for label, response, terms, y, x in zip(
-        design.labels, design.responses, design.terms, _unit(data.y).T, data.xs, strict=True
+    responses, constants = _unit(data.y), _unit(data.constants)
+    for j, (label, response, terms, x, n) in enumerate(
+        zip(design.labels, design.responses, design.terms, data.xs, design.counts, strict=True)
     ):
+        y, constant = responses[:, j], constants[:, [j]]
         if flat and n <= len(terms):
             raise DataError(
                 f"Equation {label!r} has too few rows: {n} for {len(terms)} coefficients. "
@@ -57,22 +58,72 @@ def check_proper(design: Design) -> None:
     There det U'U = 0, and the posterior does not integrate unless the prior on the covariance has
     a positive scale. A combination of responses must then lie in the span of the regressors of
     just those equations that it involves, so equations are discarded until that is so.
+    Only the rows that observe all of those equations count against it.
     """
     _check_shares(design)
-    data = design.compressed
     active = np.arange(len(design.labels))
     while len(active):
+        together = _observed_together(design, active)
+        names = _list(design.labels[j] for j in active)
+        if not len(together.y):
+            raise ImproperPosteriorError(
+                f"The posterior is improper under this prior: no row observes all of {names}, so "
+                "nothing keeps their covariance from being singular. Use prior=priors.Weak()."
+            )
+        data = together.compressed
         regressors = np.hstack([data.xs[j] for j in active])
         null = _exact_combinations(_unit(data.y[:, active]), regressors)
         involved = _support(null)
         if involved.all():
+            rows = f"{len(together.y)} {'rows' if together is design else 'jointly observed rows'}"
             raise ImproperPosteriorError(
                 "The posterior is improper under this prior: some coefficients make the residuals "
-                f"of {_list(design.labels[j] for j in active)} linearly dependent "
-                f"({len(design.y)} rows for {len(active)} responses and {regressors.shape[1]} "
+                f"of {names} linearly dependent "
+                f"({rows} for {len(active)} responses and {regressors.shape[1]} "
                 "coefficients). Use prior=priors.Weak(), or fewer equations or regressors."
             )
         active = active[involved]
+
+
+def check_ties(design: Design, df: float, prior_df: float) -> None:
+    """Refuse tied responses that t errors, with as few as `df` degrees of freedom, collapse on to.
+
+    Fit the tied rows exactly and let the scale σ of those r equations vanish: every other row
+    costs only σ^(df + m), against σ^(-r n) from the determinant and σ^k from the volume of the k
+    coefficients held in place (Fernández and Steel 1999). Without a positive scale in the prior on
+    Ω the power must be positive. Each equation is tried alone, and then all together.
+    """
+    m = len(design.labels)
+    observed = np.ones(design.y.shape, bool) if design.observed is None else design.observed
+    for group in [[j] for j in range(m)] + [list(range(m))] * (m > 1):
+        rows = np.flatnonzero(observed[:, group].all(axis=1))
+        if not len(rows):
+            continue
+        values = design.y[np.ix_(rows, group)]
+        _, codes = np.unique(values if len(group) > 1 else values[:, 0], False, True, axis=0)
+        tied = rows[codes.ravel() == np.bincount(codes.ravel()).argmax()]
+        pairs = [(_unit(design.y[tied, j, None]), design.xs[j][tied]) for j in group]
+        if len(tied) < 2 or not all(_exact_combinations(y, x).size for y, x in pairs):
+            continue
+        others = observed[:, group].any(axis=1)
+        others[tied] = False
+        held = sum(_null_space(_unit(x))[0] for _, x in pairs)
+        gain = design.counts[group].sum() + len(group) * prior_df - held
+        if np.sum(df + observed[others].sum(axis=1)) <= gain:
+            raise ImproperPosteriorError(
+                f"The posterior is improper under this prior with Student t errors: {len(tied)} "
+                f"rows have the same response in {_list(design.labels[j] for j in group)}, and a "
+                "scale of zero fits them with the other rows as outliers. "
+                "Use prior=priors.Weak(), or fix df at a larger value."
+            )
+
+
+def _observed_together(design: Design, equations: np.ndarray) -> Design:
+    """The rows that observe all of these equations."""
+    if design.observed is None:
+        return design
+    rows = design.observed[:, equations].all(axis=1)
+    return replace(design, observed=None, imputable=None, known_xs=()).take(rows)
 
 
 def _refuse_collinear(label: str, terms: tuple[str, ...], x: np.ndarray, null: np.ndarray) -> None:
@@ -90,12 +141,16 @@ def _refuse_collinear(label: str, terms: tuple[str, ...], x: np.ndarray, null: n
 
 def _check_shares(design: Design) -> None:
     """Refuse a set of responses whose plain sum is 1 or 100 in every row, to printed precision."""
+    if design.observed is not None:
+        design = _observed_together(design, np.arange(len(design.labels)))
+        if len(design.y) < 2:
+            return
     for group in _candidate_shares(design):
         if len(group) < 2:
             continue
         data = design.compressed
         y = data.y[:, group]
-        n = len(design.y)
+        n = data.constant @ data.constant  # the sum of the weights
         total = y.sum(axis=1)
         spread = np.linalg.norm(_residual(y, _unit(data.constant[:, None])), axis=0)
         for whole in (1, 100):

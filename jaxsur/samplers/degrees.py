@@ -1,0 +1,44 @@
+"""The degrees of freedom ν of Student t errors: their prior, and moves with the scales left out."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsur.kernels._elementary import log, open_uniform
+
+# ν - LEAST_DF is gamma with shape 2 and this rate (Juárez and Steel 2010). Without the floor, a few
+# tied observations would make the posterior improper under Jeffreys's prior.
+LEAST_DF = 1.0
+_RATE = 0.1
+_MOST_SHRINKS = 100
+
+
+def log_prior(eta: Any, exp: Callable[[Any], Any] = jnp.exp) -> Any:
+    """The normalised density of η = log(ν - LEAST_DF)."""
+    return 2 * (eta + math.log(_RATE)) - _RATE * exp(eta)
+
+
+def ridge(df: Any, dimension: Any, log: Callable[[Any], Any] = log) -> Any:
+    """The log of the factor of Ω that keeps the best fit as ν changes, by Fisher's information."""
+    return 2 / dimension * log(df / (df + dimension))
+
+
+def slice_step(key: Array, log_density: Callable[[Array], Array], x: Array, width: Array) -> Array:
+    """Neal's (2003) slice sampler on a line, shrinking an interval of fixed width."""
+    u = open_uniform(key, (2,), x.dtype)
+    level = log_density(x) + log(u[0])
+
+    def shrink(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        turn, low, high, _, _ = state
+        trial = low + (high - low) * open_uniform(key, (), x.dtype, turn)
+        left = trial < x
+        low, high = jnp.where(left, trial, low), jnp.where(left, high, trial)
+        return turn + 1, low, high, trial, log_density(trial) > level
+
+    low = x - width * u[1]
+    start = (jnp.uint32(1), low, low + width, x, jnp.bool_(False))
+    *_, trial, found = lax.while_loop(lambda s: ~s[-1] & (s[0] < _MOST_SHRINKS), shrink, start)
+    return jnp.where(found, trial, x)
