@@ -2,13 +2,19 @@
 
 import argparse
 import json
+import pkgutil
 from datetime import UTC, datetime
 from importlib import import_module
 from pathlib import Path
 
 from benchmarks.measure import environment
 
-GROUPS = ("sur", "startup")
+_SHARED = {"__main__", "bayesm", "measure", "problems"}
+GROUPS = [
+    each.name
+    for each in pkgutil.iter_modules([str(Path(__file__).parent)])
+    if each.name not in _SHARED and each.name[0] != "_"
+]
 
 
 def main() -> None:

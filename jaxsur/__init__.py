@@ -1,6 +1,6 @@
 """Exact, fast Bayesian systems of regression equations in JAX."""
 
-from jaxsur import datasets, kernels, priors
+from jaxsur import datasets, kernels, noise, priors
 from jaxsur._cache import enable_compilation_cache
 from jaxsur._version import __version__
 from jaxsur.errors import (
@@ -33,5 +33,6 @@ __all__ = [
     "datasets",
     "enable_compilation_cache",
     "kernels",
+    "noise",
     "priors",
 ]

@@ -8,14 +8,15 @@ from scipy import stats
 
 from jaxsur.samplers import coefficients_first, covariance_first, gibbs, recursive
 from jaxsur.samplers.driver import Run
+from jaxsur.samplers.gaussian_prior import GaussianPrior
 from jaxsur.samplers.importance import calibrate
 from jaxsur.samplers.likelihood import Covariance, NormalErrors
-from jaxsur.samplers.posterior import GaussianPrior, Posterior
+from jaxsur.samplers.posterior import Posterior
 from jaxsur.samplers.standardise import Standardised, Units
 
 ROWS, DF = 7, 8.0
 SCALE = np.array([[4.0, 3.0], [3.0, 5.0]])
-PRIOR = GaussianPrior(np.array([0.5, -0.5, 0.0, 1.0]), np.array([0.5, 1.0, 0.25, 0.5]))
+PRIOR = GaussianPrior.build(np.array([0.5, -0.5, 0.0, 1.0]), np.array([0.5, 1.0, 0.25, 0.5]))
 X = np.random.default_rng(0).normal(size=(2, 2, ROWS))
 
 
@@ -67,7 +68,7 @@ def test_weighted_draws_are_calibrated(method, wrong_df):
         if method is not recursive:
             sample = calibrate(method.scheme(posterior), run).scheme.sample(run)
         else:
-            sample = recursive.sample(posterior, recursive.regressions(data, posterior, SCALE), run)
+            sample = recursive.sample(posterior, data, SCALE, run)
         below = flatten(sample.values["beta"], sample.values["omega"]) < flatten(beta, omega)
         weights = np.exp(sample.log_weights - sample.log_weights.max())
         ranks.append(np.average(below, axis=0, weights=weights))

@@ -187,7 +187,7 @@ def test_importing_is_light_and_changes_no_setting():
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
-LAYERS = ["cli", "models", "results", "priors", "spec", "samplers", "baselines", "kernels"]
+LAYERS = ["cli", "models", "results", "priors", "noise", "spec", "samplers", "baselines", "kernels"]
 
 
 def test_imports_point_down():

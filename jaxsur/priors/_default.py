@@ -6,10 +6,9 @@ import numpy as np
 
 from jaxsur.errors import ImproperPosteriorError
 from jaxsur.priors._base import Prior, Resolved
-from jaxsur.samplers.posterior import GaussianPrior
+from jaxsur.samplers.gaussian_prior import GaussianPrior
 from jaxsur.samplers.standardise import Standardised
 from jaxsur.spec.arguments import real
-from jaxsur.spec.checks import check_proper
 from jaxsur.spec.design import Design
 
 _WEAK_SPREAD = 2.5  # prior standard deviation of a term's effect, in those of the response
@@ -23,13 +22,13 @@ class Jeffreys(Prior):
     """
 
     power: float | None = None
+    _relies_on_data = True
 
     def __post_init__(self) -> None:
         if self.power is not None:
             real("power", self.power)
 
     def _resolve(self, design: Design, data: Standardised) -> Resolved:
-        check_proper(design)
         m, zeros = len(data.sizes), np.zeros(sum(data.sizes))
         df = 0.0 if self.power is None else self.power - m - 1
         # The degrees of freedom of the heaviest tail that a coefficient's posterior can have.
@@ -47,7 +46,8 @@ class Jeffreys(Prior):
                 f"With {shape}, the posterior has heavy tails and its {moments} may not exist. "
                 "Rely on the quantiles, or use prior=priors.Weak()."
             )
-        return Resolved(GaussianPrior(zeros, zeros), df, np.zeros((m, m)), tuple(cautions))  # type: ignore[arg-type]
+        prior, scale = GaussianPrior.build(zeros, zeros), np.zeros((m, m))
+        return Resolved(prior, df, scale, proper=False, flat=True, cautions=tuple(cautions))
 
     def _describe(self) -> str:
         return "Jeffreys" if self.power is None else f"Jeffreys(power={self.power:g})"
@@ -64,21 +64,24 @@ class Weak(Prior):
     as k = max(1, m - n / 3) rows of uncorrelated errors: one, unless rows are scarce.
     """
 
+    _relies_on_data = True
+
     def _resolve(self, design: Design, data: Standardised) -> Resolved:
-        m, constant = len(data.sizes), design.compressed.constant
+        m = len(data.sizes)
         means, precisions = [], []
         for j, size in enumerate(data.sizes):
-            basis = data.columns[j, :size]
+            basis, constant = data.columns[j, :size], design.compressed.constants[:, j]
             y = design.compressed.y[:, j] / data.units.scale[j]
-            if np.sum((constant - constant @ basis.T @ basis) ** 2) < 1e-12 * data.n:
-                y = y - constant * (constant @ y / data.n)
+            constant = constant / np.linalg.norm(constant)
+            if np.sum((constant - constant @ basis.T @ basis) ** 2) < 1e-12:
+                y = y - constant * (constant @ y)
             means.append(-basis @ y)
             precisions.append(np.full(size, 1 / (_WEAK_SPREAD**2 * (y @ y))))
-        prior = GaussianPrior(np.concatenate(means), np.concatenate(precisions))  # type: ignore[arg-type]
+        prior = GaussianPrior.build(np.concatenate(means), np.concatenate(precisions))
         # At k = 1 the prior expects the other errors to explain all but 1 / m of each. Few rows
         # cannot overrule that, and the coefficients' intervals would come out too narrow.
         k = max(1.0, m - data.n / 3)
-        return Resolved(prior, m + 1 + k, k * np.eye(m))
+        return Resolved(prior, m + 1 + k, k * np.eye(m), flat=True)
 
     def _describe(self) -> str:
         return "Weak (proper, scaled to the data)"

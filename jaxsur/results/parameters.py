@@ -68,6 +68,17 @@ def system_blocks(design: Design) -> tuple[Block, ...]:
     return (coefficients, *covariance_blocks(design.labels))
 
 
+def reported_blocks(reported: Mapping[str, Mapping[str, Sequence[object]]]) -> list[Block]:
+    """From each array's labelled axes. Scalars and vectors get names, `key` and `key[label]`."""
+    blocks = []
+    for key, axes in reported.items():
+        positions: dict[str, tuple[int, ...]] = {} if axes else {key: ()}
+        if len(axes) == 1:
+            positions = {f"{key}[{label}]": (i,) for i, label in enumerate(*axes.values())}
+        blocks.append(Block(key, axes, positions))
+    return blocks
+
+
 class _UnknownParameterError(SpecificationError, KeyError):
     """Also a KeyError, as a mapping's callers expect."""
 

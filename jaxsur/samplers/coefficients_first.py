@@ -4,43 +4,35 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsur.kernels._elementary import split
-from jaxsur.kernels._small import lower_last, sum_first
-from jaxsur.kernels._variates import (
-    bartlett_concentrations,
-    covariance_last,
-    gamma_candidate,
-    normal,
-)
+from jaxsur.kernels._variates import normal
 from jaxsur.samplers.driver import chunk_size
 from jaxsur.samplers.importance import Scheme
-from jaxsur.samplers.posterior import Posterior, laplace
+from jaxsur.samplers.posterior import Posterior
 from jaxsur.samplers.student import StudentT
+from jaxsur.samplers.target import Target, locate
+
+_CAUTIOUS_DF = 10.0
 
 
-def draw(key: Array, arguments: tuple[Posterior, StudentT], size: int) -> dict[str, Array]:
-    """One chunk. The weights allow for the gamma candidates, as in `StudentT.draw`."""
-    posterior, proposal = arguments
-    m, used = len(posterior.units.scale), proposal.normals
-    normal_key, proposal_key = split(key, 2)
-    z = normal(normal_key, (used + m * (m + 1) // 2, size), proposal.centre.dtype)
-    delta, log_proposal = proposal.draw(proposal_key, z[:used])
-    log_target, root = posterior.log_density(delta)
-    concentrations = bartlett_concentrations(posterior.errors.df, m)[:, None]
-    gammas, log_acceptance = gamma_candidate(z[used : used + m], concentrations)
-    omega = covariance_last(root, lower_last(jnp.sqrt(2 * gammas), z[used + m :]))
-    return {
-        "beta": posterior.units.beta(delta),
-        "omega": posterior.units.omega(omega),
-        "log_weight": log_target - log_proposal + sum_first(log_acceptance),
-        "_point": delta,
-        "_log_weight": log_target - log_proposal,
-    }
+def draw(key: Array, arguments: tuple[Target, StudentT], size: int) -> dict[str, Array]:
+    """One chunk. The mean of e^"_log_weight" is the integral of the target."""
+    target, proposal = arguments
+    normal_key, proposal_key, rest_key = split(key, 3)
+    z = normal(normal_key, (proposal.normals, size), proposal.centre.dtype)
+    point, log_proposal = proposal.draw(proposal_key, z)
+    log_target, parts = target.log_density(point)
+    values = target.complete(rest_key, parts, weighted=True)
+    own = log_target - log_proposal
+    log_weight = jnp.where(own == -jnp.inf, own, own + values["log_weight"])
+    return values | {"log_weight": log_weight, "_point": point, "_log_weight": own}
 
 
 def scheme(posterior: Posterior) -> Scheme:
     """The sampler with its first proposal, the normal approximation given heavier tails."""
-    m, width = posterior.errors.slots.shape
-    # The degrees of freedom of the heaviest tail that the posterior can have.
-    df = max(float(posterior.errors.df) - m - width + 2, 3.0)
-    proposal = StudentT.build(*laplace(posterior), df, most_df=df)
-    return Scheme(draw, posterior, proposal, chunk_size(m * (m + width)))
+    target, centre, root = locate(posterior)
+    most_df = df = max(posterior.errors.tail, 3.0)
+    bounded = posterior.constraints is not None and len(posterior.constraints.rows)
+    if bounded or len(posterior.prior.guess) or len(posterior.errors.guess):
+        df = min(most_df, max(_CAUTIOUS_DF, len(centre)))
+    proposal = StudentT.build(centre, root, df, most_df)
+    return Scheme(draw, target, proposal, chunk_size(max(posterior.errors.footprint, len(centre))))

@@ -13,9 +13,11 @@ from jaxsur.kernels._elementary import log, split
 from jaxsur.kernels._small import cholesky_last, diagonal_last, solve_lower_last, sum_first
 from jaxsur.kernels._variates import normal
 from jaxsur.samplers.driver import chunk_size
+from jaxsur.samplers.gaussian_prior import GaussianPrior
 from jaxsur.samplers.importance import Scheme
+from jaxsur.samplers.likelihood import NormalErrors
 from jaxsur.samplers.posterior import Posterior, laplace
-from jaxsur.samplers.standardise import Units
+from jaxsur.samplers.standardise import Arrays, Units
 from jaxsur.samplers.wishart import Wishart
 
 
@@ -23,13 +25,22 @@ class Quadratic(NamedTuple):
     """Minus twice the log posterior's exponent, v'(slopes · features)v with v = (-δ, 1)."""
 
     # (K + 1, K + 1, features): on the lower triangle of Ω⁻¹, then on a one that brings the prior
-    slopes: Array
-    df: Array
+    slopes: Arrays
+    df: Arrays
     units: Units
 
 
+def applies(posterior: Posterior) -> bool:
+    """Whether the coefficients are normal given Ω."""
+    errors, prior, _, limits = posterior
+    conjugate = isinstance(errors, NormalErrors) and isinstance(prior, GaussianPrior)
+    return conjugate and (limits is None or not len(limits.rows))
+
+
 def _quadratic(posterior: Posterior) -> Quadratic:
-    errors, prior = posterior.errors, posterior.prior
+    errors, prior, units, limits = posterior
+    assert isinstance(errors, NormalErrors)
+    assert isinstance(prior, GaussianPrior)
     k, m = len(prior.mean), len(errors.slots)
     # Each equation's multipliers, (m, p + 1), as a linear function of v.
     spread = np.delete(np.eye(k + 2), k, axis=1)[np.asarray(errors.slots)]
@@ -37,8 +48,12 @@ def _quadratic(posterior: Posterior) -> Quadratic:
     rows, columns = np.tril_indices(m)
     slopes = pairs[..., rows, columns] + pairs[..., columns, rows] * (rows > columns)
     offsets = np.column_stack([np.eye(k), prior.mean])
-    fixed = offsets.T * prior.precision @ offsets
-    return Quadratic(np.dstack([slopes, fixed]), errors.df, posterior.units)
+    slopes = np.dstack([slopes, offsets.T @ prior.curvature(prior.mean)[1] @ offsets])
+    if limits is not None:
+        change = np.block([[limits.basis, -limits.origin[:, None]], [0 * limits.basis[:1], 1]])
+        slopes = np.einsum("xa,xyf,yb->abf", change, slopes, change, optimize=True)
+        units = Units(units.beta(limits.origin), units.transform @ limits.basis, units.scale)
+    return Quadratic(slopes, errors.df, units)
 
 
 def draw(key: Array, arguments: tuple[Quadratic, Wishart], size: int) -> dict[str, Array]:
@@ -68,6 +83,8 @@ def draw(key: Array, arguments: tuple[Quadratic, Wishart], size: int) -> dict[st
 def scheme(posterior: Posterior) -> Scheme:
     """The sampler with its first proposal, which is exact if all equations share regressors."""
     errors, (mode, _) = posterior.errors, laplace(posterior)
-    df = float(errors.df) - (errors.slots.shape[1] - 1)
-    proposal = Wishart.build(df * np.linalg.inv(errors.against_residuals(mode)[1]), df)
+    assert isinstance(errors, NormalErrors)
+    delta = mode if posterior.constraints is None else posterior.constraints.delta(mode)
+    df = max(float(errors.df) - (errors.slots.shape[1] - 1), len(errors.slots))
+    proposal = Wishart.build(df * np.linalg.inv(errors.against_residuals(delta)[1]), df)
     return Scheme(draw, _quadratic(posterior), proposal, chunk_size((len(mode) + 1) ** 2 // 2))

@@ -15,7 +15,8 @@ _MOST_FOR_WISHART = 48  # coefficients
 def calibrated(posterior: Posterior, run: Run) -> Calibration:
     """The t on the coefficients or, if its weights are poor and it does better, the Wishart."""
     first = calibrate(coefficients_first.scheme(posterior), run)
-    if first.share > 2 * _LEAST_SHARE or len(posterior.units.centre) > _MOST_FOR_WISHART:
+    small = len(posterior.units.centre) <= _MOST_FOR_WISHART
+    if first.share > 2 * _LEAST_SHARE or not (small and covariance_first.applies(posterior)):
         return first
     second = calibrate(covariance_first.scheme(posterior), run)
     return second if second.share > first.share else first

@@ -1,16 +1,19 @@
-"""Percy's (1992) Gibbs sampler: all coefficients given Ω, then Ω given the coefficients."""
+"""Percy's (1992) Gibbs sampler: all coefficients given Ω, then Ω given the coefficients.
+
+A prior or an error model with parameters of its own updates them in its block.
+"""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxsur.kernels._dense import normal_from_precision
 from jaxsur.kernels._elementary import split
 from jaxsur.kernels._variates import normal
+from jaxsur.samplers.conditional import Conditional
 from jaxsur.samplers.driver import Run, run_chains
-from jaxsur.samplers.posterior import Posterior
+from jaxsur.samplers.posterior import Posterior, covariance_root, laplace
 from jaxsur.samplers.sample import Sample
 
 _DISPERSION = 3.0  # of the starts, in least-squares standard errors
@@ -19,29 +22,40 @@ _DISPERSION = 3.0  # of the starts, in least-squares standard errors
 class State(NamedTuple):
     delta: Array
     errors: Any
+    prior: Any = None
 
 
 @dataclass(frozen=True)
 class Gibbs:
     def start(self, key: Array, posterior: Posterior) -> State:
-        delta_key, errors_key = split(key, 2)
-        centre = posterior.units.centre
+        delta_key, errors_key, prior_key = split(key, 3)
+        centre, limits = posterior.units.centre, posterior.constraints
         delta = _DISPERSION * normal(delta_key, centre.shape, centre.dtype)
-        return State(delta, posterior.errors.start(errors_key, delta))
+        if limits is not None:
+            delta = limits.delta(limits.free(delta).at[limits.bounded].set(limits.interior))
+        errors = posterior.errors.start(errors_key, delta)
+        return State(delta, errors, posterior.prior.start(prior_key, delta))
 
     def step(self, key: Array, state: State, posterior: Posterior, warmup_left: Array) -> State:
         delta_key, errors_key = split(key, 2)
-        precision, shift = posterior.errors.gaussian(state.errors)
-        prior = posterior.prior
-        delta = normal_from_precision(
-            delta_key, precision + jnp.diag(prior.precision), shift + prior.precision * prior.mean
-        )
-        return State(delta, posterior.errors.update(errors_key, delta, state.errors))
+        likelihood = Conditional(*posterior.errors.gaussian(state.errors), posterior.constraints)
+        delta, prior = posterior.prior.step(delta_key, state.delta, state.prior, likelihood)
+        return State(delta, posterior.errors.update(errors_key, delta, state.errors), prior)
 
     def report(self, state: State, posterior: Posterior) -> dict[str, Array]:
-        units = posterior.units
-        return {"beta": units.beta(state.delta), **posterior.errors.report(state.errors, units)}
+        return {
+            "beta": posterior.units.beta(state.delta),
+            **posterior.errors.report(state.errors, posterior.units),
+            **posterior.prior.report(state.prior),
+        }
 
 
 def sample(posterior: Posterior, run: Run) -> Sample:
+    limits = posterior.constraints
+    if limits is not None and limits.rows.shape[1] > 1:
+        # The axes of the truncated posterior run along whichever bounds bind.
+        root = covariance_root(laplace(posterior)[1])[limits.bounded]
+        axes = np.linalg.svd(root, full_matrices=False)[0].T
+        limits = limits._replace(directions=np.vstack([limits.directions, axes]))
+        posterior = posterior._replace(constraints=limits)
     return run_chains(Gibbs(), posterior, run)

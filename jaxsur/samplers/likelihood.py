@@ -4,6 +4,7 @@ With S(δ) = S0 + U'U and ν = n + ν0, integrating Ω out leaves |S(δ)|^(-ν/2
 inverse Wishart with scale S(δ) and ν degrees of freedom.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,12 +13,24 @@ from jax import Array
 
 from jaxsur.kernels._dense import covariance_and_precision
 from jaxsur.kernels._elementary import log
-from jaxsur.kernels._small import cholesky_last, diagonal_last, dot_first, sum_first
-from jaxsur.kernels._variates import bartlett
-from jaxsur.samplers.standardise import Standardised, Units
+from jaxsur.kernels._small import cholesky_last, diagonal_last, dot_first, lower_last, sum_first
+from jaxsur.kernels._variates import (
+    bartlett,
+    bartlett_concentrations,
+    covariance_last,
+    gamma_candidate,
+    normal,
+)
+from jaxsur.samplers.standardise import Arrays, Standardised, Units
 
 # Up to this many columns an equation, one fused loop beats a matrix product.
 _FUSED_WIDTH = 5
+
+
+def log_wishart_integral(df: float, m: int) -> float:
+    """log ∫ |Ω|^(-(df + m + 1) / 2) exp(-tr(Ω⁻¹) / 2) dΩ, for m equations."""
+    gammas = sum(math.lgamma((df - j) / 2) for j in range(m))
+    return gammas + m * (m - 1) / 4 * math.log(math.pi) + df * m / 2 * math.log(2)
 
 
 class Covariance(NamedTuple):
@@ -28,15 +41,18 @@ class Covariance(NamedTuple):
 
 
 class NormalErrors(NamedTuple):
-    """W_j is [Q_j, zeros, e_j / s_j], so that u_j = W_j v_j with v_j = (-δ_j, 0, 1)."""
+    """An `Errors`. W_j is [Q_j, zeros, e_j / s_j], so that u_j = W_j v_j with v_j = (-δ_j, 0, 1)."""
 
-    gram: Array  # (m, p + 1, m, p + 1): W_i'W_j, with S0 added to the residuals' products
-    df: Array  # ν
-    slots: Array  # (m, p + 1): v as indices into (-δ, 0, 1)
-    positions: Array  # (K,): δ as indices into the flattened v
+    gram: Arrays  # (m, p + 1, m, p + 1): W_i'W_j, with S0 added to the residuals' products
+    df: Arrays  # ν
+    slots: Arrays  # (m, p + 1): v as indices into (-δ, 0, 1)
+    positions: Arrays  # (K,): δ as indices into the flattened v
+    log_constant: Arrays
 
     @classmethod
-    def build(cls, data: Standardised, df: float, scale: np.ndarray) -> "NormalErrors":
+    def build(
+        cls, data: Standardised, df: float, scale: np.ndarray, log_jacobian: float = 0.0
+    ) -> "NormalErrors":
         """From the prior's degrees of freedom ν0 and standardised scale S0 (m, m)."""
         m, width, _ = data.columns.shape
         flat = data.columns.reshape(m * width, -1)
@@ -45,7 +61,23 @@ class NormalErrors(NamedTuple):
         positions = data.positions
         slots = np.full((m, width), len(positions))
         slots.flat[positions], slots[:, -1] = np.arange(len(positions)), len(positions) + 1
-        return cls(gram, np.float64(data.n + df), slots, positions)  # type: ignore[arg-type]
+        constant = log_jacobian - data.n * np.log(math.sqrt(2 * math.pi) * data.units.scale).sum()
+        constant += log_wishart_integral(data.n + df, m)
+        if scale.any():
+            constant += df / 2 * np.linalg.slogdet(scale)[1] - log_wishart_integral(df, m)
+        return cls(gram, np.float64(data.n + df), slots, positions, np.float64(constant))
+
+    @property
+    def guess(self) -> np.ndarray:
+        return np.zeros(0)
+
+    @property
+    def tail(self) -> float:
+        return float(self.df) - sum(self.slots.shape) + 2
+
+    @property
+    def footprint(self) -> int:
+        return len(self.slots) * sum(self.slots.shape)
 
     def multipliers(self, delta: Array) -> Array:
         """v (m, p + 1, ...) for δ (K, ...)."""
@@ -70,11 +102,26 @@ class NormalErrors(NamedTuple):
             half = (left @ v).reshape(m, width, m, draws).swapaxes(0, 1)
         return dot_first(half, by_column[:, None])
 
-    def log_density(self, delta: Array) -> tuple[Array, Array]:
-        """log |S(δ)|^(-ν/2), and the Cholesky factor of S(δ)."""
+    def log_density(self, delta: Array, extra: Array) -> tuple[Array, Array]:
+        """log |S(δ)|^(-ν/2) with its constant, and the Cholesky factor of S(δ)."""
         products = self.cross_products(delta)
         root = jnp.linalg.cholesky(products) if delta.ndim == 1 else cholesky_last(products)
-        return -self.df * sum_first(log(diagonal_last(root))), root
+        return self.log_constant - self.df * sum_first(log(diagonal_last(root))), root
+
+    def complete(
+        self, key: Array, delta: Array, extra: Array, root: Array, units: Units, weighted: bool
+    ) -> dict[str, Array]:
+        """Ω given δ. The weights allow for the gamma candidates, as in `StudentT.draw`."""
+        m, _, size = root.shape
+        if not weighted:
+            factor = bartlett(key, self.df, m, (size,), root.dtype)
+            return {"omega": units.omega(covariance_last(root, factor))}
+        z = normal(key, (m * (m + 1) // 2, size), root.dtype)
+        gammas, log_acceptance = gamma_candidate(
+            z[:m], bartlett_concentrations(self.df, m)[:, None]
+        )
+        omega = covariance_last(root, lower_last(jnp.sqrt(2 * gammas), z[m:]))
+        return {"omega": units.omega(omega), "log_weight": sum_first(log_acceptance)}
 
     def against_residuals(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """In NumPy: every regressor's products with the residuals, (K, m), and S(δ)."""

@@ -6,11 +6,12 @@ from typing import Any
 
 from jax import Array
 
-from jaxsur.baselines import sur
+from jaxsur.baselines import system
 from jaxsur.baselines.nuts import NoUTurn
 from jaxsur.samplers.driver import DEFAULT_WARMUP, Run, run_chains
-from jaxsur.samplers.posterior import Posterior, laplace
+from jaxsur.samplers.posterior import Posterior
 from jaxsur.samplers.sample import Sample
+from jaxsur.samplers.target import locate
 
 
 def run_model(
@@ -29,4 +30,4 @@ def run_model(
 
 
 def sample(posterior: Posterior, run: Run) -> Sample:
-    return run_model(sur.model, sur.finish, (posterior, *laplace(posterior)), run)
+    return run_model(system.model, system.finish, tuple(locate(posterior)), run)

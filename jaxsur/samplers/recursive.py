@@ -1,4 +1,8 @@
-"""Zellner and Ando's equation-by-equation sampler, with the weights that make it exact."""
+"""Zellner and Ando's equation-by-equation sampler, with the weights that make it exact.
+
+An equality is imposed on the last equation that it involves. Hyperparameters and bounded
+combinations of coefficients come first, from an importance function, and are then held fixed.
+"""
 
 from typing import NamedTuple
 
@@ -7,57 +11,166 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsur.errors import SpecificationError
 from jaxsur.kernels import omega_from_recursion, recursive_design, recursive_step
-from jaxsur.kernels._elementary import split
+from jaxsur.kernels._elementary import log, split
+from jaxsur.kernels._variates import normal
+from jaxsur.samplers import coefficients_first
+from jaxsur.samplers.bounds import Box, Star
 from jaxsur.samplers.driver import Run, chunk_size, run_chunks
-from jaxsur.samplers.posterior import Posterior
+from jaxsur.samplers.importance import calibrate
+from jaxsur.samplers.likelihood import NormalErrors
+from jaxsur.samplers.posterior import Posterior, laplace
 from jaxsur.samplers.sample import Sample
-from jaxsur.samplers.standardise import Standardised
+from jaxsur.samplers.standardise import Arrays, Standardised
+from jaxsur.samplers.student import StudentT
 
 
 class Regressions(NamedTuple):
-    """Each equation's data, on few rows that have the inner products of the n."""
+    """Each equation's data, on few rows that have the inner products of the n.
 
-    x: Array  # (m, rows, p), padded with columns of zeros
-    y: Array  # (m, rows)
-    df: Array  # (m,): n + ν0 - m - p_j + j
+    A normal approximation to the prior follows as rows that are not `real`. Like the data's, their
+    variance is σ_j², and the weights exchange them for the true prior.
+    """
+
+    x: Arrays  # (m, rows, p), padded with columns of zeros
+    y: Arrays  # (m, rows)
+    real: Arrays  # (m, rows)
+    moves: Arrays  # (m, m, p, p): how an equation's free coefficients move its own and later ones
+    df: Arrays  # (m,): n + ν0 - m - p_j + j + prior_df
+    prior_df: Arrays  # (m,): how many coefficients the prior, not the data, determines
 
 
-def regressions(data: Standardised, posterior: Posterior, scale: np.ndarray) -> Regressions:
+class Outer(NamedTuple):
+    """What is drawn before the recursion."""
+
+    proposal: StudentT
+    bounds: Box | Star | None
+
+
+def draw(
+    key: Array, arguments: tuple[Posterior, Regressions, Outer | None], size: int
+) -> dict[str, Array]:
+    posterior, data, outer = arguments
+    assert isinstance(posterior.errors, NormalErrors)
+    (m, rows, p), dtype, limits = data.x.shape, data.y.dtype, posterior.constraints
+    normal_key, outer_key, steps_key, prior_key = split(key, 4)
+    delta = jnp.zeros((len(posterior.units.centre), size), dtype)
+    hyper, log_weight = delta[:0], jnp.zeros(size, dtype)
+    if limits is not None:
+        delta += limits.origin[:, None]
+    if outer is not None:
+        z = normal(normal_key, (outer.proposal.normals, size), dtype)
+        point, log_proposal = outer.proposal.draw(outer_key, z)
+        bounded, hyper = jnp.split(point, [len(point) - len(posterior.prior.guess)])
+        log_weight -= log_proposal
+        if outer.bounds is not None and limits is not None:
+            bounded, log_jacobian = outer.bounds.transform(bounded)
+            delta += limits.basis[:, limits.bounded] @ bounded
+            log_weight += log_jacobian
+    design = jax.vmap(recursive_design, in_axes=(None, -1, None), out_axes=-1)
+
+    def equation(state: tuple[Array, Array], inputs: tuple) -> tuple[tuple[Array, Array], tuple]:
+        (residuals, padded), (j, key, (x, y, real, moves, df, prior_df)) = state, inputs
+        response, x = y[:, None] - x @ padded[j], x @ moves[j]
+        step = recursive_step(key, design(x, residuals, j), response, df)
+        own = response - x @ step.coefficients[:p]
+        misfit = (1 - real) @ own**2 / step.variance
+        log_weight = step.log_weight + (misfit + prior_df * log(step.variance)) / 2
+        state = residuals.at[:, j].set(own * real[:, None]), padded + moves @ step.coefficients[:p]
+        return state, (step.coefficients[p:], step.variance, log_weight)
+
+    padded = -posterior.errors.multipliers(delta)[:, :-1]
+    (_, padded), (rho, variances, log_weights) = lax.scan(
+        equation,
+        (jnp.zeros((rows, m, size), dtype), padded),
+        (jnp.arange(m), split(steps_key, m), data),
+    )
+    delta = jnp.pad(padded, ((0, 0), (0, 1), (0, 0))).reshape(-1, size)[posterior.errors.positions]
+    omega = jax.vmap(omega_from_recursion, in_axes=-1, out_axes=-1)(rho, variances)
+    values = posterior.prior.complete(prior_key, delta, hyper, True)
+    log_weight += log_weights.sum(0) + posterior.prior.log_density(delta, hyper)
+    return values | {
+        "beta": posterior.units.beta(delta),
+        "omega": posterior.units.omega(omega),
+        "log_weight": log_weight + values.get("log_weight", 0),
+    }
+
+
+def _moves(data: Standardised, posterior: Posterior) -> np.ndarray:
+    """A basis of the free directions in which no equation's part moves an earlier equation."""
+    m, p, limits = len(data.sizes), max(data.sizes), posterior.constraints
+    basis = np.eye(sum(data.sizes)) if limits is None else limits.basis[:, : limits.bounded.start]
+    remaining = np.zeros((m * (p + 1), basis.shape[1]))
+    remaining[data.positions] = basis
+    remaining = remaining.reshape(m, p + 1, -1)[:, :-1]
+    moves = np.zeros((m, m, p, p))
+    for j in range(m):
+        _, singular, right = np.linalg.svd(remaining[j])
+        rank = np.count_nonzero(singular > 1e-13)
+        moves[j, j:, :, :rank] = remaining[j:] @ right[:rank].T / singular[:rank]
+        remaining = remaining @ right[rank:].T
+    return moves
+
+
+def _regressions(data: Standardised, posterior: Posterior, scale: np.ndarray) -> Regressions:
     """The prior's scale S0 enters as m more rows, in which every regressor is zero."""
+    errors, prior, limits = posterior.errors, posterior.prior, posterior.constraints
+    assert isinstance(errors, NormalErrors)
     m, width, _ = data.columns.shape
     extra = np.zeros((m, width, m))
     values, vectors = np.linalg.eigh(scale)
     extra[:, -1] = vectors * np.sqrt(np.maximum(values, 0))
     columns = np.concatenate([data.columns, extra], axis=2)
-    df = float(posterior.errors.df) - m - np.array(data.sizes) + np.arange(1, m + 1)
-    return Regressions(columns[:, :-1].swapaxes(1, 2), columns[:, -1], df)  # type: ignore[arg-type]
+
+    mode = laplace(posterior)[0]
+    mode = mode if limits is None else limits.delta(mode)
+    gradient, precision = prior.curvature(mode)
+    if (funnel := prior.funnel()) is not None:
+        tightness = np.exp(-prior.guess[0])
+        gradient = gradient + tightness * (funnel[1] - funnel[0] @ mode)
+        precision = precision + tightness * funnel[0]
+    sigmas = np.diag(np.linalg.cholesky(errors.against_residuals(mode)[1] / errors.df))
+    moves, prior_df = _moves(data, posterior), np.zeros(m)
+    pseudo = np.zeros((m, width, (width - 1) * precision.any()))
+    for j in range(m * precision.any()):
+        own, size = np.flatnonzero(data.equations == j), data.sizes[j]
+        values, vectors = np.linalg.eigh(precision[np.ix_(own, own)])
+        root = vectors * np.sqrt(np.maximum(values, 0))
+        pseudo[j, :size, :size] = sigmas[j] * root
+        pseudo[j, -1, :size] = sigmas[j] * (mode[own] @ root + np.linalg.pinv(root) @ gradient[own])
+        stacked = np.hstack([pseudo[j, :-1], columns[j, :-1]]).T @ moves[j, j]
+        prior_df[j] = np.trace((stacked @ np.linalg.pinv(stacked))[: width - 1, : width - 1])
+
+    free = np.count_nonzero(moves.any(axis=(1, 2)), axis=1)
+    df = float(errors.df) - m - free + np.arange(1, m + 1) + prior_df
+    real = np.hstack([np.ones_like(columns[:, 0]), np.zeros_like(pseudo[:, 0])])
+    columns = np.concatenate([columns, pseudo], axis=2)
+    return Regressions(columns[:, :-1].swapaxes(1, 2), columns[:, -1], real, moves, df, prior_df)
 
 
-def draw(key: Array, arguments: tuple[Posterior, Regressions], size: int) -> dict[str, Array]:
-    posterior, data = arguments
-    m, rows, p = data.x.shape
-    design = jax.vmap(recursive_design, in_axes=(None, -1, None), out_axes=-1)
-
-    def equation(residuals: Array, inputs: tuple[Array, Array, Regressions]) -> tuple[Array, tuple]:
-        j, key, (x, y, df) = inputs
-        response = jnp.broadcast_to(y[:, None], (rows, size))
-        step = recursive_step(key, design(x, residuals, j), response, df)
-        return residuals.at[:, j].set(response - x @ step.coefficients[:p]), step
-
-    start = jnp.zeros((rows, m, size), data.y.dtype)
-    _, (coefficients, variances, log_weights) = lax.scan(
-        equation, start, (jnp.arange(m), split(key, m), data)
-    )
-    delta = coefficients[:, : p + 1].reshape(-1, size)[posterior.errors.positions]
-    omega = jax.vmap(omega_from_recursion, in_axes=-1, out_axes=-1)(coefficients[:, p:], variances)
-    return {
-        "beta": posterior.units.beta(delta),
-        "omega": posterior.units.omega(omega),
-        "log_weight": log_weights.sum(0) + posterior.prior.log_density(delta),
-    }
+def _outer(posterior: Posterior, run: Run) -> Outer | None:
+    """The margin of the t that `dmc` would use."""
+    limits = posterior.constraints
+    count = len(posterior.prior.guess) + (0 if limits is None else limits.rows.shape[1])
+    if not count:
+        return None
+    _, target, joint, _ = calibrate(coefficients_first.scheme(posterior), run).scheme
+    assert isinstance(joint, StudentT)
+    root = np.linalg.cholesky(joint.root[-count:] @ joint.root[-count:].T)
+    df = min(float(joint.dfs[0]), 10.0)
+    bounds = None if target.coordinates is None else target.coordinates.bounds
+    return Outer(StudentT.build(joint.centre[-count:], root, df, df), bounds)
 
 
-def sample(posterior: Posterior, data: Regressions, run: Run) -> Sample:
-    m, rows, p = data.x.shape
-    return run_chunks(draw, (posterior, data), chunk_size(rows * (m + p) // 2), run)
+def sample(posterior: Posterior, data: Standardised, scale: np.ndarray, run: Run) -> Sample:
+    """`scale` is the prior's S0, in standard coordinates."""
+    if not isinstance(posterior.errors, NormalErrors):
+        raise SpecificationError(
+            "method='dmc-recursive' needs independent normal errors and complete rows. "
+            "Use method='auto'."
+        )
+    regressions = _regressions(data, posterior, scale)
+    m, rows, p = regressions.x.shape
+    arguments = (posterior, regressions, _outer(posterior, run))
+    return run_chunks(draw, arguments, chunk_size(rows * (m + p) // 2), run)

@@ -9,10 +9,14 @@ so that δ is near a standard normal and no draw touches the n rows.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
+
+# A NumPy array while a sampler is set up, and a JAX array inside its programs.
+Arrays = Any
+_DEPENDENT = 1e-12  # a singular value of columns of length one
 
 
 def trailing(array: Array, like: Array) -> Array:
@@ -23,9 +27,9 @@ def trailing(array: Array, like: Array) -> Array:
 class Units(NamedTuple):
     """The way back to the data's units."""
 
-    centre: Array  # (K,)
-    transform: Array  # (K, K), block diagonal
-    scale: Array  # (m,)
+    centre: Arrays  # (K,)
+    transform: Arrays  # (K, K), block diagonal
+    scale: Arrays  # (m,)
 
     def beta(self, delta: Array) -> Array:
         return trailing(self.centre, delta) + self.transform @ delta
@@ -55,19 +59,53 @@ class Standardised:
         return np.flatnonzero(used)
 
 
-def standardise(y: np.ndarray, xs: Sequence[np.ndarray], n: int) -> Standardised:
-    """Standardise y (rows, m) and xs, which may be a rotation of the n rows to fewer."""
+def standardise(
+    y: np.ndarray, xs: Sequence[np.ndarray], n: int, counts: np.ndarray | None = None
+) -> Standardised:
+    """Standardise y (rows, m) and xs, which may be a rotation of the n rows to fewer.
+
+    `counts` are the rows that each equation observes. Collinear regressors leave zeros in Q_j.
+    """
     sizes = tuple(x.shape[1] for x in xs)
     m, total = len(xs), sum(sizes)
     columns = np.zeros((m, max(sizes) + 1, len(y)))
     centre, transform, scale = np.zeros(total), np.zeros((total, total)), np.zeros(m)
     for j, (x, end) in enumerate(zip(xs, np.cumsum(sizes), strict=True)):
-        q, r = np.linalg.qr(x)
+        q, inverse = _orthonormalise(x)
         projection = q.T @ y[:, j]
         residuals = y[:, j] - q @ projection
-        scale[j] = np.hypot.reduce(residuals) / np.sqrt(n - sizes[j])
+        rows = n if counts is None else counts[j]
+        # With no rows to spare the fit is exact, and the response's own size must serve.
+        spare = rows - np.count_nonzero(q.any(axis=0))
+        size = np.hypot.reduce(residuals if spare > 0 else y[:, j])
+        scale[j] = size / np.sqrt(spare if spare > 0 else rows)
         columns[j, : sizes[j]], columns[j, -1] = q.T, residuals / scale[j]
         block = slice(end - sizes[j], end)
-        centre[block] = np.linalg.solve(r, projection)
-        transform[block, block] = np.linalg.inv(r) * scale[j]
-    return Standardised(n, sizes, columns, Units(centre, transform, scale))  # type: ignore[arg-type]
+        centre[block], transform[block, block] = inverse @ projection, inverse * scale[j]
+    return Standardised(n, sizes, columns, Units(centre, transform, scale))
+
+
+def in_units(y: np.ndarray, xs: Sequence[np.ndarray], n: int, units: Units) -> Standardised:
+    """Other data in given coordinates, in which their Q_j are not orthonormal."""
+    sizes = tuple(x.shape[1] for x in xs)
+    columns = np.zeros((len(xs), max(sizes) + 1, len(y)))
+    for j, (x, end) in enumerate(zip(xs, np.cumsum(sizes), strict=True)):
+        block = slice(end - sizes[j], end)
+        columns[j, : sizes[j]] = (x @ units.transform[block, block]).T
+        columns[j, -1] = y[:, j] - x @ units.centre[block]
+    return Standardised(n, sizes, columns / units.scale[:, None, None], units)
+
+
+def _orthonormalise(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Q, whose columns are orthonormal or zero, and an invertible T with x · T = Q."""
+    lengths = np.hypot.reduce(x, axis=0)
+    lengths = np.where(lengths > 0, lengths, 1)
+    q, r = np.linalg.qr(x / lengths)
+    left, singular, right = np.linalg.svd(r)
+    rank = np.count_nonzero(singular > _DEPENDENT)
+    if rank == len(lengths):
+        return q, np.triu(np.linalg.inv(r)) / lengths[:, None]
+    basis = np.zeros_like(x)
+    basis[:, :rank] = q @ left[:, :rank]
+    right[:rank] /= singular[:rank, None]
+    return basis, right.T / lengths[:, None]

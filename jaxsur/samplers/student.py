@@ -12,6 +12,7 @@ from jaxsur.kernels._small import sum_first
 from jaxsur.kernels._variates import gamma_candidate, log_mean_acceptance
 from jaxsur.samplers.health import weight_health
 from jaxsur.samplers.importance import tempered
+from jaxsur.samplers.standardise import Arrays
 
 _DEFENSIVE_SHARE = 0.03
 _DEFENSIVE_DF = 4.0
@@ -26,12 +27,12 @@ def _log_t_constant(df: float, d: int) -> float:
 class StudentT(NamedTuple):
     """Two multivariate t densities with one centre and one scale matrix, root · root'."""
 
-    centre: Array  # (d,)
-    root: Array  # (d, d), lower triangular
-    dfs: Array  # (2,): the main component's, then the defensive one's
-    log_constants: Array  # (2,): each one's log share and normalising constant
-    log_acceptances: Array  # (2,): of the gamma candidates
-    most_df: Array  # the lightest tail that `refit` may choose
+    centre: Arrays  # (d,)
+    root: Arrays  # (d, d), lower triangular
+    dfs: Arrays  # (2,): the main component's, then the defensive one's
+    log_constants: Arrays  # (2,): each one's log share and normalising constant
+    log_acceptances: Arrays  # (2,): of the gamma candidates
+    most_df: Arrays  # the lightest tail that `refit` may choose
 
     @classmethod
     def build(cls, centre: np.ndarray, root: np.ndarray, df: float, most_df: float) -> "StudentT":
@@ -39,7 +40,7 @@ class StudentT(NamedTuple):
         constants = np.log([1 - _DEFENSIVE_SHARE, _DEFENSIVE_SHARE]) - np.log(np.diag(root)).sum()
         constants += [_log_t_constant(each, len(centre)) for each in dfs]
         acceptances = np.array([log_mean_acceptance(each / 2) for each in dfs])
-        return cls(centre, root, dfs, constants, acceptances, np.float64(most_df))  # type: ignore[arg-type]
+        return cls(centre, root, dfs, constants, acceptances, np.float64(most_df))
 
     @property
     def normals(self) -> int:

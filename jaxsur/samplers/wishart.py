@@ -11,6 +11,7 @@ from jaxsur.kernels._elementary import log, log_add, open_uniform
 from jaxsur.kernels._small import dot_first, lower_last, outer_last, solve_lower_last, sum_first
 from jaxsur.kernels._variates import gamma_candidate, log_mean_acceptance
 from jaxsur.samplers.importance import tempered
+from jaxsur.samplers.standardise import Arrays
 
 _SHARES = np.array([0.9, 0.1])
 
@@ -25,10 +26,10 @@ class WishartDraw(NamedTuple):
 class Wishart(NamedTuple):
     """Two Wishart densities with one mean, root' · root."""
 
-    root: Array  # (m, m), lower triangular
-    dfs: Array  # (2,): the main component's, then the defensive one's
-    log_constants: Array  # (2,): each one's log share and normalising constant
-    log_acceptances: Array  # (2,): of the gamma candidates
+    root: Arrays  # (m, m), lower triangular
+    dfs: Arrays  # (2,): the main component's, then the defensive one's
+    log_constants: Arrays  # (2,): each one's log share and normalising constant
+    log_acceptances: Arrays  # (2,): of the gamma candidates
 
     @classmethod
     def build(cls, mean: np.ndarray, df: float) -> "Wishart":
@@ -43,7 +44,7 @@ class Wishart(NamedTuple):
             - np.vectorize(math.lgamma)(halves).sum(1)
         )
         acceptances = np.vectorize(log_mean_acceptance)(halves).sum(1)
-        return cls(root, dfs, constants, acceptances)  # type: ignore[arg-type]
+        return cls(root, dfs, constants, acceptances)
 
     @property
     def normals(self) -> int:

@@ -1,0 +1,166 @@
+"""What models with fixed coefficients share: a design, a prior, restrictions and errors."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxsur.errors import SpecificationError
+from jaxsur.models._run import checked_run
+from jaxsur.noise import Noise, Normal
+from jaxsur.priors import Prior
+from jaxsur.results.draws import describe_size
+from jaxsur.results.fit import Fit
+from jaxsur.results.parameters import Block, reported_blocks, system_blocks
+from jaxsur.samplers import dmc, gibbs, recursive
+from jaxsur.samplers.constraints import Constraints
+from jaxsur.samplers.driver import Run
+from jaxsur.samplers.posterior import Posterior
+from jaxsur.samplers.runtime import serial_blas
+from jaxsur.samplers.sample import Sample
+from jaxsur.samplers.standardise import Standardised, in_units, standardise
+from jaxsur.spec.arguments import choice
+from jaxsur.spec.checks import check_design
+from jaxsur.spec.design import Design
+from jaxsur.spec.existence import check_identified, check_nonsingular
+from jaxsur.spec.restrictions import constrain, parse_restrictions, restriction_texts
+
+METHODS = ("auto", "dmc", "dmc-recursive", "gibbs", "nuts")
+
+
+class System:
+    """A model is checked when it is built and never changes afterwards."""
+
+    def _prepare(
+        self, design: Design, prior: Prior, restrictions: Iterable[str] | str, noise: Noise | None
+    ) -> None:
+        noise = Normal() if noise is None else noise
+        if not isinstance(prior, Prior):
+            raise SpecificationError(
+                f"prior must come from jaxsur.priors, such as priors.Weak(), not {prior!r}."
+            )
+        if not isinstance(noise, Noise):
+            raise SpecificationError(
+                f"noise must come from jaxsur.noise, such as noise.StudentT(), not {noise!r}."
+            )
+        self._design, self._prior, self._noise = design, prior, noise
+        self._restrictions = restriction_texts(restrictions)
+        parsed = parse_restrictions(self._restrictions, design.coefficient_names)
+        with serial_blas():
+            equalities = any(each.equality for each in parsed)
+            check_design(design, flat=prior._relies_on_data and not equalities)
+            small = design.compressed
+            self._data = data = standardise(small.y, small.xs, len(design.y), design.counts)
+            limits, units = constrain(parsed, data.units) if parsed else (None, data.units)
+            self._resolved = prior._resolve(design, data)
+            self._check_existence(design, data, limits)
+            errors = noise._errors(design, data, self._resolved)
+        self._posterior = Posterior(errors, self._resolved.coefficients, units, limits)
+
+    def _check_existence(
+        self, design: Design, data: Standardised, limits: Constraints | None
+    ) -> None:
+        check_identified(design, data, self._resolved.flat, limits)
+        if not self._resolved.scale.any():
+            check_nonsingular(design, data, limits)
+
+    def _posterior_on(self, rows: np.ndarray) -> Posterior:
+        """The posterior from the rows in a mask, with the same prior, units and restrictions."""
+        design, resolved = self._design.take(rows), self._resolved
+        data = in_units(design.compressed.y, design.compressed.xs, len(design.y), self._data.units)
+        if not (resolved.proper and resolved.scale.any()):
+            self._check_existence(design, data, self._posterior.constraints)
+        return self._posterior._replace(errors=self._noise._errors(design, data, resolved))
+
+    @property
+    def prior(self) -> Prior:
+        return self._prior
+
+    @property
+    def noise(self) -> Noise:
+        return self._noise
+
+    @property
+    def restrictions(self) -> tuple[str, ...]:
+        return self._restrictions
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The equations' labels, in order."""
+        return self._design.labels
+
+    @property
+    def coefficient_names(self) -> tuple[str, ...]:
+        return self._design.coefficient_names
+
+    def fit(
+        self,
+        draws: int = 10_000,
+        *,
+        seed: int | None = None,
+        method: str = "auto",
+        chains: int | None = None,
+        warmup: int | None = None,
+        progress: bool | None = None,
+    ) -> Fit:
+        """Sample the posterior.
+
+        `draws` is the total over all chains. A missing seed is drawn and recorded in the fit.
+        `method` is "auto", "dmc", "dmc-recursive", "gibbs" or "nuts". `chains` (4) and `warmup`
+        (500 sweeps a chain) matter only to the last two. By default a progress bar appears in a
+        terminal or notebook once a run has taken two seconds.
+        """
+        method = choice("method", method, METHODS)
+        run = checked_run(draws, seed, chains, warmup, progress)
+        with serial_blas():
+            if method == "auto":
+                sample, method, reason = dmc.automatic(self._posterior, run)
+            else:
+                sample, reason = self._sample(method, run), ""
+            return Fit(
+                self._design,
+                sample,
+                method=method,
+                reason=reason,
+                seed=run.seed,
+                prior=self._prior._describe(),
+                cautions=self._resolved.cautions,
+                blocks=self._blocks(),
+                model=self,
+            )
+
+    def _sample(self, method: str, run: Run) -> Sample:
+        posterior = self._posterior
+        if method == "dmc":
+            return dmc.sample(posterior, run)
+        if method == "dmc-recursive":
+            return recursive.sample(posterior, self._data, self._resolved.scale, run)
+        if method == "gibbs":
+            return gibbs.sample(posterior, run)
+        from jaxsur.samplers import nuts
+
+        return nuts.sample(posterior, run)
+
+    def _blocks(self) -> tuple[Block, ...]:
+        reported: dict[str, Mapping[str, Sequence[Any]]] = {
+            **self._resolved.reported,
+            **self._noise._reported(self._design),
+        }
+        return (*system_blocks(self._design), *reported_blocks(reported))
+
+    def _assumptions(self) -> list[tuple[str, str]]:
+        """What a printed model or fit says besides its prior."""
+        lines = [] if self._noise == Normal() else [("Errors", self._noise._describe())]
+        if self._design.weights is not None:
+            lines.append(("Weights", "a row's covariance is Ω over its weight"))
+        return lines + [("Given", text) for text in self._restrictions]
+
+    def __repr__(self) -> str:
+        design = self._design
+        lines = [f"{type(self).__name__}: {describe_size(design)}"]
+        for label, response, terms in zip(
+            design.labels, design.responses, design.terms, strict=True
+        ):
+            lines.append(f"  {label}: {response} ~ {' + '.join(terms) or '0'}")
+        notes = [("Prior", self._prior._describe()), *self._assumptions()]
+        return "\n".join(lines + [f"{name}: {text}" for name, text in notes])

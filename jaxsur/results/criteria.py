@@ -1,0 +1,5 @@
+from jaxsur.results.draws import Draws
+
+
+class Criteria(Draws):
+    pass

@@ -1,0 +1,272 @@
+"""Draws of a model's parameters, and their summaries."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsur._version import __version__
+from jaxsur.errors import SamplingError, SamplingWarning, SpecificationError, _warn
+from jaxsur.results import _arviz, _text, summaries
+from jaxsur.results._derived import named_draws
+from jaxsur.results.parameters import Block, Parameters, element_name, system_blocks
+from jaxsur.results.source import Source
+from jaxsur.results.summaries import LEVELS, Layout, tabulate
+from jaxsur.samplers.health import chain_problem, weight_problem
+from jaxsur.samplers.sample import Sample
+from jaxsur.spec.design import Design
+
+_RESAMPLING_STREAM = 1  # apart from whatever else the seed drives
+
+
+class Draws:
+    """Draws of a model's parameters, and their summaries.
+
+    `method` and `seed` reproduce the draws, and `warnings` holds every doubt about them.
+    Summaries are computed when first asked for.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        sample: Sample,
+        *,
+        method: str,
+        reason: str,
+        seed: int,
+        prior: str,
+        cautions: Iterable[str] = (),
+        blocks: Sequence[Block] | None = None,
+        model: Any = None,
+    ) -> None:
+        self.method = method
+        self.seed = seed
+        self._model: Source = model
+        self._design, self._sample, self._reason, self._prior = design, sample, reason, prior
+        self._blocks = system_blocks(design) if blocks is None else tuple(blocks)
+        self._quantiles: dict[tuple[float, ...], pd.DataFrame] = {}
+
+        name = partial(element_name, self._blocks)
+        self._health = sample.health if sample.chains is None else None
+        if self._health is not None and self._health.ess == 0:
+            raise SamplingError(weight_problem(sample.log_weights, self._health))
+        _check_finite(sample, name)
+        if self._health is None:
+            problem = chain_problem(sample, name)
+        else:
+            problem = weight_problem(sample.log_weights, self._health)
+        self.warnings: tuple[str, ...] = tuple(filter(None, (problem, *cautions)))
+        for message in self.warnings:
+            _warn(message, SamplingWarning)
+
+    @property
+    def coefficient_names(self) -> tuple[str, ...]:
+        """The names of the columns of `draws["beta"]`."""
+        return self._design.coefficient_names
+
+    @property
+    def draws(self) -> dict[str, np.ndarray]:
+        """Equally weighted draws, read-only: "beta" (draws, K) and "omega" (draws, m, m).
+
+        Weighted draws are resampled, so some appear more than once.
+        """
+        return {key: _read_only(value) for key, value in self._resampled.items()}
+
+    @property
+    def weighted_draws(self) -> dict[str, np.ndarray]:
+        """The sampler's own draws, read-only. They follow the posterior only with `log_weights`."""
+        return {key: _read_only(value) for key, value in self._sample.values.items()}
+
+    @property
+    def log_weights(self) -> np.ndarray:
+        """The log weights of `weighted_draws`, up to a constant; zeros for chains."""
+        return _read_only(self._sample.log_weights)
+
+    def summary(self, levels: Iterable[float] = LEVELS, mode: bool = False) -> pd.DataFrame:
+        """Mean, sd, Monte Carlo error, quantiles at `levels`, ESS and, for chains, R-hat.
+
+        `mode=True` adds a kernel estimate of each marginal mode.
+        """
+        levels = summaries.check_levels(levels)
+        if levels not in self._quantiles:
+            self._quantiles[levels] = self._quantile_table(self._parameters, levels)
+        modes = [self._modes] if mode else []
+        return summaries.summary_table(self._moments, self._quantiles[levels], *modes)
+
+    def derive(
+        self,
+        fn: Callable[[Mapping[str, np.ndarray]], Any],
+        levels: Iterable[float] = LEVELS,
+        mode: bool = False,
+    ) -> pd.DataFrame:
+        """The summary of a function of the parameters, such as `lambda p: p["a[x]"] > 0`.
+
+        `fn` maps names to vectors of draws, and must treat each draw by itself: the weights are
+        applied afterwards. It returns an array (draws,) or (draws, k), or a dict of them.
+        """
+        levels = summaries.check_levels(levels)
+        if not callable(fn):
+            raise SpecificationError(
+                f"derive takes a function, such as `lambda p: 2 * p[name]`, not {fn!r}."
+            )
+        kept = self._weighting[0]
+        count = len(self._sample.log_weights) if kept is None else int(kept.sum())
+        values = named_draws(fn(self._parameters), count)
+        return summaries.summary_table(
+            tabulate(summaries.moments, values, self._layout),
+            self._quantile_table(values, levels),
+            *([tabulate(summaries.modes, values, self._layout)] if mode else []),
+        )
+
+    def parameter_diagnostics(self) -> pd.DataFrame:
+        """By parameter: mcse, ess and inefficiency (draws / ess); r_hat and geweke for chains."""
+        table = self._moments.drop(columns=["mean", "sd"])
+        table["inefficiency"] = len(self._sample.log_weights) / table["ess"]
+        if self._sample.chains is not None:
+            table["geweke"] = self._geweke
+        return table
+
+    @property
+    def diagnostics(self) -> dict[str, float]:
+        """The worst of `parameter_diagnostics`, the weights' health and the sampler's counts."""
+        table = self.parameter_diagnostics().drop(columns="mcse").abs()
+        result = {"ess": table.pop("ess").min(), **table.max()}
+        if self._health is not None:
+            result |= {"pareto_k": self._health.pareto_k, "weight_cv": self._health.weight_cv}
+        return {name: float(value) for name, value in (result | self._sample.statistics).items()}
+
+    def to_arviz(self) -> Any:
+        """A copy of `draws` as an `InferenceData` (ArviZ 0.23) or a `DataTree` (ArviZ 1).
+
+        Weighted draws are resampled into one chain, whose ESS ArviZ overstates: trust `summary`.
+        """
+        chains = self._sample.chains or 1
+        length = len(self._sample.log_weights) // chains
+        values = {
+            key: np.array(value[: chains * length].reshape(chains, length, *value.shape[1:]))
+            for key, value in self._resampled.items()
+        }
+        attributes = {
+            "inference_library": "jaxsur",
+            "inference_library_version": __version__,
+            "method": self.method,
+            "seed": str(self.seed),  # netCDF has no integer wide enough for every seed
+            "prior": self._prior,
+        }
+        if not self._equal_weights:
+            attributes["resampled"] = (
+                "Resampled from weighted draws, so draws repeat and ArviZ overstates their ESS. "
+                "Take Monte Carlo errors from fit.summary()."
+            )
+        if self.warnings:
+            attributes["warnings"] = " ".join(self.warnings)
+        return _arviz.inference_data(values, self._blocks, attributes)
+
+    def __repr__(self) -> str:
+        return (
+            f"<{type(self).__name__}: {describe_size(self._design)}; "
+            f"{len(self.log_weights):,} draws by {self.method}>"
+        )
+
+    def __str__(self) -> str:
+        summary = self.summary()
+        draws = f"{len(self.log_weights):,}"
+        quality = f"smallest {summary['ess'].min():,.0f}"
+        if chains := self._sample.chains:
+            draws += f" in {_count(chains, 'chain')}"
+            quality += f"; largest R-hat {summary['r_hat'].max():.3f}"
+        else:
+            draws += " independent" if self._equal_weights else " independent, weighted"
+        if self._health is not None and np.isfinite(self._health.pareto_k):
+            _, k, variation = self._health
+            quality += f"; weights' CV {variation:.2f}, Pareto k {k:.2f}"
+        assumptions = [] if self._model is None else self._model._assumptions()
+        lines = [
+            f"Data:    {describe_size(self._design)}",
+            f"Prior:   {self._prior}",
+            *(f"{name + ':':9}{text}" for name, text in assumptions),
+            f"Method:  {self.method}" + (f" ({self._reason})" if self._reason else ""),
+            f"Draws:   {draws}; seed {self.seed}",
+            f"ESS:     {quality}",
+            "",
+            _text.table(summary),
+            *(f"\nWarning: {message}" for message in self.warnings),
+        ]
+        return "\n".join(lines)
+
+    @cached_property
+    def _weighting(self) -> tuple[np.ndarray | None, np.ndarray | None]:
+        return summaries.normalise(self._sample.log_weights)
+
+    @property
+    def _equal_weights(self) -> bool:
+        return all(part is None for part in self._weighting)
+
+    @property
+    def _layout(self) -> Layout:
+        return Layout(self._weighting[1], self._sample.chains)
+
+    @cached_property
+    def _parameters(self) -> Parameters:
+        return Parameters(self._blocks, self._sample.values, self._weighting[0])
+
+    @cached_property
+    def _moments(self) -> pd.DataFrame:
+        return tabulate(summaries.moments, self._parameters, self._layout)
+
+    @cached_property
+    def _modes(self) -> pd.DataFrame:
+        return tabulate(summaries.modes, self._parameters, self._layout)
+
+    @cached_property
+    def _geweke(self) -> pd.Series:
+        return tabulate(summaries.geweke, self._parameters, self._layout)["geweke"]
+
+    def _quantile_table(
+        self, values: Mapping[str, np.ndarray], levels: tuple[float, ...]
+    ) -> pd.DataFrame:
+        if not levels:
+            return pd.DataFrame(index=pd.Index(list(values), name="parameter"))
+        return tabulate(partial(summaries.quantiles, levels=levels), values, self._layout)
+
+    @cached_property
+    def _resampled(self) -> dict[str, np.ndarray]:
+        if self._equal_weights:
+            return self._sample.values
+        rng = np.random.default_rng([_RESAMPLING_STREAM, int(self.seed) % 2**128])
+        chosen = summaries.resample(self._sample.log_weights, rng)
+        # Indexing, unlike `take`, does not first copy a transposed array.
+        return {key: value[chosen] for key, value in self._sample.values.items()}
+
+
+def describe_size(design: Design) -> str:
+    rows, equations = design.y.shape
+    notes = [f"{design.dropped:,} dropped for missing values"] if design.dropped else []
+    if design.observed is not None:
+        notes.append(f"{_count(int((~design.observed).sum()), 'cell')} unobserved")
+    remark = f" ({'; '.join(notes)})" if notes else ""
+    return f"{_count(equations, 'equation')}, {_count(rows, 'row')}{remark}"
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    return np.lib.stride_tricks.as_strided(array, writeable=False)
+
+
+def _check_finite(sample: Sample, name: Callable[[str, tuple[int, ...]], str]) -> None:
+    for key, value in sample.values.items():
+        # A finite sum clears the whole array in one pass, with no temporary.
+        if value.dtype.kind != "f" or np.isfinite(np.einsum(value, range(value.ndim), [])):
+            continue
+        weighted = sample.log_weights > -np.inf
+        for index in np.ndindex(value.shape[1:]):
+            if bad := np.count_nonzero(weighted & ~np.isfinite(value[:, *index])):
+                raise SamplingError(
+                    f"{name(key, index)} is NaN or infinite in {bad:,} of {len(value):,} draws. "
+                    "Rescale data of extreme size, or use a proper prior such as priors.Weak()."
+                )

@@ -1,0 +1,23 @@
+"""What results need from the model that made them."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from jaxsur.priors._base import Prior, Resolved
+from jaxsur.samplers.posterior import Posterior
+from jaxsur.spec.design import Design
+
+
+class Source(Protocol):
+    _design: Design
+    _prior: Prior
+    _noise: Any
+    _resolved: Resolved
+    _posterior: Posterior
+
+    def _assumptions(self) -> list[tuple[str, str]]:
+        """What a printed fit says besides its prior."""
+
+    def _posterior_on(self, rows: np.ndarray) -> Posterior:
+        """The posterior from the rows in a mask, with the same prior, units and restrictions."""
