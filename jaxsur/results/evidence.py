@@ -8,7 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsur.errors import JaxsurError, SamplingWarning, SpecificationError, _warn
+from jaxsur.errors import (
+    ImproperPosteriorError,
+    JaxsurError,
+    SamplingWarning,
+    SpecificationError,
+    _warn,
+)
 from jaxsur.results import _text
 from jaxsur.results.draws import Draws
 from jaxsur.results.source import Source
@@ -80,6 +86,7 @@ class Evidence(Draws):
         rows = _training_rows(self._design, training)
         with serial_blas():
             try:
+                _check_tails(self._model, rows)
                 trained = self._model._posterior_on(rows)
             except JaxsurError as error:
                 raise type(error)(
@@ -125,6 +132,19 @@ def require_proper(model: Source, consequence: str, alternative: str = "") -> No
             f"{consequence}. Use a proper prior on both the coefficients and the covariance, such "
             f"as priors.Weak(){alternative}."
         )
+
+
+def _check_tails(model: Source, rows: np.ndarray) -> None:
+    """Refuse rows too few for flat coefficients, whose heaviest tail would not integrate."""
+    design, resolved = model._design, model._resolved
+    equations = np.repeat(np.arange(len(design.terms)), [len(terms) for terms in design.terms])
+    flat = np.bincount(equations, np.broadcast_to(resolved.flat, equations.shape))
+    if flat.any() or not resolved.scale.any():
+        spare = design.take(rows).counts + resolved.df - flat - len(flat)
+        if spare.min() < 0:
+            raise ImproperPosteriorError(
+                f"This prior needs at least {rows.sum() + math.ceil(-spare.min())}."
+            )
 
 
 def _apart(run: Run, index: int) -> Run:

@@ -1,0 +1,73 @@
+"""Draws from a model's prior."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsur.errors import SpecificationError
+from jaxsur.kernels._elementary import split
+from jaxsur.kernels._variates import bartlett, covariance_last, gamma
+from jaxsur.results.evidence import require_proper
+from jaxsur.results.parameters import reported_blocks, system_blocks
+from jaxsur.results.predictive import Predictive
+from jaxsur.results.source import Source
+from jaxsur.results.statements import Statements
+from jaxsur.samplers import degrees, marginal
+from jaxsur.samplers.driver import Run, chunk_size, run_chunks
+from jaxsur.samplers.runtime import serial_blas
+from jaxsur.samplers.sample import Sample
+
+
+class PriorDraws(Predictive, Statements):
+    """Draws from the prior given the restrictions, as returned by `model.sample_prior`.
+
+    They are summarised as a fit's are, and `predict` gives the prior predictive distribution.
+    """
+
+
+def sample_prior(model: Source, run: Run) -> PriorDraws:
+    """Independent draws, weighted where restrictions or a custom density call for it."""
+    require_proper(model, "has no prior draws")
+    design, resolved, posterior = model._design, model._resolved, model._posterior
+    own = {key: axes for key, axes in model._noise._reported(design).items() if key != "imputed"}
+    if own.keys() - {"df"}:
+        raise SpecificationError(
+            f"Prior draws are not available with {model._noise._describe()} errors. Build the "
+            "model with noise.Normal() to see the prior of the coefficients and of Ω."
+        )
+    spread = posterior.units.scale
+    root = spread[:, None] * np.linalg.cholesky(resolved.scale)
+    with serial_blas():
+        sample, method = marginal.sample_coefficients(posterior, run)
+        errors = run_chunks(
+            _errors,
+            (np.float64(resolved.df), root),
+            chunk_size(root.size),
+            run,
+            stream=(7,),
+            only=("omega", *own),
+        )
+        return PriorDraws(
+            design,
+            Sample(sample.values | errors.values, sample.log_weights),
+            method=method,
+            reason="from the prior alone",
+            seed=run.seed,
+            prior=model._prior._describe(),
+            blocks=(*system_blocks(design), *reported_blocks({**resolved.reported, **own})),
+            model=model,
+        )
+
+
+def _errors(key: Array, arguments: Any, size: int) -> dict[str, Array]:
+    """Ω from its inverse Wishart, and the degrees of freedom that Student t errors would have."""
+    df, root = arguments
+    omega_key, df_key = split(key, 2)
+    factor = bartlett(omega_key, df, len(root), (size,), root.dtype)
+    return {
+        "omega": covariance_last(jnp.broadcast_to(root[..., None], factor.shape), factor),
+        "df": degrees.LEAST_DF + gamma(df_key, 2.0, (size,)) / degrees._RATE,
+        "log_weight": jnp.zeros(size),
+    }

@@ -1,0 +1,173 @@
+"""The integral of a posterior's density, and the mass of its prior."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+from jax import Array
+
+from jaxsur.errors import SamplingError
+from jaxsur.samplers import annealing, coefficients_first, normal_mixture
+from jaxsur.samplers.driver import Run
+from jaxsur.samplers.health import PARETO_K_LIMIT, weight_health
+from jaxsur.samplers.importance import Scheme, calibrate
+from jaxsur.samplers.posterior import Posterior
+from jaxsur.samplers.protocols import Errors
+from jaxsur.samplers.runtime import call
+from jaxsur.samplers.sample import Sample
+from jaxsur.samplers.standardise import Units
+from jaxsur.samplers.student import StudentT
+from jaxsur.samplers.target import Target
+
+_LEAST_SHARE = 0.1  # ESS as a share of the draws
+_DRAWS_PER_PARTICLE = 8
+_BATCH = 512
+_LEAST_PRIOR_DRAWS = 4096  # enough to judge the weights
+
+
+class Integral(NamedTuple):
+    value: float  # its log
+    mcse: float
+    annealed: bool = False
+    problem: str | None = None
+
+
+class _NoData(NamedTuple):
+    """The face of `Errors` that importance sampling sees, for a likelihood of one."""
+
+    guess: Any = np.zeros(0)
+
+    @property
+    def tail(self) -> float:
+        return 8.0
+
+    @property
+    def footprint(self) -> int:
+        return 64
+
+    def log_density(self, delta: Array, extra: Array) -> tuple[float, None]:
+        return 0.0, None
+
+    def complete(
+        self, key: Array, delta: Array, extra: Array, reused: None, units: Units, weighted: bool
+    ) -> dict[str, Array]:
+        return {}
+
+    def curvature(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        # A first proposal needs some width even where the prior has no curvature.
+        return np.zeros(len(delta)), np.zeros((len(delta),) * 2), 1e-12 * np.eye(len(delta))
+
+
+def log_integral(posterior: Posterior, run: Run) -> Integral:
+    """Of the likelihood times the prior's density, over what the restrictions allow."""
+    scheme, promising = _calibrated(posterior, run)
+    if promising:
+        log_weights = scheme.sample(run, only=("_log_weight",)).values["_log_weight"]
+        if _healthy(log_weights):
+            return _mean(log_weights)
+    particles = max(run.draws // _DRAWS_PER_PARTICLE, _BATCH)
+    return _mean(_anneal(scheme, particles, run)[1], annealed=True)
+
+
+def log_prior_mass(posterior: Posterior, run: Run) -> Integral:
+    """`log_integral` without the likelihood."""
+    if posterior.constraints is None:
+        if _mixture(posterior, replace(run, draws=1)) is not None:
+            return Integral(0.0, 0.0)
+    elif (sample := _mixture(posterior, run)) is not None and _healthy(sample.log_weights):
+        return _mean(sample.log_weights)
+    return log_integral(_without_data(posterior), run)
+
+
+def sample_coefficients(posterior: Posterior, run: Run) -> tuple[Sample, str]:
+    """Weighted draws of "beta" and the hyperparameters from the restricted prior; the method."""
+    sample = _mixture(posterior, replace(run, draws=max(run.draws, _LEAST_PRIOR_DRAWS)))
+    if sample is not None and _healthy(sample.log_weights):
+        values = {key: value[: run.draws] for key, value in sample.values.items()}
+        beta = np.asarray(posterior.units.beta(values.pop("delta").T)).T
+        log_weights = sample.log_weights[: run.draws]
+        return Sample({"beta": beta, **values}, log_weights), "direct simulation"
+    scheme, promising = _calibrated(_without_data(posterior), run)
+    if promising:
+        return scheme.sample(run), "importance sampling"
+    points, log_weights = _anneal(scheme, run.draws, run)
+    parts = [
+        call(_complete, (), run.key(6, index), scheme.target, batch)
+        for index, batch in enumerate(_batches(points))
+    ]
+    values = {k: np.concatenate([part[k] for part in parts], -1) for k in parts[0]}
+    values = {k: np.moveaxis(v, -1, 0)[: run.draws] for k, v in values.items() if k[0] != "_"}
+    return Sample(values, log_weights[: run.draws]), "annealing"
+
+
+def _without_data(posterior: Posterior) -> Posterior:
+    return posterior._replace(errors=cast(Errors, _NoData()))
+
+
+def _mixture(posterior: Posterior, run: Run) -> Sample | None:
+    try:
+        return normal_mixture.sample(posterior, run)
+    except NotImplementedError:
+        return None
+
+
+def _calibrated(posterior: Posterior, run: Run) -> tuple[Scheme, bool]:
+    """The importance sampler, and whether its pilot run did well enough to go on with it."""
+    scheme, share, health = calibrate(coefficients_first.scheme(posterior), run)
+    return scheme, _acceptable(share, health.pareto_k)
+
+
+def _acceptable(share: float, pareto_k: float) -> bool:
+    # k ignores scale: among nearly equal weights it can be large and yet move no estimate.
+    return share >= 0.5 or (share >= _LEAST_SHARE and pareto_k <= PARETO_K_LIMIT)
+
+
+def _healthy(log_weights: np.ndarray) -> bool:
+    ess, pareto_k, _ = weight_health(log_weights)
+    return _acceptable(ess / len(log_weights), pareto_k)
+
+
+def _log_density(target: Target, points: Array) -> Array:
+    return target.log_density(points)[0]
+
+
+def _complete(key: Array, target: Target, points: Array) -> dict[str, Array]:
+    return target.complete(key, target.log_density(points)[1], weighted=False)
+
+
+def _batches(points: np.ndarray) -> list[np.ndarray]:
+    return [np.ascontiguousarray(part) for part in np.hsplit(points, points.shape[1] // _BATCH)]
+
+
+def _anneal(scheme: Scheme, least: int, run: Run) -> tuple[np.ndarray, np.ndarray]:
+    """At least so many points, and their log weights."""
+
+    def log_density(points: np.ndarray) -> np.ndarray:
+        values = [call(_log_density, (), scheme.target, batch) for batch in _batches(points)]
+        return np.concatenate(values)
+
+    rng = np.random.default_rng(run.key(5))
+    path = annealing.find_path(log_density, cast(StudentT, scheme.proposal), rng)
+    return path.run(log_density, math.ceil(least / _BATCH) * _BATCH, rng)
+
+
+def _mean(log_weights: np.ndarray, annealed: bool = False) -> Integral:
+    count, top = len(log_weights), log_weights.max()
+    if not np.isfinite(top):
+        raise SamplingError(
+            "The marginal likelihood cannot be estimated, because the density was zero at every "
+            "draw or not a number at some. Rescale data of extreme size, or use a tighter prior."
+        )
+    weights = np.exp(log_weights - top)
+    mean, problem = weights.mean(), None
+    if not _healthy(log_weights):
+        ess, pareto_k, _ = weight_health(log_weights)
+        problem = (
+            f"Even after annealing the weights are degenerate (effective sample size {ess:,.0f} "
+            f"of {count:,}, Pareto k = {pareto_k:.2f}), so the estimate may be off by more than "
+            "its mcse. Use a tighter prior or, for a partial marginal likelihood, more training "
+            "rows."
+        )
+    mcse = weights.std(ddof=1) / mean / math.sqrt(count)
+    return Integral(float(top + np.log(mean)), float(mcse), annealed, problem)
