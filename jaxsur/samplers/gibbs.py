@@ -13,6 +13,7 @@ from jaxsur.kernels._elementary import split
 from jaxsur.kernels._variates import normal
 from jaxsur.samplers.conditional import Conditional
 from jaxsur.samplers.driver import Run, run_chains
+from jaxsur.samplers.hierarchical import HierarchicalPrior
 from jaxsur.samplers.posterior import Posterior, covariance_root, laplace
 from jaxsur.samplers.sample import Sample
 
@@ -58,4 +59,6 @@ def sample(posterior: Posterior, run: Run) -> Sample:
         axes = np.linalg.svd(root, full_matrices=False)[0].T
         limits = limits._replace(directions=np.vstack([limits.directions, axes]))
         posterior = posterior._replace(constraints=limits)
+    if limits is not None and isinstance(posterior.prior, HierarchicalPrior):
+        posterior = posterior._replace(prior=posterior.prior.within(limits))
     return run_chains(Gibbs(), posterior, run)
