@@ -1,12 +1,13 @@
 """Run one side of a formula on a table. No other module executes a user's formula."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxsur.errors import DataError, JaxsurError, SpecificationError
+from jaxsur.errors import DataError, JaxsurError, SpecificationError, _suggest
 from jaxsur.spec.formulas import Side, clean_name
 
 
@@ -22,10 +23,12 @@ def evaluate(
     keep: np.ndarray,
     where: str,
     row: Callable[[int], str],
+    fitted: Any = None,
 ) -> Evaluated:
     """The matrix of `side` on the rows in `keep`, from which all transforms also learn.
 
-    `row` describes a position in `columns` for a message.
+    `row` describes a position in `columns` for a message. Given the `fitted` spec of an earlier
+    evaluation, nothing is learnt: its centres, knots and levels are used.
     """
     from formulaic import ModelSpec
 
@@ -35,12 +38,22 @@ def evaluate(
         columns = {name: values[keep].reset_index(drop=True) for name, values in columns.items()}
         keep = keep[keep]
     columns = {name: _prepare(name, values, side, keep, where) for name, values in columns.items()}
+    context = _transforms(keep)
+    if fitted is not None:
+
+        def kept_row(position: int) -> str:
+            return row(int(positions[position]))
+
+        for name in side.bare:
+            columns[name] = _as_fitted(name, columns[name], keep, fitted, where, kept_row)
+        context["C"] = _within_levels(context["C"], fitted, kept_row)
+        context |= _within_knots(context, fitted, row if side.lagged else kept_row)
     frame = pd.DataFrame(columns, index=pd.RangeIndex(len(keep)), copy=False)
     # formulaic would drop NaN silently, and for this formula alone.
-    spec = ModelSpec(formula=side.terms, na_action="ignore", output="pandas")
+    spec = fitted or ModelSpec(formula=side.terms, na_action="ignore", output="pandas")
     try:
         with np.errstate(all="ignore"):
-            matrix = spec.get_materializer(frame, context=_transforms(keep)).get_model_matrix(
+            matrix = spec.get_materializer(frame, context=context).get_model_matrix(
                 spec, drop_rows=set(np.flatnonzero(~keep).tolist())
             )
         spec = matrix.model_spec
@@ -51,8 +64,9 @@ def evaluate(
     except MemoryError:
         raise
     except Exception as error:  # a formula runs Python, which may raise anything
-        if isinstance(error.__cause__, JaxsurError):
-            raise DataError(f"{where}: {error.__cause__}") from None
+        for cause in (error, error.__cause__):
+            if isinstance(cause, JaxsurError):
+                raise DataError(f"{where}: {cause}") from None
         reason = str(error).partition("\n")[0]
         raise SpecificationError(f"{where}: cannot evaluate '{side.terms}'. {reason}") from error
     for name, column in zip(names, values.T, strict=True):
@@ -80,6 +94,97 @@ def _prepare(name: str, values: pd.Series, side: Side, keep: np.ndarray, where: 
             f"Convert it to numbers, or write C({name}) for a factor."
         )
     return values
+
+
+def fitted_levels(fitted: Any) -> dict[str, list[Any]]:
+    """The levels of each factor of a fitted spec, by its expression."""
+    states = fitted.encoder_state.items()
+    return {name: state["categories"] for name, (_, state) in states if "categories" in state}
+
+
+def _unseen(name: str, used: pd.Series, levels: list[Any], row: Callable[[int], str]) -> str | None:
+    known = used.isin(levels).to_numpy()
+    if known.all():
+        return None
+    first = int(known.argmin())
+    value = used.tolist()[first]
+    return (
+        f"{name} has the level {value!r} in {row(first)}, which the fit never saw. "
+        f"{_suggest(value, levels, 'levels')}"
+    )
+
+
+def _as_fitted(
+    name: str,
+    values: pd.Series,
+    keep: np.ndarray,
+    fitted: Any,
+    where: str,
+    row: Callable[[int], str],
+) -> pd.Series:
+    """A bare column as the kind of thing, factor or number, that it was in the fit."""
+    levels = fitted_levels(fitted).get(name)
+    if levels is None:
+        if values.dtype.kind in "biuf":
+            return values
+        if pd.api.types.infer_dtype(values) == "boolean":
+            return values.astype(np.float64)
+        raise DataError(
+            f"{where}: column {name!r} was numeric in the fit, but holds text or categories, such "
+            f"as {values[keep].tolist()[0]!r} in {row(0)}. Convert it to numbers."
+        )
+    if problem := _unseen(f"column {name!r}", values[keep], levels, row):
+        raise DataError(f"{where}: {problem}")
+    return values if isinstance(values.dtype, pd.CategoricalDtype) else values.astype(object)
+
+
+def _within_levels(factor: Any, fitted: Any, row: Callable[[int], str]) -> Callable[..., Any]:
+    """C(...), refusing the unseen levels that formulaic would code as the baseline."""
+    from formulaic import FactorValues
+
+    def checked(*args: Any, **options: Any) -> Any:
+        result = factor(*args, **options)
+        metadata = result.__formulaic_metadata__
+
+        def encoder(values: Any, **settings: Any) -> Any:
+            levels = settings["encoder_state"]["categories"]
+            names = [name for name, own in fitted_levels(fitted).items() if own == levels]
+            used = result.__wrapped__.drop(index=result.__wrapped__.index[settings["drop_rows"]])
+            if problem := _unseen(" or ".join(names), used, levels, row):
+                raise DataError(problem)
+            return metadata.encoder(values, **settings)
+
+        return FactorValues(result.__wrapped__, metadata=replace(metadata, encoder=encoder))
+
+    return checked
+
+
+def _within_knots(
+    context: dict[str, Any], fitted: Any, row: Callable[[int], str]
+) -> dict[str, Any]:
+    """The splines, with an error that names the value that lies beyond their knots."""
+    from formulaic.transforms import TRANSFORMS
+    from formulaic.utils.stateful_transforms import stateful_transform
+
+    def guard(spline: Any) -> Any:
+        def checked(data: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
+            try:
+                return spline(data, *args, _state=_state, **options)
+            except ValueError:
+                values = np.asarray(data, np.float64)
+                low, high = _state["lower_bound"], _state["upper_bound"]
+                if not (outside := np.flatnonzero((values < low) | (values > high))).size:
+                    raise
+            names = [name for name, state in fitted.transform_state.items() if state is _state]
+            raise DataError(
+                f"{values[outside[0]]:g} in {row(int(outside[0]))} lies outside the range of the "
+                f"spline {' '.join(names)}, {low:g} to {high:g}. Fit again with a wider "
+                "lower_bound and upper_bound, or with extrapolation='extend'."
+            )
+
+        return stateful_transform(checked)
+
+    return {name: guard(context.get(name, TRANSFORMS[name])) for name in ("bs", "cc", "cr", "cs")}
 
 
 def _transforms(keep: np.ndarray) -> dict[str, Any]:

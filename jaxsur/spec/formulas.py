@@ -11,6 +11,11 @@ from jaxsur.errors import SpecificationError, _suggest
 from jaxsur.spec.table import Table
 
 _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+# Functions whose value in one row depends on the others, and which remember nothing.
+_POOLING = re.compile(
+    r"(nan)?(mean|average|median|std|var|sum|prod|a?min|a?max|ptp|quantile|percentile|cum[a-z]+)"
+    r"|len|arange|rank|argsort|rolling|expanding|ewm|groupby|factorize"
+)
 
 
 @dataclass
@@ -23,6 +28,7 @@ class Side:
     bare: set[str] = field(default_factory=set)  # columns that are factors of a term as they stand
     numeric: set[str] = field(default_factory=set)  # columns read outside C(...)
     functions: set[str] = field(default_factory=set)
+    pooling: list[str] = field(default_factory=list)  # calls such as x.mean()
 
     @property
     def lagged(self) -> bool:
@@ -71,13 +77,13 @@ def parse(formula: object, table: Table, where: str, reserved: tuple[str, ...] =
         raise SpecificationError(
             f"{where}: the formula {formula!r} must have the form 'response ~ regressors'."
         )
-    response = _side(left, table, where)
+    response = read_side(left, table, where)
     if len(left) != 1 or len(left[0].factors) != 1 or not response.lags:
         raise SpecificationError(
             f"{where}: the formula {formula!r} needs exactly one response left of '~'. "
             "For arithmetic, write I(a + b) ~ x."
         )
-    return Equation(formula, response, _side(right, table, where))
+    return Equation(formula, response, read_side(right, table, where))
 
 
 def _quoting_hint(formula: str, table: Table) -> str:
@@ -89,7 +95,8 @@ def _quoting_hint(formula: str, table: Table) -> str:
     return ""
 
 
-def _side(terms: Any, table: Table, where: str) -> Side:
+def read_side(terms: Any, table: Table, where: str) -> Side:
+    """The columns that formulaic's `terms` read, all of which the table must have."""
     side = Side(terms)
     for factor in (factor for term in terms for factor in term.factors):
         if factor.eval_method.value == "lookup":
@@ -105,6 +112,12 @@ def _side(terms: Any, table: Table, where: str) -> Side:
                 f"{where}: {name!r} is used both as a column and as a function. Rename the column."
             )
     return side
+
+
+def _pools(call: ast.Call) -> bool:
+    name = ast.unparse(call.func).rpartition(".")[2]
+    across_columns = call.args and isinstance(call.args[0], ast.List | ast.Tuple)
+    return bool(_POOLING.fullmatch(name)) and not across_columns
 
 
 class _Reader:
@@ -154,6 +167,8 @@ class _Reader:
                 self._column(name, lag, factor)
             return
         children = list(ast.iter_child_nodes(node))
+        if isinstance(node, ast.Call) and _pools(node):
+            self.side.pooling.append(ast.unparse(node))
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
             name = node.func.id
             if not self._known(name):
