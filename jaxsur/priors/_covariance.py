@@ -43,7 +43,7 @@ def resolve_covariance(
             standard = max(df - m - 1, 1) * np.eye(m)
         else:
             if is_matrix(scale):
-                matrix = square("scale", scale, m, "equations")
+                matrix = square("scale", scale, m, "equations", design.labels)
             else:
                 matrix = np.diag(over_equations("scale", scale, design))
             spread = np.asarray(data.units.scale)

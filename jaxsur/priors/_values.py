@@ -1,6 +1,7 @@
 """The numbers that users give to priors: checked, frozen and spread over coefficients."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,26 @@ class Named(Mapping[str, float]):
         return repr(self._items)
 
 
+@dataclass(frozen=True)
+class Labelled:
+    """A matrix whose rows and columns have names, from a DataFrame."""
+
+    names: tuple[str, ...]
+    rows: tuple[tuple[float, ...], ...]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.array(self.rows, dtype)
+
+
+def assign(prior: object, **fields: Any) -> None:
+    """Set the fields of a frozen prior while it is being made."""
+    for name, value in fields.items():
+        object.__setattr__(prior, name, value)
+
+
 def freeze(
     name: str, value: Any, *, positive: bool = False, infinite: bool = False, axes: int = 1
 ) -> Any:
@@ -70,6 +91,11 @@ def _tuples(value: Any) -> Any:
 
 def freeze_matrix(name: str, value: Any, *, singular: bool = False) -> Any:
     """As `freeze`, for a definite matrix or its diagonal; semidefinite if `singular`."""
+    if isinstance(value, pd.DataFrame) and not pd.api.types.is_integer_dtype(value.index):
+        if value.index.has_duplicates or not value.index.equals(value.columns):
+            raise SpecificationError(f"{name} must name its rows and columns alike, each once.")
+        rows = freeze_matrix(name, value.to_numpy(), singular=singular)
+        return Labelled(tuple(map(str, value.index)), rows)
     frozen = freeze(name, value, axes=2)
     array = np.array(list(frozen.values()) if isinstance(frozen, Mapping) else frozen)
     kind = "positive semidefinite" if singular else "positive definite"
@@ -92,12 +118,6 @@ def _unit_diagonal(matrix: np.ndarray) -> np.ndarray:
     size = np.sqrt(np.abs(np.diag(matrix)))
     size = np.where(size > 0, size, 1)
     return np.asarray(matrix / size / size[:, None])
-
-
-def null_space(matrix: np.ndarray) -> np.ndarray:
-    """A basis (K, nullity) of a semidefinite matrix's null space, once its diagonal is one."""
-    values, vectors = np.linalg.eigh(_unit_diagonal(matrix))
-    return np.asarray(vectors[:, values < 1e-14 * len(matrix)])
 
 
 def positions(name: str, key: str, design: Design) -> list[int]:
@@ -149,14 +169,20 @@ def is_matrix(value: Any) -> bool:
     return not isinstance(value, Mapping) and np.ndim(value) == 2
 
 
-def square(name: str, value: Any, count: int, noun: str) -> np.ndarray:
-    """A frozen matrix as an array, which must have a row for each of `count` things."""
+def square(name: str, value: Any, count: int, noun: str, names: Sequence[str] = ()) -> np.ndarray:
+    """A frozen matrix with a row for each of `count` things; in the order of `names`, if named."""
     if len(value) != count:
         raise SpecificationError(
             f"{name} is {len(value)} x {len(value)}, but the model has {count} {noun}. "
             "Give a row and a column for each, in order."
         )
-    return np.array(value)
+    if not (names and isinstance(value, Labelled)):
+        return np.array(value)
+    if unknown := [key for key in value.names if key not in names]:
+        hint = _suggest(unknown[0], names)
+        raise SpecificationError(f"{name} names {unknown[0]!r}, none of the {noun}. {hint}")
+    order = [value.names.index(key) for key in names]
+    return np.array(value)[np.ix_(order, order)]
 
 
 def describe(value: Any) -> str:

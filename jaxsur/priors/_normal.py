@@ -1,0 +1,116 @@
+"""A normal prior on the coefficients."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+from jaxsur.errors import SpecificationError
+from jaxsur.priors._base import Prior, Resolved
+from jaxsur.priors._covariance import check_covariance, describe_covariance, resolve_covariance
+from jaxsur.priors._values import (
+    Values,
+    assign,
+    describe,
+    freeze,
+    freeze_matrix,
+    is_matrix,
+    over_coefficients,
+    positions,
+    square,
+)
+from jaxsur.samplers.gaussian_prior import GaussianPrior
+from jaxsur.samplers.standardise import Standardised
+from jaxsur.spec.design import Design
+
+_SPREADS = ("sd", "covariance", "precision")
+_TIGHTEST = 1e7  # its square, times the rounding error, must stay well below one
+
+
+@dataclass(frozen=True)
+class Normal(Prior):
+    """A normal prior on the coefficients, in the data's units.
+
+    Give one of `sd`, `covariance` and `precision`. It and `mean` may be a number, a sequence in
+    the order of the coefficients, or a mapping by name; a bare term stands for that term in every
+    equation. `covariance` and `precision` may also be matrices. A coefficient with no spread
+    named, an infinite `sd` or a zero `precision` has a flat prior. Unnamed means are zero.
+
+    Ω has Jeffreys's prior, or an inverse Wishart if `df` or `scale` is given.
+    """
+
+    mean: Values = 0.0
+    sd: Values | None = None
+    _: KW_ONLY
+    covariance: Values | None = None
+    precision: Values | None = None
+    df: float | None = None
+    scale: Values | None = None
+
+    def __post_init__(self) -> None:
+        if sum(getattr(self, name) is not None for name in _SPREADS) != 1:
+            raise SpecificationError(
+                "A normal prior needs exactly one of sd, covariance and precision. "
+                "For flat coefficients, give precision=0."
+            )
+        df, scale = check_covariance(self.df, self.scale)
+        assign(self, mean=freeze("mean", self.mean), df=df, scale=scale)
+        if self.sd is not None:
+            assign(self, sd=freeze("sd", self.sd, positive=True, infinite=True))
+        elif self.covariance is not None:
+            assign(self, covariance=freeze_matrix("covariance", self.covariance))
+        else:
+            assign(self, precision=freeze_matrix("precision", self.precision, singular=True))
+
+    @property
+    def _spread(self) -> tuple[str, Values]:
+        return next((name, v) for name in _SPREADS if (v := getattr(self, name)) is not None)
+
+    def _factor(self, design: Design) -> np.ndarray:
+        """Independent rows (rank, K), each of which makes β - mean a standard normal."""
+        (name, value), names = self._spread, design.coefficient_names
+        if is_matrix(value):
+            matrix = square(name, value, len(names), "coefficients", names)
+            if name == "precision":
+                return np.asarray(GaussianPrior.build(np.zeros(len(names)), matrix).factor)
+            return np.linalg.inv(np.linalg.cholesky(matrix))
+        power = {"sd": -1.0, "covariance": -0.5, "precision": 0.5}[name]
+        values = over_coefficients(name, value, design, 0.0 if power > 0 else np.inf) ** power
+        return np.asarray(np.diag(values)[values > 0])
+
+    def _resolve(self, design: Design, data: Standardised) -> Resolved:
+        mean = over_coefficients("mean", self.mean, design, 0.0)
+        factor, name = self._factor(design), self._spread[0]
+        for key in self.mean if isinstance(self.mean, Mapping) else ():
+            if not factor[:, positions("mean", key, design)].any():
+                raise SpecificationError(
+                    f"{key!r} has a mean but a flat prior, which would ignore it. "
+                    f"Name it in {name} too."
+                )
+        standard = factor @ data.units.transform
+        if np.abs(standard).max(initial=0) > _TIGHTEST:
+            raise SpecificationError(
+                f"{name} makes the prior over {_TIGHTEST:g} times as narrow as the likelihood, "
+                "which rounding cannot bear. Widen it, or fix the coefficient by a restriction."
+            )
+        mean = np.linalg.solve(data.units.transform, mean - data.units.centre)
+        if factor.size:
+            prior = GaussianPrior.from_factor(mean, standard)
+        else:
+            prior = GaussianPrior.build(mean, np.zeros(len(mean)))
+        flat = np.zeros(len(mean), bool)
+        if len(factor) < len(mean):
+            lengths = np.hypot.reduce(factor, axis=0, initial=0)
+            spanned = np.linalg.qr((factor / np.where(lengths > 0, lengths, 1)).T)[0]
+            flat = np.sum(spanned**2, axis=1) < 1 - 1e-12
+        most_flat = int(min(np.bincount(data.equations, flat).max(), len(mean) - len(factor)))
+        df, scale, cautions = resolve_covariance(self.df, self.scale, design, data, most_flat)
+        return Resolved(prior, df, scale, proper=not flat.any(), flat=flat, cautions=cautions)
+
+    def _describe(self) -> str:
+        name, value = self._spread
+        rest = ", flat on any others" if isinstance(value, Mapping) else ""
+        return (
+            f"Normal(mean={describe(self.mean)}, {name}={describe(value)}){rest}, "
+            f"{describe_covariance(self.df, self.scale)}"
+        )
