@@ -20,6 +20,8 @@ _PILOT_PARTICLES = 1024
 _GOOD_ENOUGH = 0.4  # ESS as a share of the particles
 _MOST_DF = 10.0
 _ACCEPTANCE = 0.3
+_SPREADING_ROUNDS = 60
+_SPREADING_DF = 5.0
 
 # Points (d, particles) -> log densities, which may be -inf.
 LogDensity = Callable[[np.ndarray], np.ndarray]
@@ -89,3 +91,34 @@ def find_path(log_density: LogDensity, proposal: StudentT, rng: np.random.Genera
             break
         path = path.refit(points, log_weights)
     return path
+
+
+def spread_out(
+    log_density: LogDensity, centre: np.ndarray, root: np.ndarray, rng: np.random.Generator
+) -> StudentT:
+    """A t like the density, found by random walks from a cloud that may be far too small.
+
+    It needs neither a mode nor a curvature, which a prior such as Laplace's does not have.
+    """
+    d, path, stride = len(centre), Path(centre, root, _SPREADING_DF, 0), 1.0
+    points = centre[:, None] + root @ rng.standard_normal((d, _PILOT_PARTICLES))
+    values, settled = log_density(points), 0
+    for _ in range(_SPREADING_ROUNDS if d else 0):
+        before = path
+        for _ in range(10 + d):
+            moved = points + stride * path.root @ rng.standard_normal(points.shape)
+            moved_values = log_density(moved)
+            accepted = moved_values > values - rng.exponential(size=len(values))
+            points = np.where(accepted, moved, points)
+            values = np.where(accepted, moved_values, values)
+            stride *= math.exp(accepted.mean() - _ACCEPTANCE)
+        if not np.isfinite(values).any():
+            continue
+        path = path.refit(points, np.where(np.isfinite(values), 0, -np.inf))
+        growth = np.log(np.diag(path.root) / np.diag(before.root))
+        drift = np.linalg.solve(path.root, path.centre - before.centre)
+        stride *= math.exp(-growth.mean())
+        settled = settled + 1 if max(np.abs(growth).max(), np.abs(drift).max()) < 0.15 else 0
+        if settled == 2:
+            break
+    return StudentT.build(path.centre, path.root, _SPREADING_DF, most_df=30.0)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -18,7 +19,7 @@ from jaxsur.samplers.runtime import call
 from jaxsur.samplers.sample import Sample
 from jaxsur.samplers.standardise import Units
 from jaxsur.samplers.student import StudentT
-from jaxsur.samplers.target import Target
+from jaxsur.samplers.target import Target, locate
 
 _LEAST_SHARE = 0.1  # ESS as a share of the draws
 _DRAWS_PER_PARTICLE = 8
@@ -38,14 +39,6 @@ class _NoData(NamedTuple):
 
     guess: Any = np.zeros(0)
 
-    @property
-    def tail(self) -> float:
-        return 8.0
-
-    @property
-    def footprint(self) -> int:
-        return 64
-
     def log_density(self, delta: Array, extra: Array) -> tuple[float, None]:
         return 0.0, None
 
@@ -54,14 +47,14 @@ class _NoData(NamedTuple):
     ) -> dict[str, Array]:
         return {}
 
-    def curvature(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        # A first proposal needs some width even where the prior has no curvature.
-        return np.zeros(len(delta)), np.zeros((len(delta),) * 2), 1e-12 * np.eye(len(delta))
-
 
 def log_integral(posterior: Posterior, run: Run) -> Integral:
     """Of the likelihood times the prior's density, over what the restrictions allow."""
-    scheme, promising = _calibrated(posterior, run)
+    return _integrate(coefficients_first.scheme(posterior), run)
+
+
+def _integrate(scheme: Scheme, run: Run) -> Integral:
+    scheme, promising = _calibrated(scheme, run)
     if promising:
         log_weights = scheme.sample(run, only=("_log_weight",)).values["_log_weight"]
         if _healthy(log_weights):
@@ -77,7 +70,7 @@ def log_prior_mass(posterior: Posterior, run: Run) -> Integral:
             return Integral(0.0, 0.0)
     elif (sample := _mixture(posterior, run)) is not None and _healthy(sample.log_weights):
         return _mean(sample.log_weights)
-    return log_integral(_without_data(posterior), run)
+    return _integrate(_without_data(posterior, run), run)
 
 
 def sample_coefficients(posterior: Posterior, run: Run) -> tuple[Sample, str]:
@@ -88,7 +81,7 @@ def sample_coefficients(posterior: Posterior, run: Run) -> tuple[Sample, str]:
         beta = np.asarray(posterior.units.beta(values.pop("delta").T)).T
         log_weights = sample.log_weights[: run.draws]
         return Sample({"beta": beta, **values}, log_weights), "direct simulation"
-    scheme, promising = _calibrated(_without_data(posterior), run)
+    scheme, promising = _calibrated(_without_data(posterior, run), run)
     if promising:
         return scheme.sample(run), "importance sampling"
     points, log_weights = _anneal(scheme, run.draws, run)
@@ -101,8 +94,14 @@ def sample_coefficients(posterior: Posterior, run: Run) -> tuple[Sample, str]:
     return Sample(values, log_weights[: run.draws]), "annealing"
 
 
-def _without_data(posterior: Posterior) -> Posterior:
-    return posterior._replace(errors=cast(Errors, _NoData()))
+def _without_data(posterior: Posterior, run: Run) -> Scheme:
+    """An importance sampler of the prior, whose support is sure to hold the posterior."""
+    located, centre, root = locate(posterior)
+    target = located._replace(posterior=posterior._replace(errors=cast(Errors, _NoData())))
+    d = len(centre) - len(posterior.errors.guess)
+    rng = np.random.default_rng(run.key(8))
+    proposal = annealing.spread_out(partial(_evaluate, target), centre[:d], root[:d, :d], rng)
+    return Scheme(coefficients_first.draw, target, proposal, _BATCH)
 
 
 def _mixture(posterior: Posterior, run: Run) -> Sample | None:
@@ -112,9 +111,9 @@ def _mixture(posterior: Posterior, run: Run) -> Sample | None:
         return None
 
 
-def _calibrated(posterior: Posterior, run: Run) -> tuple[Scheme, bool]:
+def _calibrated(scheme: Scheme, run: Run) -> tuple[Scheme, bool]:
     """The importance sampler, and whether its pilot run did well enough to go on with it."""
-    scheme, share, health = calibrate(coefficients_first.scheme(posterior), run)
+    scheme, share, health = calibrate(scheme, run)
     return scheme, _acceptable(share, health.pareto_k)
 
 
@@ -140,13 +139,13 @@ def _batches(points: np.ndarray) -> list[np.ndarray]:
     return [np.ascontiguousarray(part) for part in np.hsplit(points, points.shape[1] // _BATCH)]
 
 
+def _evaluate(target: Target, points: np.ndarray) -> np.ndarray:
+    return np.concatenate([call(_log_density, (), target, batch) for batch in _batches(points)])
+
+
 def _anneal(scheme: Scheme, least: int, run: Run) -> tuple[np.ndarray, np.ndarray]:
     """At least so many points, and their log weights."""
-
-    def log_density(points: np.ndarray) -> np.ndarray:
-        values = [call(_log_density, (), scheme.target, batch) for batch in _batches(points)]
-        return np.concatenate(values)
-
+    log_density = partial(_evaluate, scheme.target)
     rng = np.random.default_rng(run.key(5))
     path = annealing.find_path(log_density, cast(StudentT, scheme.proposal), rng)
     return path.run(log_density, math.ceil(least / _BATCH) * _BATCH, rng)
