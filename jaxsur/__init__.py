@@ -15,7 +15,10 @@ from jaxsur.errors import (
     SpecificationError,
 )
 from jaxsur.models.sur import SUR
+from jaxsur.results.comparison import compare
+from jaxsur.results.evidence import partial_bayes_factor
 from jaxsur.results.fit import Fit
+from jaxsur.results.prediction import Prediction
 
 __all__ = [
     "SUR",
@@ -25,14 +28,17 @@ __all__ = [
     "JaxsurError",
     "JaxsurWarning",
     "MissingDataWarning",
+    "Prediction",
     "ResourceError",
     "SamplingError",
     "SamplingWarning",
     "SpecificationError",
     "__version__",
+    "compare",
     "datasets",
     "enable_compilation_cache",
     "kernels",
     "noise",
+    "partial_bayes_factor",
     "priors",
 ]

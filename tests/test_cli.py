@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from oracles import simulate
 
 import jaxsur
 from jaxsur._cache import enable_compilation_cache
@@ -169,3 +170,16 @@ def test_the_cache_is_private_or_off(tmp_path, settings):
     assert settings == {}
     assert enable_compilation_cache().stat().st_mode & 0o777 == 0o700
     assert settings["jax_persistent_cache_min_compile_time_secs"] == 0
+
+
+@pytest.mark.slow
+def test_model_options_reach_the_model(run):
+    y, (x, z) = simulate(0)
+    data = pd.DataFrame({"a": y[:, 0], "b": y[:, 1], "x": x[:, 1], "z": z[:, 1], "w": 2.0})
+    data.loc[3, "a"] = np.nan
+    options = ["--restrict", "a[x] = b[z]", "--noise", "t:5", "--missing", "impute"]
+    status, out, _ = run(data, "-e", "a ~ x", "-e", "b ~ z", *options, "--weights", "w")
+    assert status == 0
+    for text in ("40 rows (1 cell unobserved)", "a[x] = b[z]", "Student", "Weights"):
+        assert text in out
+    assert run(data, "-e", "a ~ x", "--noise", "cauchy")[0] == 2

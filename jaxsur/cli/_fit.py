@@ -1,6 +1,7 @@
 """`jaxsur fit`: a system of equations on a CSV file."""
 
 import argparse
+import re
 from typing import Any
 
 import jaxsur
@@ -24,6 +25,18 @@ def register(commands: Any) -> None:
         "--entity", metavar="COLUMN", help="fit one equation for each of its values"
     )
     parser.add_argument("--time", metavar="COLUMN", help="align the entities' rows on this column")
+    parser.add_argument(
+        "--restrict",
+        action="append",
+        default=[],
+        metavar="R",
+        help="such as 'a[x] = b[x]' or '0 < a[x] < 1', once for each",
+    )
+    parser.add_argument("--noise", default="normal", help="normal (default), t, or t:DF")
+    parser.add_argument(
+        "--missing", choices=("drop", "impute"), default="drop", help="default: drop"
+    )
+    parser.add_argument("--weights", metavar="COLUMN", help="divide each row's covariance by it")
     _sampling.add_options(parser, seed=None)
     parser.set_defaults(run=run)
 
@@ -38,12 +51,27 @@ def run(arguments: argparse.Namespace) -> None:
     if entity is not None and len(equations) > 1:
         raise SpecificationError("With --entity, give one -e: each entity gets that formula.")
     data = read_csv(arguments.data, text_column=entity)
-    prior = _sampling.prior(arguments)
+    options = {
+        "prior": _sampling.prior(arguments),
+        "restrictions": arguments.restrict,
+        "noise": _noise(arguments.noise),
+        "missing": arguments.missing,
+        "weights": arguments.weights,
+    }
     if entity is None:
-        model = jaxsur.SUR(_by_label(equations), data, prior=prior)
+        model = jaxsur.SUR(_by_label(equations), data, **options)
     else:
-        model = jaxsur.SUR.from_panel(equations[0][1], data, entity=entity, time=time, prior=prior)
+        model = jaxsur.SUR.from_panel(equations[0][1], data, entity=entity, time=time, **options)
     _sampling.fit_and_print(model, arguments)
+
+
+def _noise(text: str) -> Any:
+    name, _, number = text.lower().partition(":")
+    if name == "normal" and not number:
+        return jaxsur.noise.Normal()
+    if name == "t" and re.fullmatch(r"(\d+\.?\d*)?", number):
+        return jaxsur.noise.StudentT(float(number) if number else None)
+    raise SpecificationError(f"--noise must be normal, t or t:DF, such as t:5, not {text!r}.")
 
 
 def _split_label(text: str) -> tuple[str, str]:

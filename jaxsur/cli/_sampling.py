@@ -8,7 +8,7 @@ import jaxsur
 from jaxsur._cache import enable_compilation_cache
 from jaxsur.cli._output import FORMATS
 
-_PRIORS = {"jeffreys": "Jeffreys", "weak": "Weak"}
+_PRIORS = {name.lower(): name for name in ("Jeffreys", "Weak", "Shrinkage", "Hierarchical")}
 
 
 def add_options(parser: argparse.ArgumentParser, *, seed: int | None) -> None:

@@ -9,6 +9,7 @@ from jaxsur.errors import SpecificationError
 from jaxsur.models._run import checked_run
 from jaxsur.noise import Noise, Normal
 from jaxsur.priors import Prior
+from jaxsur.results.classical import ChiSquareTest, ClassicalFit, breusch_pagan, classical
 from jaxsur.results.draws import describe_size
 from jaxsur.results.fit import Fit
 from jaxsur.results.parameters import Block, reported_blocks, system_blocks
@@ -128,6 +129,14 @@ class System:
                 blocks=self._blocks(),
                 model=self,
             )
+
+    def classical(self, method: str = "fgls", *, debiased: bool = False) -> ClassicalFit:
+        """The "ols", "fgls" or "iterated" estimates, under the equalities and without the prior."""
+        return classical(self, method, debiased=debiased)
+
+    def breusch_pagan(self) -> ChiSquareTest:
+        """Breusch and Pagan's (1980) test that the equations' errors are uncorrelated."""
+        return breusch_pagan(self)
 
     def _sample(self, method: str, run: Run) -> Sample:
         posterior = self._posterior

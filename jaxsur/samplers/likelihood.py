@@ -41,7 +41,7 @@ class Covariance(NamedTuple):
 
 
 class NormalErrors(NamedTuple):
-    """An `Errors`. W_j is [Q_j, zeros, e_j / s_j], so that u_j = W_j v_j with v_j = (-δ_j, 0, 1)."""
+    """An `Errors`. With W_j = [Q_j, zeros, e_j / s_j], u_j = W_j v_j and v_j = (-δ_j, 0, 1)."""
 
     gram: Arrays  # (m, p + 1, m, p + 1): W_i'W_j, with S0 added to the residuals' products
     df: Arrays  # ν
