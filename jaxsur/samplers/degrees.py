@@ -13,7 +13,7 @@ from jaxsur.kernels._elementary import log, open_uniform
 # tied observations would make the posterior improper under Jeffreys's prior.
 LEAST_DF = 1.0
 _RATE = 0.1
-_MOST_SHRINKS = 100
+_MOST_SHRINKS = 30  # staying put after these is reversible too
 
 
 def log_prior(eta: Any, exp: Callable[[Any], Any] = jnp.exp) -> Any:
@@ -26,19 +26,18 @@ def ridge(df: Any, dimension: Any, log: Callable[[Any], Any] = log) -> Any:
     return 2 / dimension * log(df / (df + dimension))
 
 
-def slice_step(key: Array, log_density: Callable[[Array], Array], x: Array, width: Array) -> Array:
-    """Neal's (2003) slice sampler on a line, shrinking an interval of fixed width."""
-    u = open_uniform(key, (2,), x.dtype)
-    level = log_density(x) + log(u[0])
+def slice_step(key: Array, log_density: Callable[[Array], Array], width: Array) -> Array:
+    """A step from zero by Neal's (2003) slice sampler, shrinking an interval of fixed width."""
+    u = open_uniform(key, (_MOST_SHRINKS + 2,), width.dtype)
+    level = log_density(jnp.zeros_like(width)) + log(u[-1])
 
     def shrink(state: tuple[Array, ...]) -> tuple[Array, ...]:
         turn, low, high, _, _ = state
-        trial = low + (high - low) * open_uniform(key, (), x.dtype, turn)
-        left = trial < x
-        low, high = jnp.where(left, trial, low), jnp.where(left, high, trial)
+        trial = low + (high - low) * u[turn]
+        low, high = jnp.where(trial < 0, trial, low), jnp.where(trial < 0, high, trial)
         return turn + 1, low, high, trial, log_density(trial) > level
 
-    low = x - width * u[1]
-    start = (jnp.uint32(1), low, low + width, x, jnp.bool_(False))
+    low = -width * u[-2]
+    start = (jnp.int32(0), low, low + width, low, jnp.bool_(False))
     *_, trial, found = lax.while_loop(lambda s: ~s[-1] & (s[0] < _MOST_SHRINKS), shrink, start)
-    return jnp.where(found, trial, x)
+    return jnp.where(found, trial, 0)

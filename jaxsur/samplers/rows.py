@@ -72,10 +72,11 @@ class Rows(NamedTuple):
 
         A draw from N(0, Ω) is moved by its regression on what it misses the observed errors by.
         """
-        root, whitener = root[:, :, None], self.each(whitener, 2)
-        free = times(root, noise)
-        pull = times(whitener.swapaxes(0, 1), times(whitener, residuals - free))
-        return free + times(root, times(root.swapaxes(0, 1), pull))
+        # Written-out sums would nest, and XLA would compile a copy of each for every term.
+        pulled = jnp.einsum("ij...,kip...->kjp...", root, whitener)
+        gain = jnp.einsum("ij...,kjp...,klp...->ilp...", root, pulled, whitener)
+        free = jnp.einsum("ij...,jr...->ir...", root, noise)
+        return free + (self.each(gain, 2) * (residuals - free)).sum(1)
 
 
 def compress(

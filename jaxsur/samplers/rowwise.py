@@ -299,29 +299,35 @@ class RowErrors(NamedTuple):
 
     def _move(self, key: Array, distances: Array, root: Array, df: Array) -> tuple[Array, Array]:
         """A new ν, and a factor for Ω, with λ integrated out."""
-        df_key, factor_key = split(key, 2)
         m, cells, dimension = len(root), self._sizes @ self.counts, self._dimension
         inverse = solve_lower_last(jnp.eye(m, dtype=root.dtype), root)
         trace = jnp.sum(inverse @ self.prior_scale * inverse)
 
-        def log_density(df: Array, shift: Array) -> Array:
-            shrink = jnp.exp(-shift)
-            powers = (cells + m * self.prior_df) * shift + trace * shrink
-            return self._log_kernel(distances * shrink, df) - powers / 2
+        def move(now: tuple[Array, Array], turn: tuple[Array, Array]) -> tuple[Any, None]:
+            (df, shift), (key, along_ridge) = now, turn
 
-        shift = jnp.zeros_like(df)
-        if self.df_step is not None:
-            origin = ridge(df, dimension)
+            def moved(step: Array) -> tuple[Array, Array]:
+                if self.df_step is None:
+                    return df, shift + step
+                trial = jnp.where(along_ridge, LEAST_DF + (df - LEAST_DF) * jnp.exp(step), df)
+                change = ridge(trial, dimension) - ridge(df, dimension)
+                return trial, shift + jnp.where(along_ridge, change, step)
 
-            def along_ridge(eta: Array) -> Array:
-                trial = LEAST_DF + jnp.exp(eta)
-                return log_density(trial, ridge(trial, dimension) - origin) + log_prior(eta)
+            def log_density(step: Array) -> Array:
+                df, shift = moved(step)
+                shrink = jnp.exp(-shift)
+                powers = (cells + m * self.prior_df) * shift + trace * shrink
+                prior = 0 if self.df_step is None else log_prior(log(df - LEAST_DF))
+                return self._log_kernel(distances * shrink, df) - powers / 2 + prior
 
-            eta = slice_step(df_key, along_ridge, log(df - LEAST_DF), _SLICE_WIDTH * self.df_step)
-            df = LEAST_DF + jnp.exp(eta)
-            shift = ridge(df, dimension) - origin
-        spread = jnp.sqrt(2 * (df + dimension + 2) / (df * cells))
-        shift = slice_step(factor_key, lambda s: log_density(df, s), shift, _SLICE_WIDTH * spread)
+            spread = jnp.sqrt(2 * (df + dimension + 2) / (df * cells))
+            if self.df_step is not None:
+                spread = jnp.where(along_ridge, self.df_step, spread)
+            return moved(slice_step(key, log_density, _SLICE_WIDTH * spread)), None
+
+        # One loop makes both moves, so that the slice sampler is compiled once.
+        turns = np.array([False] if self.df_step is None else [True, False])
+        df, shift = lax.scan(move, (df, jnp.zeros_like(df)), (split(key, len(turns)), turns))[0]
         return df, jnp.exp(shift)
 
     def _scales(self, key: Array, rows: Rows, distances: Array, df: Array) -> Array:
