@@ -14,9 +14,8 @@ from predictive_oracles import (
 from scipy import special, stats
 
 import jaxsur
-from jaxsur import DataError, SamplingWarning, SpecificationError
+from jaxsur import DataError, SamplingWarning, SpecificationError, compare
 from jaxsur.results import _arviz
-from jaxsur.results.comparison import compare
 from jaxsur.samplers.sample import Sample
 from jaxsur.spec import build
 
@@ -148,3 +147,22 @@ def test_compare_refuses_other_data():
     for arguments in [([fit],), ({"a": 1},), ({"a": fit}, "aic"), ({"a": fit}, "partial")]:
         with pytest.raises(SpecificationError):
             compare(*arguments)
+
+
+@pytest.mark.slow
+def test_compare_gives_partial_bayes_factors():
+    y, training, designs = Y[:, 2:], np.arange(N) % 4 == 0, {"sloped": X, "flat": X[:, :1]}
+    fits = {name: jaxsur.SUR.from_arrays(y, [x]).fit(seed=0) for name, x in designs.items()}
+    exact = {
+        name: log_evidence(y, x) - log_evidence(y[training], x[training])
+        for name, x in designs.items()
+    }
+    table = compare(fits, "partial", training=training)
+    best, worst = sorted(exact, key=exact.get, reverse=True)
+    assert list(table.index) == [best, worst]
+    row = table.loc[worst]
+    factor = exact[worst] - exact[best]
+    assert abs(row["log_bayes_factor"] - factor) < 4 * row["log_bayes_factor_mcse"] < 0.2
+    assert row["probability"] == pytest.approx(special.expit(row["log_bayes_factor"]))
+    with pytest.raises(jaxsur.JaxsurError, match=r"Fit 'sloped'.*proper"):
+        compare(fits, "marginal")

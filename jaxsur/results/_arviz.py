@@ -71,7 +71,7 @@ def psis(log_ratios: np.ndarray, efficiency: float) -> tuple[np.ndarray, float]:
     return _psislw(_psis_sign() * log_ratios, efficiency)
 
 
-def add_log_likelihood(data: Any, values: np.ndarray, rows: Sequence[object]) -> None:
+def add_log_likelihood(data: Any, values: np.ndarray, rows: np.ndarray) -> None:
     """Give the result of `inference_data` a group with `values` (draws, rows) as "y"."""
     import xarray
 

@@ -187,7 +187,8 @@ class Prediction(RowDraws):
         if doubtful:
             what, remedy = "the joint density", "Score fewer rows at once, use by_row=True, or fit"
             if by_row:
-                what = f"the density of {len(doubtful)} rows, first row {self.index[doubtful[0]]}"
+                first = self.index[doubtful[0]]
+                what = f"the density in {len(doubtful)} of {len(table)} rows, from row {first}"
                 remedy = "Check those rows, or fit"
             _warn(
                 f"A few draws carry {what} (effective sample size {table['ess'].min():,.0f} of "

@@ -44,8 +44,7 @@ class Predictive(Draws):
         for j, beta in enumerate(np.split(values["beta"], ends[:-1], axis=1)):
             mean[..., j] = beta @ rows.xs[j].T
         df = values.get("df")
-        fixed = getattr(getattr(self._model, "_noise", None), "df", None)
-        if df is None and fixed is not None:
+        if df is None and (fixed := getattr(self._model._noise, "df", None)) is not None:
             df = np.full(len(mean), float(fixed))
         return Law(mean, values["omega"], rows.weights, df)
 

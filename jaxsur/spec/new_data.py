@@ -132,7 +132,7 @@ def read_cells(y: Any, index: pd.Index, labels: Sequence[str], wanted: np.ndarra
     """An array (rows, equations), or a table with a column for each label that is `wanted`."""
     if _is_table(y):
         table, values = Table(y), np.full(wanted.shape, np.nan)
-        for j in np.flatnonzero(wanted.any(axis=0)):
+        for j in np.flatnonzero(wanted.any(axis=0)).tolist():
             table.require(labels[j], "y")
             column = table.column(labels[j]).to_numpy()
             labelled = pd.Series(column, table.index) if _has_index(y) else column
