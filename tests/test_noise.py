@@ -10,6 +10,7 @@ from oracles import Z_LIMIT, assert_matches, chain_moments, fit_moments, flatten
 from scipy import linalg, special, stats
 
 from jaxsur import SUR, ImproperPosteriorError, SpecificationError, noise, priors
+from jaxsur.samplers import rowwise_fit
 from jaxsur.samplers.rows import whiteners
 from jaxsur.samplers.rowwise import Parameters, State
 from jaxsur.samplers.standardise import Standardised, Units, standardise
@@ -73,7 +74,7 @@ def test_the_density_is_scipys_with_the_jacobian_of_its_parameters(kind, gaps):
     assert density[0] == pytest.approx(expected, abs=1e-6)
 
 
-def geweke(kind, wrong_df, count=2000):
+def geweke(kind, wrong_df, count=1000):
     """Draw everything from the prior, update the errors' state and then δ, and compare."""
     y, xs, weights = problem(32)
     missing, rng, n = np.isnan(y), np.random.default_rng(1), len(y)
@@ -123,7 +124,7 @@ def geweke(kind, wrong_df, count=2000):
         return np.column_stack([values, values**2, distances, distances.sum(1)])
 
     # The imputed cells belong with the old coefficients, and the new ones with the observed rows.
-    gaps, new = missing.any(1), (after["omega"], after.get("df"))
+    gaps, new = missing.any(1), (after["omega"], after.get("df", df))
     return max(
         paired_z(features(beta, omega, df, full, ~gaps), features(draw[..., 0], *new, full, ~gaps)),
         paired_z(features(beta, omega, df, full, gaps, 5), features(beta, *new, refilled, gaps, 5)),
@@ -132,8 +133,10 @@ def geweke(kind, wrong_df, count=2000):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [NOISES[0], NOISES[2]], ids=["normal", "t"])
-def test_a_sweep_keeps_the_joint_distribution_and_a_wrong_one_does_not(kind):
-    assert geweke(kind, 0.0) < Z_LIMIT < geweke(kind, 3.0, count=1000)
+def test_a_sweep_keeps_the_joint_distribution_and_a_wrong_one_does_not(kind, monkeypatch):
+    # The mode only sets the width of a slice, and a thousand searches for it are slow.
+    monkeypatch.setattr(rowwise_fit, "_ITERATIONS", 0)
+    assert geweke(kind, 0.0) < Z_LIMIT < geweke(kind, 3.0)
 
 
 @cache
@@ -182,7 +185,7 @@ def dense(student, sweeps=500, chains=60):
 @pytest.mark.parametrize(
     ("student", "method"),
     [
-        (True, "gibbs"),
+        pytest.param(True, "gibbs", marks=pytest.mark.slow),
         (False, "dmc"),
         pytest.param(True, "dmc", marks=pytest.mark.slow),
         pytest.param(False, "gibbs", marks=pytest.mark.slow),

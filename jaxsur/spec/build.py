@@ -130,7 +130,7 @@ def from_arrays(y: Any, xs: Iterable[Any], *, missing: str = "drop", weights: An
     labels = tuple(f"y{j}" for j in range(m))
     known = ~np.array([gaps[id(x)] for x in given]).T
     cells = _select(labels, ~np.isnan(y), known, weights, missing, causes, "rows")
-    whole = cells.keep.all()
+    whole = bool(cells.keep.all())
 
     def copy(values: np.ndarray) -> np.ndarray:
         return read_only((values if whole else values[cells.keep]).astype(np.float64, copy=whole))
@@ -200,7 +200,7 @@ def _select(
             "or a regressor. Remove the equation, or what is mostly missing."
         )
     if impute and (lost := (responses & ~known)[keep].sum(axis=0)).any():
-        listed = _listed([f"{lost[j]} of {labels[j]!r}" for j in np.flatnonzero(lost)])
+        listed = _listed([f"{lost[j]} of {labels[j]!r}" for j in range(len(lost)) if lost[j]])
         _warn(
             "Regressors are not imputed, so responses whose regressors are missing count as "
             f"unobserved: {listed}.",
