@@ -1,4 +1,4 @@
-"""The hierarchical prior on a problem of Chib and Greenberg's shape: Gibbs and auto against NUTS."""
+"""The hierarchical prior on a problem of Chib and Greenberg's shape, against NUTS."""
 
 import sys
 

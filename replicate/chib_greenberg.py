@@ -26,13 +26,15 @@ def run(quick: bool = False, data: Sequence[Path] = ()) -> Iterator[tuple[str, A
     omega: dict[str, Any] = {"df": panel["country"].nunique() + 2, "scale": 5}
     yield "Data", f"{about} The prior on Ω has {omega['df']} degrees of freedom."
 
-    def fit(prior: priors.Prior) -> jaxsur.Fit:
+    def fit(prior: priors.Prior, draws: int = 4000) -> jaxsur.Fit:
         model = jaxsur.SUR.from_panel(
             _growth.FORMULA, panel, entity="country", time="year", prior=prior
         )
-        return model.fit(4000 if quick else 100_000, seed=0, method="gibbs", progress=False)
+        return model.fit(draws, seed=0, method="gibbs", progress=False)
 
-    pooled = fit(priors.Hierarchical(tau2=_TAU2, B1=_VAGUE, mu0=0, **omega))
+    pooled = fit(
+        priors.Hierarchical(tau2=_TAU2, B1=_VAGUE, mu0=0, **omega), 4000 if quick else 100_000
+    )
     table = pooled.summary()
     yield "The pooled coefficients and tau2", table[table.index.str.match(r"beta0\[|tau2$")]
 
@@ -45,7 +47,7 @@ def run(quick: bool = False, data: Sequence[Path] = ()) -> Iterator[tuple[str, A
     separate = fit(priors.Normal(mean=0, sd=np.sqrt(_VAGUE), **omega))
     rows = {}
     for name, each in (("pooled", pooled), ("separate", separate)):
-        estimate = each.log_partial_marginal_likelihood(training)
+        estimate = each.log_partial_marginal_likelihood(training, 2000 if quick else 20_000)
         rows[name] = (estimate.value, estimate.mcse)
     (first, first_error), (second, second_error) = rows.values()
     rows["log partial Bayes factor"] = (first - second, np.hypot(first_error, second_error))

@@ -110,7 +110,7 @@ def slow(*values):
     ("variant", "method"),
     [
         ("tau2", "gibbs"),
-        ("wishart", "gibbs"),
+        slow("wishart", "gibbs"),
         ("tau2", "dmc"),
         slow("wishart", "dmc"),
         slow("tau2", "dmc-recursive"),
@@ -176,7 +176,7 @@ def pooled_limit(floor):
     [
         ("gibbs", (), -1.5, 0),
         ("dmc", (), -1.5, 0),
-        ("gibbs", ("y0[x1] = y1[x1]", "y2[x1] > -0.4"), -0.4, 1),
+        slow("gibbs", ("y0[x1] = y1[x1]", "y2[x1] > -0.4"), -0.4, 1),
         slow("gibbs", ("y0[x1] = y1[x1]",), -1.5, 1),
         slow("nuts", (), -1.5, 0),
     ],
