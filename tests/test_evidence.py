@@ -209,9 +209,9 @@ def test_annealing_where_importance_sampling_fails():
     rng = np.random.default_rng(1)
     x, y = rng.normal(size=(30, 4)), rng.normal(size=(30, 8))
     fit = SUR.from_arrays(y, [x] * 8).fit(seed=0)
-    estimate = fit.log_partial_marginal_likelihood(15)
+    estimate = fit.log_partial_marginal_likelihood(17)
     assert estimate.method == "annealing"
-    assert_agrees(estimate, matrix_t_predictive(y, x, np.arange(30) < 15), most=0.1)
+    assert_agrees(estimate, matrix_t_predictive(y, x, np.arange(30) < 17), most=0.05)
 
 
 def test_warns_if_annealing_fails_too(monkeypatch):

@@ -9,12 +9,14 @@ from test_evidence import COVARIANCE, MEAN, NORMAL, SCALE, X, Y, unpromising
 
 from jaxsur import SUR, noise, priors
 from jaxsur.errors import SpecificationError
+from jaxsur.results.prior import sample_prior
 from jaxsur.samplers import marginal
+from jaxsur.samplers.driver import Run
 
 
 def sampled(prior=NORMAL, draws=20_000, **options):
     model = SUR.from_arrays(Y, [X[:, :1], X[:, 1:]], prior=prior, **options)
-    return model.sample_prior(draws, seed=0)
+    return sample_prior(model, Run(draws, seed=0))
 
 
 def assert_follows(result, name, quantile, error=0.0):
@@ -63,7 +65,8 @@ def test_an_equality_informs_the_hyperparameters():
     assert_follows(result, "y1[x0]", stats.t(8, 0, 0.5**0.5).ppf)
 
 
-@pytest.mark.parametrize("annealed", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("annealed", [False, True])
 def test_custom_density(annealed, monkeypatch):
     def log_density(p):
         return -jnp.abs(p["y0[x0]"] - 3) * 2 - p["y1[x0]"] ** 4

@@ -15,7 +15,7 @@ from jaxsur.samplers.health import weight_health
 from jaxsur.samplers.importance import tempered
 from jaxsur.samplers.student import StudentT, _log_t_constant, _shrunk_moments
 
-_STEPS = (16, 16, 32, 64, 128, 256, 512, 1024)
+_STEPS = (16, 16, 32, 64, 128, 256)
 _PILOT_PARTICLES = 1024
 _GOOD_ENOUGH = 0.4  # ESS as a share of the particles
 _MOST_DF = 10.0
