@@ -112,7 +112,7 @@ def references():
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize(
     "method",
-    ["dmc", "gibbs", *(pytest.param(m, marks=pytest.mark.slow) for m in ("dmc-recursive", "nuts"))],
+    ["dmc", *(pytest.param(m, marks=pytest.mark.slow) for m in ("gibbs", "dmc-recursive", "nuts"))],
 )
 @pytest.mark.filterwarnings("ignore:.*diverge")
 def test_every_method_matches_weighted_prior_draws(case, method, references, lowered_for_cuda):
@@ -293,6 +293,7 @@ def test_the_papers_proposal_comes_with_a_caution():
         model(shrinkage(BLOCKS, proposal=(2, 2))).fit(seed=0, method="dmc")
 
 
+@pytest.mark.slow
 def test_a_collinear_copy_shares_the_effect_under_shrinkage():
     xs = [XS[0][:, [1, 1]], XS[1]]
     fit = model(priors.Shrinkage(lambda_shape=5), xs=xs).fit(40_000, seed=0, method="gibbs")
