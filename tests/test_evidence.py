@@ -209,7 +209,8 @@ def test_annealing_where_importance_sampling_fails():
     rng = np.random.default_rng(1)
     x, y = rng.normal(size=(30, 4)), rng.normal(size=(30, 8))
     fit = SUR.from_arrays(y, [x] * 8).fit(seed=0)
-    estimate = fit.log_partial_marginal_likelihood(17)
+    with pytest.warns(SamplingWarning, match="more training rows"):
+        estimate = fit.log_partial_marginal_likelihood(17)
     assert estimate.method == "annealing"
     assert_agrees(estimate, matrix_t_predictive(y, x, np.arange(30) < 17), most=0.05)
 

@@ -52,7 +52,8 @@ class Path(NamedTuple):
         white = rng.standard_normal((d, particles)) * np.sqrt(df / rng.chisquare(df, particles))
         radii, log_ratio = measure(white)
         log_weights, angle, previous = np.zeros(particles), 0.5, 0.0
-        for power in (np.arange(1, self.steps + 1) / self.steps) ** 2:
+        # Short steps at both ends: tails heavier than the t's gain their mass only as b nears one.
+        for power in np.sin(math.pi / 2 * np.arange(1, self.steps + 1) / self.steps) ** 2:
             log_weights += (power - previous) * log_ratio
             previous = power
             # A spread of lengths serves both the narrow and the wide parts of a funnel.

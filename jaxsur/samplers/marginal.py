@@ -24,6 +24,7 @@ from jaxsur.samplers.target import Target, locate
 _LEAST_SHARE = 0.1  # ESS as a share of the draws
 _DRAWS_PER_PARTICLE = 8
 _BATCH = 512
+_HEAVY_TAIL = 10  # degrees of freedom; below this, even weights can hide mass on narrow ridges
 _LEAST_PRIOR_DRAWS = 4096  # enough to judge the weights
 
 
@@ -50,7 +51,14 @@ class _NoData(NamedTuple):
 
 def log_integral(posterior: Posterior, run: Run) -> Integral:
     """Of the likelihood times the prior's density, over what the restrictions allow."""
-    return _integrate(coefficients_first.scheme(posterior), run)
+    result = _integrate(coefficients_first.scheme(posterior), run)
+    if result.annealed and not result.problem and posterior.errors.tail < _HEAVY_TAIL:
+        return result._replace(
+            problem="So few rows leave the posterior with tails that annealing may not reach, so "
+            "the estimate may be off by several times its mcse. Use a tighter prior or, for a "
+            "partial marginal likelihood, more training rows."
+        )
+    return result
 
 
 def _integrate(scheme: Scheme, run: Run) -> Integral:
@@ -78,7 +86,7 @@ def sample_coefficients(posterior: Posterior, run: Run) -> tuple[Sample, str]:
     sample = _mixture(posterior, replace(run, draws=max(run.draws, _LEAST_PRIOR_DRAWS)))
     if sample is not None and _healthy(sample.log_weights):
         values = {key: value[: run.draws] for key, value in sample.values.items()}
-        beta = np.asarray(posterior.units.beta(values.pop("delta").T)).T
+        beta = np.asarray(posterior.units.beta(cast(Array, values.pop("delta").T))).T
         log_weights = sample.log_weights[: run.draws]
         return Sample({"beta": beta, **values}, log_weights), "direct simulation"
     scheme, promising = _calibrated(_without_data(posterior, run), run)
