@@ -65,9 +65,10 @@ def stand_in(
             return None
         best = points[np.argmax(log_posterior(points, values))]
         for halving in range(_SEARCHES):
-            if np.isfinite((cloud := draw(best, 0.5**halving * np.eye(size))).values).any():
+            cloud = draw(best, 0.5**halving * np.eye(size))
+            if np.isfinite(cloud.values).mean() > 0.1:
                 break
-        else:
+        if not np.isfinite(cloud.values).any():
             return None
     cloud = _follow_gradients(cloud, draw, information)
     for _ in range(_MOMENT_STEPS):
