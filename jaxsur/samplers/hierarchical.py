@@ -323,7 +323,7 @@ def _likeliest_scale(apart: Affine, shape: float, rate: float) -> float:
     left, sizes, _ = np.linalg.svd(apart.matrix, full_matrices=False)
     squares = (left.T @ apart.offset) ** 2
     ends = np.log([rate / (shape + len(sizes)), (rate + squares.sum()) / shape])
-    grid = np.linspace(*ends, 400)
+    grid = np.linspace(ends[0], ends[1], 400)
     variances = np.exp(grid)[:, None] + sizes**2
     fit = (np.log(variances) + squares / variances).sum(1) / 2
     return float(grid[np.argmin(fit + shape * grid + rate * np.exp(-grid))])
