@@ -67,7 +67,8 @@ def _threefry(key: Array, shape: tuple[int, ...], stream: ArrayLike) -> tuple[Ar
 
 def split(key: Array, count: int, stream: ArrayLike = _SPLIT_STREAM) -> Array:
     """`count` independent raw keys, (count, 2); each stream of a key gives others."""
-    return jnp.stack(_threefry(key, (count,), stream), axis=-1)
+    # Without the barrier XLA copies this arithmetic into every loop that uses one of the keys.
+    return lax.optimization_barrier(jnp.stack(_threefry(key, (count,), stream), axis=-1))
 
 
 def fold_in(key: Array, index: Array | int) -> Array:

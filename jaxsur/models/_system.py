@@ -13,10 +13,12 @@ from jaxsur.results.classical import ChiSquareTest, ClassicalFit, breusch_pagan,
 from jaxsur.results.draws import describe_size
 from jaxsur.results.fit import Fit
 from jaxsur.results.parameters import Block, reported_blocks, system_blocks
+from jaxsur.results.prior import PriorDraws, sample_prior
 from jaxsur.samplers import dmc, gibbs, recursive
 from jaxsur.samplers.constraints import Constraints
 from jaxsur.samplers.driver import Run
 from jaxsur.samplers.posterior import Posterior
+from jaxsur.samplers.protocols import Errors
 from jaxsur.samplers.runtime import serial_blas
 from jaxsur.samplers.sample import Sample
 from jaxsur.samplers.standardise import Standardised, in_units, standardise
@@ -55,7 +57,7 @@ class System:
             limits, units = constrain(parsed, data.units) if parsed else (None, data.units)
             self._resolved = prior._resolve(design, data)
             self._check_existence(design, data, limits)
-            errors = noise._errors(design, data, self._resolved)
+            errors = self._errors(design, data)
         self._posterior = Posterior(errors, self._resolved.coefficients, units, limits)
 
     def _check_existence(
@@ -65,13 +67,16 @@ class System:
         if not self._resolved.scale.any():
             check_nonsingular(design, data, limits)
 
+    def _errors(self, design: Design, data: Standardised) -> Errors:
+        return self._noise._errors(design, data, self._resolved)
+
     def _posterior_on(self, rows: np.ndarray) -> Posterior:
         """The posterior from the rows in a mask, with the same prior, units and restrictions."""
         design, resolved = self._design.take(rows), self._resolved
         data = in_units(design.compressed.y, design.compressed.xs, len(design.y), self._data.units)
         if not (resolved.proper and resolved.scale.any()):
             self._check_existence(design, data, self._posterior.constraints)
-        return self._posterior._replace(errors=self._noise._errors(design, data, resolved))
+        return self._posterior._replace(errors=self._errors(design, data))
 
     @property
     def prior(self) -> Prior:
@@ -129,6 +134,10 @@ class System:
                 blocks=self._blocks(),
                 model=self,
             )
+
+    def sample_prior(self, draws: int = 10_000, *, seed: int | None = None) -> PriorDraws:
+        """Draws from a proper prior, under the restrictions; their `predict` is the prior's."""
+        return sample_prior(self, checked_run(draws, seed, None, None, None))
 
     def classical(self, method: str = "fgls", *, debiased: bool = False) -> ClassicalFit:
         """The "ols", "fgls" or "iterated" estimates, under the equalities and without the prior."""

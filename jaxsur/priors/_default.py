@@ -32,7 +32,7 @@ class Jeffreys(Prior):
         m, zeros = len(data.sizes), np.zeros(sum(data.sizes))
         df = 0.0 if self.power is None else self.power - m - 1
         # The degrees of freedom of the heaviest tail that a coefficient's posterior can have.
-        tail = data.n + df - max(data.sizes) - m + 1
+        tail = min(design.counts - data.sizes) + df - m + 1
         shape = f"{data.n} rows, {m} equations and up to {max(data.sizes)} regressors in one"
         if tail < 1:
             raise ImproperPosteriorError(

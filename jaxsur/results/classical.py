@@ -1,7 +1,7 @@
 """Classical estimates and tests of a model, to set beside its posterior."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -139,7 +139,7 @@ def _system(model: Source, debiased: bool) -> System:
             "Classical estimates need every response in every row. Build the model with "
             'missing="drop".'
         )
-    data, n = cast(Any, model)._data, len(design.y)
+    data, n = model._data, len(design.y)
     sizes = np.array(data.sizes)
     if n <= sizes.max():
         raise DataError(

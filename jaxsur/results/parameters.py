@@ -73,7 +73,7 @@ def reported_blocks(reported: Mapping[str, Mapping[str, Sequence[object]]]) -> l
     blocks = []
     for key, axes in reported.items():
         positions: dict[str, tuple[int, ...]] = {} if axes else {key: ()}
-        if len(axes) == 1:
+        if len(axes) == 1 and key != "imputed":  # those have a table of their own
             positions = {f"{key}[{label}]": (i,) for i, label in enumerate(*axes.values())}
         blocks.append(Block(key, axes, positions))
     return blocks

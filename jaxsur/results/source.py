@@ -6,11 +6,13 @@ import numpy as np
 
 from jaxsur.priors._base import Prior, Resolved
 from jaxsur.samplers.posterior import Posterior
+from jaxsur.samplers.standardise import Standardised
 from jaxsur.spec.design import Design
 
 
 class Source(Protocol):
     _design: Design
+    _data: Standardised
     _prior: Prior
     _noise: Any
     _resolved: Resolved
