@@ -14,6 +14,7 @@ from jaxsur.errors import (
     SamplingWarning,
     SpecificationError,
 )
+from jaxsur.models.sem import SEM
 from jaxsur.models.sur import SUR
 from jaxsur.results.comparison import compare
 from jaxsur.results.evidence import partial_bayes_factor
@@ -21,6 +22,7 @@ from jaxsur.results.fit import Fit
 from jaxsur.results.prediction import Prediction
 
 __all__ = [
+    "SEM",
     "SUR",
     "DataError",
     "Fit",

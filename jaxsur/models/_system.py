@@ -1,7 +1,7 @@
 """What models with fixed coefficients share: a design, a prior, restrictions and errors."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -28,11 +28,12 @@ from jaxsur.spec.design import Design
 from jaxsur.spec.existence import check_identified, check_nonsingular
 from jaxsur.spec.restrictions import constrain, parse_restrictions, restriction_texts
 
-METHODS = ("auto", "dmc", "dmc-recursive", "gibbs", "nuts")
-
 
 class System:
     """A model is checked when it is built and never changes afterwards."""
+
+    _methods: ClassVar[tuple[str, ...]] = ("auto", "dmc", "dmc-recursive", "gibbs", "nuts")
+    _result: ClassVar[type[Fit]] = Fit
 
     def _prepare(
         self, design: Design, prior: Prior, restrictions: Iterable[str] | str, noise: Noise | None
@@ -116,14 +117,14 @@ class System:
         (500 sweeps a chain) matter only to the last two. By default a progress bar appears in a
         terminal or notebook once a run has taken two seconds.
         """
-        method = choice("method", method, METHODS)
+        method = choice("method", method, self._methods)
         run = checked_run(draws, seed, chains, warmup, progress)
         with serial_blas():
             if method == "auto":
-                sample, method, reason = dmc.automatic(self._posterior, run)
+                sample, method, reason = self._automatic(run)
             else:
                 sample, reason = self._sample(method, run), ""
-            return Fit(
+            return self._result(
                 self._design,
                 sample,
                 method=method,
@@ -146,6 +147,10 @@ class System:
     def breusch_pagan(self) -> ChiSquareTest:
         """Breusch and Pagan's (1980) test that the equations' errors are uncorrelated."""
         return breusch_pagan(self)
+
+    def _automatic(self, run: Run) -> tuple[Sample, str, str]:
+        """Draws, the method chosen and the reason."""
+        return dmc.automatic(self._posterior, run)
 
     def _sample(self, method: str, run: Run) -> Sample:
         posterior = self._posterior

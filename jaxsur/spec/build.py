@@ -26,6 +26,13 @@ def from_formulas(
 ) -> Design:
     """One equation for each formula, labelled by its key or else by its response."""
     table = Table(data)
+    labels, parsed = parse_equations(equations, table, weights)
+    return from_parsed(labels, parsed, table, missing=missing, weights=weights)
+
+
+def parse_equations(
+    equations: Mapping[Any, str] | Sequence[str] | str, table: Table, weights: Any
+) -> tuple[list[str], list[Equation]]:
     reserved = (weights,) if isinstance(weights, str) else ()
     if isinstance(equations, str):
         equations = [equations]
@@ -45,6 +52,12 @@ def from_formulas(
         )
     if not parsed:
         raise SpecificationError("There are no equations. Give at least one formula.")
+    return labels, parsed
+
+
+def from_parsed(
+    labels: list[str], parsed: list[Equation], table: Table, *, missing: str = "drop", weights: Any
+) -> Design:
     _check_labels(labels, "Give each its own, as in {'demand': 'q ~ p', 'supply': 'q ~ w'}.")
     rows = _Rows(table)
     weights = None if weights is None else row_weights(weights, table)

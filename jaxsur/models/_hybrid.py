@@ -1,0 +1,5 @@
+from jaxsur.models._system import System
+
+
+class Hybrid(System):
+    pass

@@ -1,0 +1,65 @@
+"""A system of simultaneous equations as matrices: [Y X] A(β) = [U 0], with A = [Γ; B]."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from jaxsur.spec.design import Design
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """G endogenous and L predetermined variables; m equations, then G - m identities."""
+
+    endogenous: tuple[str, ...]
+    predetermined: tuple[str, ...]
+    identities: tuple[str, ...]
+    values: np.ndarray  # (n, G + L), unweighted
+    fixed: np.ndarray  # (G + L, G): A at β = 0
+    # Coefficient k enters A as -β_k, in row variables[k] and column equations[k].
+    variables: np.ndarray
+    equations: np.ndarray
+    # The m endogenous variables whose density the likelihood is; the identities give the others.
+    primary: tuple[int, ...]
+    completed: tuple[str, ...]  # the labels of the reduced-form equations that were added
+    lags: Mapping[str, tuple[str, int]]  # predetermined variables that are lags of endogenous ones
+    # The equations, and one more whose regressors are the variables that only identities use.
+    # Each variable is the column of that name in any of them.
+    source: Design
+
+    def matrix(self, beta: np.ndarray) -> np.ndarray:
+        """A, (..., G + L, G), for β (..., K)."""
+        result = np.broadcast_to(self.fixed, (*beta.shape[:-1], *self.fixed.shape)).copy()
+        result[..., self.variables, self.equations] -= beta
+        return result
+
+    def reduced_form(self, beta: np.ndarray) -> np.ndarray:
+        """Π, (..., L, G), in Y = XΠ + UΓ⁻¹."""
+        gamma, b = np.split(self.matrix(beta), [len(self.endogenous)], axis=-2)
+        return -np.linalg.solve(gamma.mT, b.mT).mT
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        """(m, G): how every endogenous variable moves with the primary ones."""
+        count, m = len(self.endogenous), len(self.primary)
+        others = [i for i in range(count) if i not in self.primary]
+        result = np.eye(count)[list(self.primary)]
+        identities = self.fixed[:count, m:]
+        result[:, others] = -result @ identities @ np.linalg.inv(identities[others])
+        return result
+
+    @cached_property
+    def weighted(self) -> np.ndarray:
+        """`values`, weighted and rotated to at most G + L rows."""
+        weights = self.source.weights
+        rows = self.values if weights is None else self.values * np.sqrt(weights)[:, None]
+        return np.asarray(np.linalg.qr(rows, mode="r"))
+
+    @cached_property
+    def instruments(self) -> np.ndarray:
+        """An orthonormal basis of the predetermined columns of `weighted`."""
+        x = self.weighted[:, len(self.endogenous) :]
+        left, singular, _ = np.linalg.svd(x / np.maximum(np.hypot.reduce(x), 1e-300), False)
+        return np.asarray(left[:, singular > 1e-12])
