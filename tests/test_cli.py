@@ -183,3 +183,21 @@ def test_model_options_reach_the_model(run):
     for text in ("40 rows (1 cell unobserved)", "a[x] = b[z]", "Student", "Weights"):
         assert text in out
     assert run(data, "-e", "a ~ x", "--noise", "cauchy")[0] == 2
+
+
+@pytest.mark.parametrize(
+    ("arguments", "family"),
+    [
+        (["-e", "consump ~ [price ~ farmPrice + trend]"], "SEM"),
+        (["-e", "consump ~ price", "--endogenous", "price", "--instrument", "trend"], "SEM"),
+        (["-e", "consump ~ price", "-e", "price ~ trend"], "SEM"),
+        (["-e", "consump ~ income", "--identity", "total = consump + trend"], "SEM"),
+        (["-e", "consump ~ income", "-e", "price ~ trend"], "SUR"),
+    ],
+)
+def test_the_equations_choose_the_model(run, monkeypatch, arguments, family):
+    monkeypatch.setattr("jaxsur.cli._sampling.fit_and_print", lambda model, _: print(model))
+    data = jaxsur.datasets.load("kmenta").eval("total = consump + trend")
+    status, out, _ = run(data, *arguments)
+    assert (status, out[:3]) == (0, family)
+    assert ("Weak" if family == "SEM" else "Jeffreys") in out

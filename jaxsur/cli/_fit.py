@@ -7,10 +7,12 @@ from typing import Any
 import jaxsur
 from jaxsur.cli import _sampling
 from jaxsur.errors import SpecificationError
+from jaxsur.spec.formulas import clean_name, parse
+from jaxsur.spec.table import Table
 
 
 def register(commands: Any) -> None:
-    about = "fit seemingly unrelated regressions to a CSV file"
+    about = "fit a system of equations to a CSV file"
     parser = commands.add_parser("fit", help=about, description=about)
     parser.add_argument("data", metavar="DATA", help="a UTF-8 CSV file with a header; - for stdin")
     parser.add_argument(
@@ -31,6 +33,20 @@ def register(commands: Any) -> None:
         default=[],
         metavar="R",
         help="such as 'a[x] = b[x]' or '0 < a[x] < 1', once for each",
+    )
+    for flag, metavar, text in (
+        ("--identity", "I", "such as 'gnp = c + i + g'"),
+        ("--endogenous", "NAME", "a variable that is no left-hand side"),
+        ("--instrument", "NAME", "a variable that completes the system"),
+    ):
+        parser.add_argument(
+            flag, action="append", default=[], metavar=metavar, help=f"{text}, once for each"
+        )
+    parser.add_argument(
+        "--model",
+        type=str.lower,
+        choices=("sur", "sem"),
+        help="default: sem if anything is endogenous besides its own equation's response",
     )
     parser.add_argument("--noise", default="normal", help="normal (default), t, or t:DF")
     parser.add_argument(
@@ -58,11 +74,36 @@ def run(arguments: argparse.Namespace) -> None:
         "missing": arguments.missing,
         "weights": arguments.weights,
     }
-    if entity is None:
+    model: Any
+    if (arguments.model or _family(arguments, equations, data)) == "sem":
+        if entity is not None:
+            raise SpecificationError("Simultaneous equations take no --entity. Give wide data.")
+        model = jaxsur.SEM(
+            _by_label(equations),
+            data,
+            identities=arguments.identity,
+            endogenous=arguments.endogenous,
+            instruments=arguments.instrument,
+            **options,
+        )
+    elif arguments.identity or arguments.endogenous or arguments.instrument:
+        raise SpecificationError("--identity, --endogenous and --instrument need --model sem.")
+    elif entity is None:
         model = jaxsur.SUR(_by_label(equations), data, **options)
     else:
         model = jaxsur.SUR.from_panel(equations[0][1], data, entity=entity, time=time, **options)
     _sampling.fit_and_print(model, arguments)
+
+
+def _family(arguments: argparse.Namespace, equations: list[tuple[str, str]], data: Any) -> str:
+    declared = arguments.identity or arguments.endogenous or arguments.instrument
+    if declared or any(formula.count("~") > 1 for _, formula in equations):
+        return "sem"
+    table = Table(data)
+    parsed = [parse(formula, table, f"Equation {label!r}") for label, formula in equations]
+    responses = {equation.response_name for equation in parsed}
+    regressors = {clean_name(str(term)) for each in parsed for term in each.regressors.terms}
+    return "sem" if len(parsed) > 1 and responses & regressors else "sur"
 
 
 def _noise(text: str) -> Any:

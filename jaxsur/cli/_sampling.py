@@ -13,7 +13,7 @@ _PRIORS = {name.lower(): name for name in ("Jeffreys", "Weak", "Shrinkage", "Hie
 
 def add_options(parser: argparse.ArgumentParser, *, seed: int | None) -> None:
     add = parser.add_argument
-    add("--prior", type=str.lower, choices=_PRIORS, default="jeffreys", help="default: jeffreys")
+    add("--prior", type=str.lower, choices=_PRIORS, help="default: jeffreys for SUR, else weak")
     add("--draws", type=int, default=10_000, metavar="N", help="over all chains; default: 10000")
     add(
         "--seed",
@@ -30,7 +30,7 @@ def add_options(parser: argparse.ArgumentParser, *, seed: int | None) -> None:
 
 
 def prior(arguments: argparse.Namespace) -> Any:
-    return getattr(jaxsur.priors, _PRIORS[arguments.prior])()
+    return arguments.prior and getattr(jaxsur.priors, _PRIORS[arguments.prior])()
 
 
 def fit_and_print(model: Any, arguments: argparse.Namespace) -> None:
