@@ -28,7 +28,10 @@ def table(summary: pd.DataFrame) -> str:
     """Every row, each rounded to suit its own sd, since parameters differ widely in scale."""
     rows = [["", *summary.columns]]
     for name, row in summary.to_dict("index").items():
-        rows.append([name, *(_cell(column, value, row["sd"]) for column, value in row.items())])
+        spread = row["sd"]
+        if math.isnan(spread):
+            spread = (row.get("q97.5", spread) - row.get("q2.5", spread)) / 4
+        rows.append([name, *(_cell(column, value, spread) for column, value in row.items())])
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     return "\n".join(
         "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in rows

@@ -235,10 +235,16 @@ class Draws:
     def _resampled(self) -> dict[str, np.ndarray]:
         if self._equal_weights:
             return self._sample.values
-        rng = np.random.default_rng([_RESAMPLING_STREAM, int(self.seed) % 2**128])
-        chosen = summaries.resample(self._sample.log_weights, rng)
         # Indexing, unlike `take`, does not first copy a transposed array.
-        return {key: value[chosen] for key, value in self._sample.values.items()}
+        return {key: value[self._positions] for key, value in self._sample.values.items()}
+
+    @cached_property
+    def _positions(self) -> np.ndarray:
+        """Which of `weighted_draws` each of `draws` is."""
+        if self._equal_weights:
+            return np.arange(len(self._sample.log_weights))
+        rng = np.random.default_rng([_RESAMPLING_STREAM, int(self.seed) % 2**128])
+        return summaries.resample(self._sample.log_weights, rng)
 
 
 def describe_size(design: Design) -> str:

@@ -1,7 +1,8 @@
 """The result of fitting simultaneous equations."""
 
+from jaxsur.results.effects import Multipliers
 from jaxsur.results.fit import Fit
 
 
-class StructuralFit(Fit):
+class StructuralFit(Multipliers, Fit):
     """A `Fit` of simultaneous equations."""

@@ -180,3 +180,39 @@ def geweke(draws: np.ndarray, layout: Layout) -> Columns:
     difference = early.mean(axis=(1, 2)) - late.mean(axis=(1, 2))
     variance = sum(part.var(axis=(1, 2), ddof=1) / _arviz.ess(part) for part in (early, late))
     return {"geweke": difference / np.sqrt(np.maximum(variance, 1e-24))}
+
+
+def scores(row: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    """The normal scores of one quantity's draws, which have all moments whatever its tails."""
+    from scipy.special import ndtri
+
+    places = np.unique(row, return_inverse=True)[1]
+    mass = np.bincount(places, weights)
+    return np.asarray(ndtri(((mass.cumsum() - mass / 2) / mass.sum()).clip(1e-12, 1 - 1e-12)))[
+        places
+    ]
+
+
+def existing_moments(draws: np.ndarray, layout: Layout, orders: np.ndarray) -> Columns:
+    """`moments`, with NaN for those not below each row's order; its ESS is then that of ranks."""
+    result = moments(draws, layout)
+    heavy = np.flatnonzero((orders <= 2) & (result["sd"] > 0))
+    if len(heavy):
+        ranked = np.array([scores(draws[i], layout.weights) for i in heavy])
+        result["ess"][heavy] = moments(ranked, layout)["ess"]
+        result["sd"][heavy] = result["mcse"][heavy] = np.nan
+        result["mean"][heavy[orders[heavy] <= 1]] = np.nan
+    return result
+
+
+def describe(
+    draws: np.ndarray, layout: Layout, levels: tuple[float, ...], orders: np.ndarray
+) -> pd.DataFrame:
+    """The summary of an array (quantities, draws) whose moments exist below `orders`."""
+    parts, step = [], 1 + _BLOCK // draws.shape[1]
+    for start in range(0, len(draws), step):
+        block = np.array(draws[start : start + step], np.float64, order="C")
+        estimates = pd.DataFrame(existing_moments(block, layout, orders[start : start + step]))
+        located = pd.DataFrame(quantiles(block, layout, levels) if levels else {})
+        parts.append(summary_table(estimates, located))
+    return pd.concat(parts, ignore_index=True)
