@@ -9,6 +9,7 @@ from jaxsur.errors import SpecificationError
 from jaxsur.models._run import checked_run
 from jaxsur.noise import Noise, Normal
 from jaxsur.priors import Prior
+from jaxsur.priors._base import Resolved
 from jaxsur.results.classical import ChiSquareTest, ClassicalFit, breusch_pagan, classical
 from jaxsur.results.draws import describe_size
 from jaxsur.results.fit import Fit
@@ -56,10 +57,13 @@ class System:
             small = design.compressed
             self._data = data = standardise(small.y, small.xs, len(design.y), design.counts)
             limits, units = constrain(parsed, data.units) if parsed else (None, data.units)
-            self._resolved = prior._resolve(design, data)
+            self._resolved = self._resolve_prior(design, data)
             self._check_existence(design, data, limits)
             errors = self._errors(design, data)
         self._posterior = Posterior(errors, self._resolved.coefficients, units, limits)
+
+    def _resolve_prior(self, design: Design, data: Standardised) -> Resolved:
+        return self._prior._resolve(design, data)
 
     def _check_existence(
         self, design: Design, data: Standardised, limits: Constraints | None

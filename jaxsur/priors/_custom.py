@@ -30,6 +30,9 @@ class Custom(Prior):
     to one; otherwise the data must identify every coefficient. `start` is a point of the support,
     needed only if that is too small to find; unnamed coefficients start at least squares.
 
+    Under `SEM` the dict also answers to "impact[y,x]", "long_run[y,x]", "spectral_radius" and
+    "stable", for endogenous y and predetermined x.
+
     Ω has Jeffreys's prior, or an inverse Wishart if `df` or `scale` is given.
     """
 

@@ -24,6 +24,8 @@ _FIXED = 1e-12  # a standard error this small, against an unrestricted one, is r
 class ClassicalFit:
     """Point estimates with large-sample standard errors, as returned by `model.classical`."""
 
+    log_likelihood: float | None = None  # at its maximum, for "fiml"
+
     def __init__(
         self,
         design: Design,
