@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxsur.errors import SamplingError
-from jaxsur.samplers import annealing, coefficients_first, normal_mixture
+from jaxsur.samplers import annealing, coefficients_first, normal_mixture, simultaneous
 from jaxsur.samplers.driver import Run
 from jaxsur.samplers.health import PARETO_K_LIMIT, weight_health
 from jaxsur.samplers.importance import Scheme, calibrate
-from jaxsur.samplers.posterior import Posterior
+from jaxsur.samplers.posterior import Posterior, Simultaneous
 from jaxsur.samplers.protocols import Errors
 from jaxsur.samplers.runtime import call
 from jaxsur.samplers.sample import Sample
@@ -51,6 +51,11 @@ class _NoData(NamedTuple):
 
 def log_integral(posterior: Posterior, run: Run) -> Integral:
     """Of the likelihood times the prior's density, over what the restrictions allow."""
+    if isinstance(posterior, Simultaneous):
+        scheme = simultaneous.adapt(posterior, run).scheme
+        log_weights = scheme.sample(run, only=("_log_weight",)).values["_log_weight"]
+        if _healthy(log_weights):
+            return _mean(log_weights)
     result = _integrate(coefficients_first.scheme(posterior), run)
     if result.annealed and not result.problem and posterior.errors.tail < _HEAVY_TAIL:
         return result._replace(
