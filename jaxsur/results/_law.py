@@ -73,6 +73,25 @@ class Law(NamedTuple):
         return np.linalg.cholesky(scale[..., order[:, None], order])
 
 
+class Tied(NamedTuple):
+    """The law of the `primary` responses, and identities that give all of them from those."""
+
+    law: Law
+    primary: list[int]
+    spread: np.ndarray  # (m, G)
+    offset: np.ndarray  # (rows, G), or (draws, rows, G)
+
+    @property
+    def mean(self) -> np.ndarray:
+        return np.asarray(self.law.mean @ self.spread + self.offset)
+
+    def log_density(self, y: np.ndarray) -> np.ndarray:
+        return self.law.log_density(y[:, self.primary])
+
+    def complete(self, y: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
+        return np.asarray(self.law.complete(y[:, self.primary], rng) @ self.spread + self.offset)
+
+
 def _patterns(y: np.ndarray) -> Iterator[tuple[np.ndarray | slice, np.ndarray]]:
     """The rows that share a set of known cells, and that set."""
     known = ~np.isnan(y)

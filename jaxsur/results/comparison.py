@@ -103,7 +103,7 @@ def _evidence(ranked: list[Any]) -> pd.DataFrame:
 
 def _check_same_data(first: object, reference: Criteria, name: object, fit: Criteria) -> None:
     """Responses are matched by their values, since labels and order are arbitrary."""
-    theirs, own = fitted_responses(reference._design), fitted_responses(fit._design)
+    theirs, own = fitted_responses(reference._modelled), fitted_responses(fit._modelled)
     start = f"Fits {first!r} and {name!r} cannot be compared"
     for axis, noun in enumerate(("rows", "equations")):
         if theirs.shape[axis] != own.shape[axis]:
@@ -112,7 +112,7 @@ def _check_same_data(first: object, reference: Criteria, name: object, fit: Crit
                 "to the same responses on the same rows; lags and missing values drop rows."
             )
     unmatched = list(range(theirs.shape[1]))
-    for label, column in zip(fit._design.labels, own.T, strict=True):
+    for label, column in zip(fit._modelled.labels, own.T, strict=True):
         same = (j for j in unmatched if np.allclose(column, theirs[:, j], 1e-12, 0, equal_nan=True))
         if (match := next(same, None)) is None:
             raise DataError(

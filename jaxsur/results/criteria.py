@@ -116,7 +116,7 @@ class Criteria(Predictive):
         return data
 
     def _log_likelihoods(self, chosen: Chosen) -> Iterator[np.ndarray]:
-        y, rows = fitted_responses(self._design), fitted_rows(self._design)
+        y, rows = fitted_responses(self._explained), fitted_rows(self._explained)
         return self._blocks_of(lambda law, part: law.log_density(y[part]), chosen, rows)
 
     @cached_property
@@ -147,7 +147,11 @@ class Criteria(Predictive):
         deviance = self._deviance
         penalty = deviance.mean - deviance.at_mean
         doubts = []
-        if penalty.sum() < 0:
+        if any(order <= 1 for order in self._orders.values()):
+            doubts.append(
+                f"{name.upper()} rests on the posterior mean, which does not exist. Use loo()."
+            )
+        elif penalty.sum() < 0:
             doubts.append(
                 f"The effective number of parameters is negative ({penalty.sum():.1f}): the "
                 f"posterior mean fits badly, so {name.upper()} means little. Use loo()."

@@ -57,7 +57,9 @@ class Draws:
             problem = chain_problem(sample, name)
         else:
             problem = weight_problem(sample.log_weights, self._health)
-        self.warnings: tuple[str, ...] = tuple(filter(None, (problem, *cautions)))
+        self.warnings: tuple[str, ...] = tuple(
+            filter(None, (problem, self._tail_problem(), *cautions))
+        )
         for message in self.warnings:
             _warn(message, SamplingWarning)
 
@@ -214,7 +216,26 @@ class Draws:
 
     @cached_property
     def _moments(self) -> pd.DataFrame:
-        return tabulate(summaries.moments, self._parameters, self._layout)
+        table = tabulate(summaries.moments, self._parameters, self._layout)
+        for name, order in self._orders.items():
+            draws, orders = self._parameters[name][None], np.array([order])
+            for column, value in summaries.existing_moments(draws, self._layout, orders).items():
+                table.loc[name, column] = value[0]
+        return table
+
+    @cached_property
+    def _orders(self) -> dict[str, float]:
+        """For the parameters that lack a mean or an sd, the order below which moments exist."""
+        return {}
+
+    def _tail_problem(self) -> str | None:
+        """What to say of `_orders`."""
+        return None
+
+    @property
+    def _modelled(self) -> Design:
+        """The design whose responses the likelihood is a density of."""
+        return self._design
 
     @cached_property
     def _modes(self) -> pd.DataFrame:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsur.errors import SamplingError, SamplingWarning, SpecificationError, _warn
+from jaxsur.errors import JaxsurWarning, SamplingError, SamplingWarning, SpecificationError, _warn
 from jaxsur.results import _averages, _text, summaries
 from jaxsur.results.draws import Draws, _read_only
 from jaxsur.results.statements import Probability
@@ -239,15 +239,16 @@ class Multipliers(Draws):
                 "lag(y) in a formula, or declare the columns that hold lags, as in "
                 f"SEM(..., lags={likely or {'yLag': 'y'}})."
             )
-        if likely:
-            _warn(
-                f"Some columns look like lags but are held fixed. Add {likely} to `lags`.",
-                SamplingWarning,
-            )
+        self._check_declared()
         return [
             (structure.predetermined.index(name), structure.endogenous.index(variable), back)
             for name, (variable, back) in declared.items()
         ]
+
+    def _check_declared(self) -> None:
+        if likely := lags.undeclared(self._structure):
+            message = f"Some columns look like lags but are held fixed. Add {likely} to `lags`."
+            _warn(message, JaxsurWarning)
 
     @cached_property
     def _roots(self) -> np.ndarray:

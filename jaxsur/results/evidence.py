@@ -110,7 +110,7 @@ def partial_bayes_factor(
             raise SpecificationError(
                 f"partial_bayes_factor compares results of model.fit(), not a {type(fit).__name__}."
             )
-    if _responses(fit_a._design) != _responses(fit_b._design):
+    if _responses(fit_a._modelled) != _responses(fit_b._modelled):
         raise SpecificationError(
             "The two fits do not explain the same numbers, so their likelihoods cannot be "
             "compared. Fit both to the same responses, in the same units, on the same rows."

@@ -21,6 +21,9 @@ class Cells(NamedTuple):
     index: pd.Index
     labels: tuple[str, ...]
     asked: np.ndarray  # (rows, m); the other cells hold NaN and are left out of summaries
+    # Below which orders moments exist, by row or by cell, and why no higher.
+    orders: np.ndarray | None = None
+    reason: str = ""
 
 
 class Stream(NamedTuple):
@@ -46,6 +49,7 @@ class Density(NamedTuple):
     chains: int | None = None
     given: np.ndarray | None = None  # (rows, m): the responses conditioned on, else NaN
     read: Callable[[Any], Any] | None = None  # turns the user's table into an array
+    scored: np.ndarray | bool = True  # (m,): false for responses that follow from the others
 
 
 class RowDraws:
@@ -81,18 +85,25 @@ class RowDraws:
         """Mean, sd, Monte Carlo error, quantiles at `levels` and ESS, by row and equation."""
         levels = summaries.check_levels(levels)
         stream, asked = self._weighted, self._cells.asked
+        limits = np.full(len(asked), np.inf) if self._cells.orders is None else self._cells.orders
+        limits = np.broadcast_to(limits.reshape(len(asked), -1), asked.shape)
         parts, start = [], 0
         for block in stream.blocks():
-            values = block.transpose(1, 2, 0)[asked[start : start + block.shape[1]]]
-            start += block.shape[1]
+            part = slice(start, start := start + block.shape[1])
+            values, orders = block.transpose(1, 2, 0)[asked[part]], limits[part][asked[part]]
             if len(values):
-                moments = pd.DataFrame(summaries.moments(values, stream.layout))
+                moments = pd.DataFrame(summaries.existing_moments(values, stream.layout, orders))
                 quantiles = summaries.quantiles(values, stream.layout, levels) if levels else {}
                 parts.append(summaries.summary_table(moments, pd.DataFrame(quantiles)))
         table = pd.concat(parts).drop(columns="r_hat", errors="ignore")
         if stream.source_ess is not None:
             table["ess"] = 1 / (1 / table["ess"] + 1 / stream.source_ess())
             table["mcse"] = table["sd"] / np.sqrt(table["ess"])
+        if table["sd"].isna().to_numpy()[limits[asked] <= 2].any():
+            _warn(
+                f"{self._cells.reason} Means and sds that need not exist are NaN: use the quantiles.",
+                SamplingWarning,
+            )
         rows, equations = np.nonzero(asked)
         table.index = pd.MultiIndex.from_arrays(
             [self.index.to_flat_index()[rows], np.array(self.labels, object)[equations]],
@@ -202,9 +213,10 @@ class Prediction(RowDraws):
         """The cells to score, with NaN in all others."""
         if y is None:
             raise SpecificationError("Pass the responses, as an array or as a table that has them.")
-        index, labels, asked = self._cells
+        index, labels, asked = self._cells[:3]
         given, read = self._density.given, self._density.read
         wanted = asked if given is None else asked & np.isnan(given)
+        wanted = wanted & self._density.scored
         values = read_cells(y if read is None else read(y), index, labels, wanted)
         gaps = wanted & np.isnan(values)
         if gaps.any() and (not skip_missing or (gaps == wanted).all()):

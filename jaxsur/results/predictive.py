@@ -8,13 +8,14 @@ import numpy as np
 
 from jaxsur.errors import SamplingWarning, _warn
 from jaxsur.results import _averages
-from jaxsur.results._law import Law
+from jaxsur.results._law import Law, Tied
 from jaxsur.results.draws import Draws
 from jaxsur.results.prediction import Cells, Density, Prediction, RowDraws, Stream
 from jaxsur.samplers.health import weight_health, weight_problem
 from jaxsur.samplers.runtime import require_memory, serial_blas
 from jaxsur.spec import new_data as reader
 from jaxsur.spec.arguments import whole
+from jaxsur.spec.design import Design
 from jaxsur.spec.new_data import Rows
 
 _BLOCK = 2**22  # numbers in all draws of a block of rows
@@ -22,7 +23,7 @@ _CHUNK = 2**17  # numbers worked on at once
 _NOISE_STREAM, _CHOICE_STREAM = 21, 22  # apart from whatever else the seed drives
 
 # What to compute from the law of some rows, and which rows they are.
-Statistic = Callable[[Law, slice], np.ndarray]
+Statistic = Callable[[Law | Tied, slice], np.ndarray]
 
 
 class Chosen(NamedTuple):
@@ -33,20 +34,44 @@ class Chosen(NamedTuple):
 
 
 class Predictive(Draws):
-    def _law(self, values: Mapping[str, np.ndarray], rows: Rows) -> Law:
+    def _law(self, values: Mapping[str, np.ndarray], rows: Rows) -> Law | Tied:
         """The distribution of some rows' responses under some draws.
 
         Predictions, residuals and criteria know the model through this method alone. For rows of
         the fit, `rows.positions` says which they are, so that a law may depend on earlier ones.
         """
+        return self._regression(values, rows)
+
+    def _regression(self, values: Mapping[str, np.ndarray], rows: Rows) -> Law:
         mean = np.empty((len(values["beta"]), len(rows), len(rows.xs)))
         ends = np.cumsum([x.shape[1] for x in rows.xs])
         for j, beta in enumerate(np.split(values["beta"], ends[:-1], axis=1)):
             mean[..., j] = beta @ rows.xs[j].T
+        return Law(mean, values["omega"], rows.weights, self._degrees(values))
+
+    def _degrees(self, values: Mapping[str, np.ndarray]) -> np.ndarray | None:
         df = values.get("df")
         if df is None and (fixed := getattr(self._model._noise, "df", None)) is not None:
-            df = np.full(len(mean), float(fixed))
-        return Law(mean, values["omega"], rows.weights, df)
+            df = np.full(len(values["omega"]), float(fixed))
+        return df
+
+    @property
+    def _explained(self) -> Design:
+        """The design whose responses and rows `_law` describes."""
+        return self._design
+
+    @property
+    def _scored(self) -> np.ndarray:
+        """Which of those responses have a density."""
+        return np.ones(len(self._explained.labels), bool)
+
+    def _limits(self, powers: np.ndarray) -> tuple[np.ndarray | None, str]:
+        """The orders of the moments of predictions of some degrees in the model, and the reason."""
+        return None, ""
+
+    def _new_rows(self, new_data: Any, weights: Any, given: Any) -> tuple[Rows, np.ndarray]:
+        rows = reader.read_rows(self._design, new_data, weights)
+        return rows, reader.read_given(self._design, new_data, rows, given)
 
     def predict(
         self,
@@ -66,11 +91,10 @@ class Predictive(Draws):
         parameters too. `weights` are numbers or a column's name; new rows have 1 by default.
         `draws` and `seed` default to those of the fit.
         """
-        design = self._design
+        design = self._explained
         seed = int(self.seed) if seed is None else whole("seed", seed, 0)
         count = None if draws is None else whole("draws", draws, 1)
-        rows = reader.read_rows(design, new_data, weights)
-        known = reader.read_given(design, new_data, rows, given)
+        rows, known = self._new_rows(new_data, weights, given)
         equations, chosen = rows.equations, self._supported
         log_weights = self._sample.log_weights[chosen.positions]
         updated = update and given is not None
@@ -98,9 +122,20 @@ class Predictive(Draws):
             )
 
         labels = tuple(design.labels[j] for j in equations)
-        cells = Cells(rows.index, labels, rows.asked[:, equations])
-        read = partial(reader.read_responses, design, rows, rows.asked & np.isnan(known))
-        density = Density(terms, log_weights, self._sample.chains, known[:, equations], read)
+        cells = Cells(
+            rows.index, labels, rows.asked[:, equations], *self._limits(np.ones(len(rows)))
+        )
+        read = partial(
+            reader.read_responses, design, rows, rows.asked & np.isnan(known) & self._scored
+        )
+        density = Density(
+            terms,
+            log_weights,
+            self._sample.chains,
+            known[:, equations],
+            read,
+            self._scored[equations],
+        )
         expected = RowDraws(cells, *streams(False))
         return Prediction(cells, *streams(True), expected=expected, density=density)
 
@@ -110,7 +145,9 @@ class Predictive(Draws):
         They are not scaled by the rows' weights, and are NaN where a response was not observed.
         """
         rows, y = reader.fitted_rows(self._design), reader.fitted_responses(self._design)
-        blocks = partial(self._blocks_of, lambda law, part: y[part] - law.mean, rows=rows)
+        blocks = partial(
+            self._blocks_of, lambda law, part: y[part] - law.mean, rows=rows, law=self._regression
+        )
         cells = Cells(rows.index, self._design.labels, ~np.isnan(y))
         return RowDraws(cells, *self._streams(blocks))
 
@@ -125,7 +162,9 @@ class Predictive(Draws):
     def _equally_weighted(self) -> Chosen:
         return Chosen(self._resampled, np.arange(len(self._sample.log_weights)))
 
-    def _blocks_of(self, statistic: Statistic, chosen: Chosen, rows: Rows) -> Iterator[np.ndarray]:
+    def _blocks_of(
+        self, statistic: Statistic, chosen: Chosen, rows: Rows, law: Any = None
+    ) -> Iterator[np.ndarray]:
         """A statistic (draws, rows, ...) for one block of rows after another."""
         count, m = len(chosen.positions), len(rows.xs)
         width = max(1, _BLOCK // (count * m))
@@ -138,7 +177,7 @@ class Predictive(Draws):
                 for start in range(0, count, step):
                     positions = chosen.positions[start : start + step]
                     values = {key: value[positions] for key, value in chosen.values.items()}
-                    results.append(statistic(self._law(values, block), part))
+                    results.append(statistic((law or self._law)(values, block), part))
             yield np.concatenate(results)
 
     def _streams(self, blocks: Callable[[Chosen], Iterator[np.ndarray]]) -> tuple[Stream, Stream]:

@@ -12,6 +12,7 @@ from jaxsur.kernels._variates import bartlett, covariance_last, gamma
 from jaxsur.results.evidence import require_proper
 from jaxsur.results.parameters import reported_blocks, system_blocks
 from jaxsur.results.predictive import Predictive
+from jaxsur.results.reduced import Reduced
 from jaxsur.results.source import Source
 from jaxsur.results.statements import Statements
 from jaxsur.samplers import degrees, marginal
@@ -25,6 +26,14 @@ class PriorDraws(Predictive, Statements):
 
     They are summarised as a fit's are, and `predict` gives the prior predictive distribution.
     """
+
+
+class StructuralPriorDraws(Reduced, PriorDraws):
+    """Prior draws of simultaneous equations, which also have a reduced form and multipliers."""
+
+    @property
+    def _rows_seen(self) -> int:
+        return 0
 
 
 def sample_prior(model: Source, run: Run) -> PriorDraws:
@@ -49,7 +58,7 @@ def sample_prior(model: Source, run: Run) -> PriorDraws:
             stream=(7,),
             only=("omega", *own),
         )
-        return PriorDraws(
+        return (StructuralPriorDraws if hasattr(model, "_structure") else PriorDraws)(
             design,
             Sample(sample.values | errors.values, sample.log_weights),
             method=method,

@@ -65,7 +65,12 @@ def spacing(index: pd.Index) -> np.ndarray | None:
 def system_lags(structure: Structure) -> dict[str, tuple[str, int]]:
     """The lags of endogenous variables, checked against the data."""
     source, names = structure.source, [*structure.endogenous, *structure.predetermined]
-    others = [name for name in structure.predetermined if name not in structure.lags]
+    result = dict(structure.lags)
+    for name in structure.predetermined:
+        if (lag := lag_of(name)) and lag[0] in structure.lags:
+            variable, periods = structure.lags[lag[0]]
+            result[name] = variable, periods + lag[1]
+    others = [name for name in structure.predetermined if name not in result]
     check_linear(
         reads([*source.regressor_specs, *source.response_specs]), structure.endogenous, others
     )
@@ -79,7 +84,7 @@ def system_lags(structure: Structure) -> dict[str, tuple[str, int]]:
                 f"{source.index[row]} it is {own[row]:g} and not {origin[row - periods]:g}. "
                 "Correct `lags`, or put the rows in the order of time."
             )
-    return dict(structure.lags)
+    return result
 
 
 def undeclared(structure: Structure) -> dict[str, str]:

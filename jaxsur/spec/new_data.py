@@ -1,6 +1,6 @@
 """Rows at which to predict, read as the rows of the fit were."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +11,8 @@ from jaxsur.errors import DataError, MissingDataWarning, SpecificationError, _su
 from jaxsur.spec.build import _check_text_sorts_by_time, _identifiers, _matrix, _shift
 from jaxsur.spec.design import Design
 from jaxsur.spec.evaluate import evaluate, fitted_levels
-from jaxsur.spec.formulas import Side, read_side
+from jaxsur.spec.formulas import Side, clean_name, read_side
+from jaxsur.spec.lags import terms_of
 from jaxsur.spec.table import Table
 
 
@@ -57,7 +58,7 @@ def fitted_responses(design: Design) -> np.ndarray:
     return design.y if design.observed is None else np.where(design.observed, design.y, np.nan)
 
 
-def read_rows(design: Design, data: Any, weights: Any = None) -> Rows:
+def read_rows(design: Design, data: Any, weights: Any = None, *, quiet: bool = False) -> Rows:
     """The rows of a table, of a list of arrays, or of the fit if `data` is None."""
     grid = None
     if data is None:
@@ -66,7 +67,7 @@ def read_rows(design: Design, data: Any, weights: Any = None) -> Rows:
         rows = _from_arrays(design, data)
     else:
         grid = _Grid(design, data)
-        rows = grid.regressors()
+        rows = grid.regressors(quiet)
     if weights is None:
         return rows
     if not isinstance(weights, str):
@@ -83,6 +84,28 @@ def read_rows(design: Design, data: Any, weights: Any = None) -> Rows:
             f"The weight is {values[first]} in row {rows.index[first]}. Weights must be positive."
         )
     return replace(rows, weights=values)
+
+
+def read_terms(
+    design: Design,
+    skipped: Sequence[Collection[str]],
+    data: Any,
+    weights: Any = None,
+    *,
+    quiet: bool = False,
+) -> Rows:
+    """The rows of a table that need not hold each equation's `skipped` terms, which are zero."""
+    specs, names = [], []
+    for spec, skip in zip(design.regressor_specs, skipped, strict=True):
+        kept = [term for term, columns, _ in terms_of(spec) if not set(columns) & set(skip)]
+        specs.append(spec.subset(kept))
+        names.append(tuple(map(clean_name, specs[-1].column_names)))
+    part = replace(design, regressor_specs=tuple(specs), terms=tuple(names))
+    rows = read_rows(part, data, weights, quiet=quiet)
+    xs = tuple(np.zeros((len(rows), len(terms))) for terms in design.terms)
+    for x, terms, own, values in zip(xs, design.terms, names, rows.xs, strict=True):
+        x[:, [terms.index(name) for name in own]] = values
+    return replace(rows, xs=xs)
 
 
 def read_given(design: Design, data: Any, rows: Rows, given: Any) -> np.ndarray:
@@ -257,7 +280,7 @@ class _Grid:
                 f"{design.time} {times[time_codes[first]]}. A panel has one row for each."
             )
 
-    def regressors(self) -> Rows:
+    def regressors(self, quiet: bool) -> Rows:
         design, present = self.design, self.source >= 0
         sides = {
             j: self._side(design.regressor_specs[j], j)
@@ -270,10 +293,12 @@ class _Grid:
         if design.entity is None:
             asked[:] = asked.all(axis=1, keepdims=True)
         if (asked != present).any():
-            self._report_history(present, asked, sides)
+            self._report_history(present, asked, sides, quiet)
         kept = asked.any(axis=1)
         xs = [np.zeros((kept.sum(), len(terms))) for terms in design.terms]
         for j, side in sides.items():
+            if not design.terms[j]:
+                continue
             spec = design.regressor_specs[j]
             columns = self._read(side, spec, j)
             for name, lags in side.lags.items():
@@ -364,7 +389,7 @@ class _Grid:
             )
 
     def _report_history(
-        self, present: np.ndarray, asked: np.ndarray, sides: Mapping[int, Side]
+        self, present: np.ndarray, asked: np.ndarray, sides: Mapping[int, Side], quiet: bool
     ) -> None:
         lagged = {name for side in sides.values() for name, k in side.lags.items() if k != {0}}
         names = ", ".join(map(repr, sorted(lagged)))
@@ -374,6 +399,8 @@ class _Grid:
                     f"Equation {self.design.labels[j]!r}: no new row has its lags of {names}. "
                     "Put the rows that the lags read before the rows to predict."
                 )
+        if quiet:
+            return
         history = np.unique(self.source[present & ~asked])
         _warn(
             f"{len(history)} of the {len(self.table.index)} new rows, starting with "
