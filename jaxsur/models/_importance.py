@@ -1,6 +1,8 @@
 """How a simultaneous system is sampled by importance, and what `auto` does when that fails."""
 
 from collections.abc import Iterable
+from functools import wraps
+from typing import Any
 
 import numpy as np
 
@@ -30,6 +32,20 @@ class Importance(System):
     _posterior: Simultaneous
     _tails: np.ndarray
 
+    def __init_subclass__(cls) -> None:
+        """Keep `importance` and `stages` where an earlier base has a `fit` without them."""
+        super().__init_subclass__()
+        inherited = cls.fit
+
+        @wraps(Importance.fit)
+        def fit(self: Importance, *arguments: Any, **options: Any) -> Fit:
+            own = {name: options.pop(name, None) for name in ("importance", "stages")}
+            if all(value is None for value in own.values()):
+                return inherited(self, *arguments, **options)
+            return Importance.fit(self, *arguments, **own, **options)
+
+        cls.fit = fit  # type: ignore[method-assign]
+
     def _prepare(
         self, design: Design, prior: Prior, restrictions: Iterable[str] | str, noise: Noise | None
     ) -> None:
@@ -54,6 +70,7 @@ class Importance(System):
     ) -> Fit:
         """Sample the posterior.
 
+        `method` is "auto", "dmc", "dmc-recursive", "dmc-covariance", "hybrid", "gibbs" or "nuts".
         `importance` is the density that method "dmc" draws from: an adaptive "mixture" of t
         densities (the default), a single "normal", "student" or "cauchy" density, or the "prior".
         The first of its `stages` is placed at the mode, and each later one is fitted to a pilot
