@@ -1,4 +1,4 @@
-"""What simultaneous equations offer besides sampling: classical estimates, priors on multipliers."""
+"""Classical estimates of simultaneous equations, and priors on their multipliers."""
 
 from collections.abc import Mapping
 from typing import Any

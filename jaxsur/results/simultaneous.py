@@ -57,7 +57,8 @@ class Estimators:
         if not 0 <= real("balance", balance) <= 1:
             raise SpecificationError(f"balance must be from 0 to 1, not {balance!r}.")
         _system(self._model, False)  # refuses what least squares cannot do
-        notes, value = [], None
+        notes: list[str] = []
+        value = None
         if method == "ols":
             estimate = self._raw.ordinary(self._units.scale)
         elif method == "2sls":
@@ -94,11 +95,11 @@ class Estimators:
         rows = self._units.transform[held] / lengths[:, None]
         if np.linalg.matrix_rank(rows @ basis, 1e-11) < len(held):
             raise SpecificationError(
-                f"{', '.join(map(repr, (a, b, *fixed)))} cannot be set separately: one is repeated, "
-                "or restrictions fix or tie them. Choose other coefficients."
+                f"{', '.join(map(repr, (a, b, *fixed)))} cannot be set separately: one is "
+                "repeated, or restrictions fix or tie them. Choose other coefficients."
             )
         best = self._full_information()[0]
-        centres = self._units.beta(best.delta)[held]
+        centres = self._beta(best.delta)[held]
         reach = _REACH * lengths * np.linalg.norm(rows @ best.root, axis=1)
         axes = [
             grid_points(41 if each is None else each, centres[i] - reach[i], centres[i] + reach[i])
@@ -124,6 +125,9 @@ class Estimators:
         return pd.DataFrame(
             values.reshape(len(axes[0]), -1), pd.Index(axes[0], name=a), pd.Index(axes[1], name=b)
         )
+
+    def _beta(self, delta: np.ndarray) -> np.ndarray:
+        return np.asarray(self._units.centre + self._units.transform @ delta)
 
     def _regressors(self, variables: np.ndarray) -> list[np.ndarray]:
         own, transform = self._structure.equations, self._units.transform
@@ -219,7 +223,7 @@ class Estimators:
         elif (lower := found.value[found.strict & (found.value < value - 1e-4)]).size:
             notes.append(f"The log likelihood has another peak, {value - lower.max():.3g} lower.")
         x = structure.weighted[:, len(structure.endogenous) :]
-        expected = np.hstack([x @ structure.reduced_form(self._units.beta(delta)), x])
+        expected = np.hstack([x @ structure.reduced_form(self._beta(delta)), x])
         fitted = np.hstack(self._regressors(expected))
         omega = raw.omega(delta)
         # A factor of the information, whose square would lose the digits of a weak direction.
