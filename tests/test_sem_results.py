@@ -11,6 +11,7 @@ from scipy import stats
 import jaxsur
 from jaxsur import DataError, SamplingWarning, SpecificationError
 from jaxsur.results.prior import StructuralPriorDraws
+from jaxsur.results.structural import StructuralFit
 from jaxsur.samplers.sample import Sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsur.MissingDataWarning")
@@ -187,6 +188,47 @@ def test_forecasts_of_regressions(economy):
     forecast = fit_of(model, [[1, 0.5, 0, 0.9]] * 2, OMEGA).forecast(2)
     assert list(forecast.index) == [1994, 1995]
     assert np.allclose(forecast.expected.draws[0, 1], [1.5 + data.c[1993] / 4, 0.81 * data.y[1993]])
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.RangeIndex(44),
+        pd.date_range("2000-01-31", periods=44, freq="ME"),
+        pd.period_range("2000Q1", periods=44, freq="Q"),
+        pd.Index([f"t{t}" for t in range(44)]),
+    ],
+)
+def test_forecasts_with_any_labels(economy, index):
+    data = economy[1].set_axis(index)
+    model = jaxsur.SUR("log(y) ~ lag(log(y)) + lag(center(g))", data[:40])
+    forecast = fit_of(model, [[1, 0.5, 2]] * 2, np.eye(1)).forecast(2, data[["g"]][39:42])
+    assert forecast.index.equals(index[40:42])
+    g, start = data.g.to_numpy() - data.g[1:40].mean(), np.log(data.y.iloc[39])
+    first = 1 + start / 2 + 2 * g[39]
+    assert np.allclose(forecast.expected.draws[0, :, 0], [first, 1 + first / 2 + 2 * g[40]])
+
+
+def test_the_joint_density_mixes_over_weighted_draws(economy):
+    model, data = economy
+    betas = BETA * np.random.default_rng(6).uniform(0.99, 1.01, (8, 6))
+    log_weights = np.linspace(0, 1, 8)
+    each = np.exp([log_density(b, data)[0][38:].sum() for b in betas])
+    value = fit_of(model, betas, OMEGA, log_weights).forecast(4, data[40:]).log_density(data)
+    assert value == pytest.approx(np.log(np.average(each, weights=np.exp(log_weights))))
+
+
+def test_future_errors_may_depend_on_earlier_ones(economy):
+    class Persistent(StructuralFit):
+        def _future_errors(self, values, past):
+            law = super()._future_errors(values, past)
+            return law._replace(mean=law.mean + (past[:, -1:] / 2 if past.size else 1))
+
+    model, data = economy
+    forecast = fit_of(model, [BETA] * 2, OMEGA, kind=Persistent).forecast(4, data[40:])
+    errors = np.outer(0.5 ** np.arange(4), [1, 1])
+    exact = run(BETA, data.g[40:], errors, data.c[1989], data.y[38:40])
+    assert np.allclose(forecast.expected.draws[0], exact)
 
 
 @pytest.mark.parametrize(

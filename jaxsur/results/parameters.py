@@ -74,7 +74,8 @@ def reported_blocks(reported: Mapping[str, Mapping[str, Sequence[object]]]) -> l
     for key, axes in reported.items():
         positions: dict[str, tuple[int, ...]] = {} if axes else {key: ()}
         if len(axes) == 1 and key != "imputed":  # those have a table of their own
-            positions = {f"{key}[{label}]": (i,) for i, label in enumerate(*axes.values())}
+            (labels,) = axes.values()
+            positions = {f"{key}[{label}]": (i,) for i, label in enumerate(labels)}
         blocks.append(Block(key, axes, positions))
     return blocks
 

@@ -101,7 +101,7 @@ class RowDraws:
             table["mcse"] = table["sd"] / np.sqrt(table["ess"])
         if table["sd"].isna().to_numpy()[limits[asked] <= 2].any():
             _warn(
-                f"{self._cells.reason} Means and sds that need not exist are NaN: use the quantiles.",
+                f"{self._cells.reason} Moments that need not exist are NaN: use the quantiles.",
                 SamplingWarning,
             )
         rows, equations = np.nonzero(asked)

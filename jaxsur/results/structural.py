@@ -47,7 +47,7 @@ class StructuralFit(Instruments, Fit):
         pairs = zip(self._design.labels, self._equation_orders, strict=True)
         limits = ", ".join(f"{order:g} in {label!r}" for label, order in pairs if order < np.inf)
         return (
-            f"The posterior has {lacks}, so the summary shows NaN. Under a flat prior, coefficients "
+            f"The posterior has {lacks}, so summaries show NaN. Under a flat prior, coefficients "
             f"have moments only below an order set by the over-identification ({limits}), and "
             "variances below half that. Use the quantiles, or a proper prior such as priors.Weak()."
         )

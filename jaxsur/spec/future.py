@@ -131,11 +131,12 @@ def _following(index: pd.Index, steps: int, gaps: bool) -> pd.Index | None:
     if spacing is None or not (gaps or spacing.max() == 1):
         return None
     if isinstance(index, pd.DatetimeIndex):
-        frequency = index.inferred_freq or index[-3:].inferred_freq
+        frequency = lags.frequency(index) or lags.frequency(index[-3:])
         if frequency is None:
             return None
         return pd.date_range(index[-1], periods=steps + 1, freq=frequency, name=index.name)[1:]
-    step = min(index[1:] - index[:-1])
+    times = index.astype("int64") if isinstance(index, pd.PeriodIndex) else index
+    step = min(times[1:] - times[:-1])
     return pd.Index([index[-1] + k * step for k in range(1, steps + 1)], name=index.name)
 
 

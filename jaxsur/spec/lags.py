@@ -1,5 +1,6 @@
 """Which terms of a fitted design are lags, and of what."""
 
+import warnings
 from collections.abc import Collection, Iterable, Iterator
 from types import SimpleNamespace
 from typing import Any
@@ -48,6 +49,13 @@ def check_linear(read: dict[str, Reads], responses: Collection[str], others: Ite
                 )
 
 
+def frequency(times: pd.DatetimeIndex) -> Any:
+    """The calendar step of some dates, if they have one."""
+    # pandas warns that this will be an offset rather than its name, and either will do.
+    with warnings.catch_warnings(action="ignore"):
+        return times.inferred_freq
+
+
 def spacing(index: pd.Index) -> np.ndarray | None:
     """How many periods lie between each row and the next, if the labels tell."""
     if isinstance(index, pd.PeriodIndex):
@@ -56,7 +64,7 @@ def spacing(index: pd.Index) -> np.ndarray | None:
         return None
     if not (index.is_monotonic_increasing and index.is_unique):
         return None
-    if isinstance(index, pd.DatetimeIndex) and len(index) > 2 and index.inferred_freq:
+    if isinstance(index, pd.DatetimeIndex) and frequency(index):
         return np.ones(len(index) - 1)
     steps = index[1:] - index[:-1]
     return np.asarray(np.round(np.asarray(steps / steps.min(), float)))
