@@ -83,8 +83,8 @@ class Draws:
 
     @property
     def log_weights(self) -> np.ndarray:
-        """The log weights of `weighted_draws`, up to a constant; zeros for chains."""
-        return _read_only(self._sample.log_weights)
+        """The log weights of `weighted_draws`, of which the largest is zero; zeros for chains."""
+        return _read_only(self._sample.log_weights - self._sample.log_weights.max())
 
     def summary(self, levels: Iterable[float] = LEVELS, mode: bool = False) -> pd.DataFrame:
         """Mean, sd, Monte Carlo error, quantiles at `levels`, ESS and, for chains, R-hat.
@@ -169,12 +169,12 @@ class Draws:
     def __repr__(self) -> str:
         return (
             f"<{type(self).__name__}: {describe_size(self._design)}; "
-            f"{len(self.log_weights):,} draws by {self.method}>"
+            f"{len(self._sample.log_weights):,} draws by {self.method}>"
         )
 
     def __str__(self) -> str:
         summary = self.summary()
-        draws = f"{len(self.log_weights):,}"
+        draws = f"{len(self._sample.log_weights):,}"
         quality = f"smallest {summary['ess'].min():,.0f}"
         if chains := self._sample.chains:
             draws += f" in {_count(chains, 'chain')}"
@@ -188,7 +188,7 @@ class Draws:
         lines = [
             f"Data:    {describe_size(self._design)}",
             f"Prior:   {self._prior}",
-            *(f"{name + ':':9}{text}" for name, text in assumptions),
+            *(f"{name + ':':8} {text}" for name, text in assumptions),
             f"Method:  {self.method}" + (f" ({self._reason})" if self._reason else ""),
             f"Draws:   {draws}; seed {self.seed}",
             f"ESS:     {quality}",

@@ -151,7 +151,6 @@ def from_arrays(y: Any, xs: Iterable[Any], *, missing: str = "drop", weights: An
     copies = {key: copy(distinct.pop(key)) for key in list(distinct)}
     regressors = tuple(copies[id(x)] for x in given)
     terms = tuple(tuple(f"x{k}" for k in range(x.shape[1])) for x in regressors)
-    index = index if whole else index[cells.keep]
     return cells.apply(Design(labels, labels, terms, copy(y), regressors, index))
 
 
@@ -165,9 +164,12 @@ class _Cells(NamedTuple):
     dropped: int
 
     def apply(self, design: Design) -> Design:
-        """Finish a design on the kept rows, whose unobserved cells may hold anything."""
+        """Finish a design that has the kept rows, every row's label and any unobserved values."""
         weights = None if self.weights is None else read_only(self.weights[self.keep])
         design = replace(design, weights=weights, dropped=self.dropped)
+        if not self.keep.all():
+            kept = pd.Series(self.keep, design.index)
+            design = replace(design, index=design.index[self.keep], kept=kept)
         if np.count_nonzero(self.observed) == design.y.size:
             return design
         observed, known = self.observed[self.keep], self.known[self.keep]
@@ -313,7 +315,7 @@ def _assemble(
         terms=tuple(x.names for x in regressors),
         y=read_only(y),
         xs=tuple(read_only(x.values) for x in regressors),
-        index=index.copy(deep=True) if keep.all() else index[keep],
+        index=index.copy(deep=True),
         formulas=tuple(equation.formula for equation in equations),
         response_specs=tuple(response_specs),
         regressor_specs=tuple(x.spec for x in regressors),

@@ -47,6 +47,8 @@ class Design:
     # With `observed`: the unobserved cells whose regressors are known, and xs with those rows kept.
     imputable: np.ndarray | None = None
     known_xs: tuple[np.ndarray, ...] = ()
+    # Whether each row of the table, or time of a panel, is used, by its label. None if all are.
+    kept: pd.Series | None = None
 
     @property
     def counts(self) -> np.ndarray:
@@ -72,6 +74,7 @@ class Design:
             observed=None,
             imputable=None,
             known_xs=(),
+            kept=self._kept_among(mask),
         )
         if self.observed is None or self.imputable is None or rows(self.observed).all():
             return subset
@@ -81,6 +84,13 @@ class Design:
             imputable=rows(self.imputable),
             known_xs=tuple(map(rows, self.known_xs)),
         )
+
+    def _kept_among(self, mask: np.ndarray) -> pd.Series:
+        if self.kept is None:
+            return pd.Series(mask, self.index)
+        kept = self.kept.to_numpy(copy=True)
+        kept[self.kept.to_numpy()] = mask
+        return pd.Series(kept, self.kept.index)
 
     @property
     def coefficient_names(self) -> tuple[str, ...]:

@@ -84,7 +84,7 @@ def _read(
         for j, own in enumerate(links)
     ]
     depth = max([0, *(back for own in links for _, back in own.values()), *(e[3] for e in echoes)])
-    doubtful = depth > 0 and design.dropped > _leading(design)
+    doubtful = depth > 0 and design.kept is not None and not design.kept.iloc[-depth:].all()
     following = _following(design.index, steps, doubtful)
     if data is None:
         index = pd.RangeIndex(1, steps + 1, name="step") if following is None else following
@@ -105,7 +105,7 @@ def _read(
         )
     if doubtful and not dated:
         raise DataError(
-            f"The fit dropped rows, perhaps the last ones, and ends with row {design.index[-1]}. "
+            f"The fit dropped some of the last rows, and ends with row {design.index[-1]}. "
             "Remove the incomplete rows before building the model, or label new_data so that it "
             "follows on from that row."
         )
@@ -114,15 +114,6 @@ def _read(
         past = design.xs[j][-back:, origin]
         rows.xs[j][:, column] = np.append(past, rows.xs[j][:, origin])[:steps]
     return rows, y[len(y) - depth :]
-
-
-def _leading(design: Design) -> int:
-    """How many first rows the formulas' lags must have cost."""
-    depths = [
-        max([0, *(k for read in lags.reads(specs).values() for ks in read.values() for k in ks)])
-        for specs in zip(design.response_specs, design.regressor_specs, strict=True)
-    ]
-    return max(depths) if design.observed is None else min(depths)
 
 
 def _following(index: pd.Index, steps: int, gaps: bool) -> pd.Index | None:
