@@ -42,7 +42,7 @@ class Importance(System):
             own = {name: options.pop(name, None) for name in ("importance", "stages")}
             if all(value is None for value in own.values()):
                 return inherited(self, *arguments, **options)
-            return Importance.fit(self, *arguments, **own, **options)
+            return Importance.fit(self, *arguments, **(options | own))
 
         cls.fit = fit  # type: ignore[method-assign]
 

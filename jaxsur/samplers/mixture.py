@@ -124,7 +124,7 @@ def guarded(components: Sequence[Component], tail: float, caution: float = 1.0) 
 
 def lower_root(columns: np.ndarray) -> np.ndarray:
     """The Cholesky factor of columns · columns', without forming that."""
-    root = np.linalg.qr(columns.T, mode="r").T
+    root = np.asarray(np.linalg.qr(columns.T, mode="r")).T
     return np.asarray(root * np.sign(np.diag(root)))
 
 
