@@ -50,6 +50,7 @@ class SEM(Companions, Hybrid, Importance):
         noise: Noise | None = None,
         missing: str = "drop",
         weights: Any = None,
+        time: str | None = None,
     ) -> None:
         choice("missing", missing, ("drop",))
         design, self._structure = from_equations(
@@ -60,6 +61,7 @@ class SEM(Companions, Hybrid, Importance):
             instruments=instruments,
             lags=lags,
             weights=weights,
+            time=time,
         )
         self._prepare(design, Weak() if prior is None else prior, restrictions, noise)
 

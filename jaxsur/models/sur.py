@@ -3,20 +3,21 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
-from jaxsur.models._system import System
+from jaxsur.models._hybrid import Hybrid
 from jaxsur.noise import Noise
 from jaxsur.priors import Jeffreys, Prior
 from jaxsur.spec import build
 
 
-class SUR(System):
+class SUR(Hybrid):
     """Regression equations whose errors are correlated within a row.
 
     `equations` is `{label: formula}`, or a list of formulas that are labelled by their responses.
     `data` is a pandas or polars table. The prior defaults to `priors.Jeffreys()`, and `noise` to
     `noise.Normal()`. `restrictions` are strings such as `"a[x] = b[x]"` and `"0 < a[x] < 1"`.
     A row with a missing value is dropped from all equations, with a warning, unless `missing` is
-    "impute". `weights`, a column's name or an array, divide each row's covariance.
+    "impute". `weights`, a column's name or an array, divide each row's covariance. `time` names a
+    column on which to sort the rows, and by which to label them.
 
     A model is checked when it is built and never changes afterwards.
     """
@@ -31,8 +32,9 @@ class SUR(System):
         noise: Noise | None = None,
         missing: str = "drop",
         weights: Any = None,
+        time: str | None = None,
     ) -> None:
-        design = build.from_formulas(equations, data, missing=missing, weights=weights)
+        design = build.from_formulas(equations, data, missing=missing, weights=weights, time=time)
         self._prepare(design, Jeffreys() if prior is None else prior, restrictions, noise)
 
     @classmethod

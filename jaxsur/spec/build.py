@@ -13,6 +13,7 @@ from jaxsur.spec.arguments import choice
 from jaxsur.spec.design import Design, read_only
 from jaxsur.spec.evaluate import Evaluated, evaluate
 from jaxsur.spec.formulas import Equation, Side, parse
+from jaxsur.spec.series import check_lags, in_time_order
 from jaxsur.spec.table import Table
 from jaxsur.spec.weights import array_weights, row_weights, time_weights
 
@@ -23,11 +24,13 @@ def from_formulas(
     *,
     missing: str = "drop",
     weights: Any = None,
+    time: str | None = None,
 ) -> Design:
     """One equation for each formula, labelled by its key or else by its response."""
+    data, weights = in_time_order(data, time, weights)
     table = Table(data)
     labels, parsed = parse_equations(equations, table, weights)
-    return from_parsed(labels, parsed, table, missing=missing, weights=weights)
+    return from_parsed(labels, parsed, table, missing=missing, weights=weights, time=time)
 
 
 def parse_equations(
@@ -56,8 +59,16 @@ def parse_equations(
 
 
 def from_parsed(
-    labels: list[str], parsed: list[Equation], table: Table, *, missing: str = "drop", weights: Any
+    labels: list[str],
+    parsed: list[Equation],
+    table: Table,
+    *,
+    missing: str = "drop",
+    weights: Any,
+    time: str | None,
 ) -> Design:
+    if time is not None and any(each.response.lagged or each.regressors.lagged for each in parsed):
+        check_lags(table.index)
     _check_labels(labels, "Give each its own, as in {'demand': 'q ~ p', 'supply': 'q ~ w'}.")
     rows = _Rows(table)
     weights = None if weights is None else row_weights(weights, table)

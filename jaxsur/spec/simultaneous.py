@@ -12,6 +12,7 @@ from jaxsur.spec import build
 from jaxsur.spec.design import Design
 from jaxsur.spec.expressions import Linear, linear_form, parse_expression
 from jaxsur.spec.formulas import Equation, clean_name, parse, read_side
+from jaxsur.spec.series import in_time_order
 from jaxsur.spec.structure import Structure
 from jaxsur.spec.table import Table
 
@@ -32,7 +33,9 @@ def from_equations(
     instruments: Iterable[str] | str,
     lags: Mapping[str, Any] | None,
     weights: Any,
+    time: str | None,
 ) -> tuple[Design, Structure]:
+    data, weights = in_time_order(data, time, weights)
     table = Table(data)
     declared, excluded = _texts("endogenous", endogenous), _texts("instruments", instruments)
     declared = [f"`{name}`" if name in table.names else name for name in declared]
@@ -84,7 +87,7 @@ def from_equations(
     formula = f"{left} ~ {' + '.join([constant, *others.values()])}"
     parsed.append(parse(formula, table, "The identities"))
     source = build.from_parsed(
-        [*labels, *completed, "(identities)"], parsed, table, weights=weights
+        [*labels, *completed, "(identities)"], parsed, table, weights=weights, time=time
     )
     structure = _structure(source, names, forms, defined, completed, lags)
     sliced = ["labels", "responses", "terms", "xs", "formulas", "response_specs", "regressor_specs"]
