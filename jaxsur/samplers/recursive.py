@@ -38,7 +38,7 @@ class Regressions(NamedTuple):
     real: Arrays  # (m, rows)
     moves: Arrays  # (m, m, p, p): how an equation's free coefficients move its own and later ones
     df: Arrays  # (m,): n + ν0 - m - p_j + j + prior_df
-    prior_df: Arrays  # (m,): how many coefficients the prior, not the data, determines
+    prior_df: Arrays  # (m,): what the prior's rows add, on average, to γ_j / σ_j²
 
 
 class Outer(NamedTuple):
@@ -138,9 +138,13 @@ def _regressions(data: Standardised, posterior: Posterior, scale: np.ndarray) ->
         values, vectors = np.linalg.eigh(precision[np.ix_(own, own)])
         root = vectors * np.sqrt(np.maximum(values, 0))
         pseudo[j, :size, :size] = sigmas[j] * root
-        pseudo[j, -1, :size] = sigmas[j] * (mode[own] @ root + np.linalg.pinv(root) @ gradient[own])
+        # The rows' misfit adds to γ_j and to its degrees of freedom. Too much would narrow σ_j².
+        misfit = np.linalg.pinv(root) @ gradient[own]
+        misfit /= max(1, np.linalg.norm(misfit) / np.sqrt(errors.df / 4))
+        pseudo[j, -1, :size] = sigmas[j] * (mode[own] @ root + misfit)
         stacked = np.hstack([pseudo[j, :-1], columns[j, :-1]]).T @ moves[j, j]
-        prior_df[j] = np.trace((stacked @ np.linalg.pinv(stacked))[: width - 1, : width - 1])
+        leverage = np.trace((stacked @ np.linalg.pinv(stacked))[: width - 1, : width - 1])
+        prior_df[j] = leverage + misfit @ misfit
 
     free = np.count_nonzero(moves.any(axis=(1, 2)), axis=1)
     df = float(errors.df) - m - free + np.arange(1, m + 1) + prior_df
