@@ -95,19 +95,19 @@ def weight_problem(log_weights: np.ndarray, health: WeightHealth | None = None) 
     ess, k, _ = health or weight_health(log_weights)
     n = len(log_weights)
     if ess == 0:
-        return "The importance weights are all zero or not finite. Use method='gibbs'."
+        return "The importance weights are all zero or not finite. Use method='gibbs' or 'nuts'."
     # k ignores scale: among nearly equal weights it can be large and yet move no estimate.
     if k > PARETO_K_LIMIT and ess < n / 2 and ess < np.count_nonzero(log_weights > -np.inf) / 2:
         return (
             f"The importance weights are degenerate (Pareto k = {k:.2f}, above {PARETO_K_LIMIT}; "
             f"effective sample size {ess:,.0f} of {n:,} draws), so the estimates and their Monte "
-            "Carlo errors are unreliable. Use method='gibbs'."
+            "Carlo errors are unreliable. Use method='gibbs' or 'nuts'."
         )
     if ess < min(_ENOUGH_ESS, n / 4):
         return (
             f"A few draws carry most of the importance weight (effective sample size {ess:,.0f} "
             f"of {n:,} draws), so the estimates are unreliable. Ask for more draws, or use "
-            "method='gibbs'."
+            "method='gibbs' or 'nuts'."
         )
     return None
 
