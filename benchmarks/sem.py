@@ -4,7 +4,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -41,7 +40,7 @@ def _klein() -> jaxsur.SEM:
 
 
 def _coefficients(run: Throughput, model: jaxsur.SEM) -> Throughput:
-    # Under this prior the covariances have no posterior sd, and so no ESS of a mean.
+    # Under this prior the covariances have no third moment, so their ESS cannot be estimated.
     return run._replace(estimates=run.estimates.loc[list(model.coefficient_names)])
 
 
@@ -106,7 +105,6 @@ def run(quick: bool) -> Tables:
     effort, model = Effort.of(quick), _klein()
     # Runs long enough for calibration and warm-up, which both count, not to be all that is timed.
     effort = effort._replace(seconds=2 * effort.seconds)
-    warnings.filterwarnings("ignore", "The posterior has no sd for omega", jaxsur.SamplingWarning)
     checks = [model.fit(seed=seed).diagnostics for seed in range(effort.repeats)]
     worst = {name: [max(each[name] for each in checks)] for name in ("weight_cv", "pareto_k")}
     yield "Klein NI: the worst seed's weights", pd.DataFrame(worst | {"Steel's CV": [_STEEL_CV]})

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from oracles import assert_matches, chain_moments, dense_gibbs
+from oracles import assert_matches, chain_moments, dense_gibbs, fit_moments
 from systems import KLEIN, KLEIN_IDENTITIES, KMENTA, fulton, klein, kmenta
 
 import jaxsur
@@ -134,3 +134,12 @@ def test_a_triangular_system_matches_the_dense_oracle(method):
     xs = [DATA.assign(c=1)[names].to_numpy() for names in (["c", "w"], ["c", "z1", "z2"])]
     draws = dense_gibbs(DATA[["y", "w"]].to_numpy(), xs, precision=1 / 9, df=5, scale=2 * np.eye(2))
     assert_matches(fit, chain_moments(draws))
+
+
+@pytest.mark.slow
+def test_the_recursion_under_shrinkage_agrees_with_gibbs():
+    model = SEM("y ~ [w ~ z1 + z2]", DATA, prior=priors.Shrinkage())
+    chains = model.fit(60_000, seed=1, method="gibbs")
+    names = [*model.coefficient_names, "lambda[y]", "lambda[w]", "omega[y,w]"]
+    fit = model.fit(40_000, seed=0, method="dmc-recursive")
+    assert_matches(fit, fit_moments(chains, names), names)

@@ -4,6 +4,7 @@ Each takes its key first and follows the dtype of its inputs, so float64 needs
 `jax.enable_x64`. A kernel never raises on bad values: its result is NaN, as its docstring says.
 """
 
+from jaxsur.kernels._poly_t import poly_t, poly_t_log_density
 from jaxsur.kernels._recursion import (
     RecursiveDraw,
     omega_from_recursion,
@@ -31,6 +32,8 @@ __all__ = [
     "multivariate_normal",
     "normal",
     "omega_from_recursion",
+    "poly_t",
+    "poly_t_log_density",
     "recursion_from_omega",
     "recursive_design",
     "recursive_step",

@@ -1,8 +1,6 @@
 """How a simultaneous system is sampled by importance, and what `auto` does when that fails."""
 
 from collections.abc import Iterable
-from functools import wraps
-from typing import Any
 
 import numpy as np
 
@@ -31,20 +29,6 @@ class Importance(System):
     _structure: Structure
     _posterior: Simultaneous
     _tails: np.ndarray
-
-    def __init_subclass__(cls) -> None:
-        """Keep `importance` and `stages` where an earlier base has a `fit` without them."""
-        super().__init_subclass__()
-        inherited = cls.fit
-
-        @wraps(Importance.fit)
-        def fit(self: Importance, *arguments: Any, **options: Any) -> Fit:
-            own = {name: options.pop(name, None) for name in ("importance", "stages")}
-            if all(value is None for value in own.values()):
-                return inherited(self, *arguments, **options)
-            return Importance.fit(self, *arguments, **(options | own))
-
-        cls.fit = fit  # type: ignore[method-assign]
 
     def _prepare(
         self, design: Design, prior: Prior, restrictions: Iterable[str] | str, noise: Noise | None

@@ -10,8 +10,9 @@ from jaxsur.models._companions import Companions
 from jaxsur.models._hybrid import Hybrid
 from jaxsur.models._importance import Importance
 from jaxsur.noise import Noise
-from jaxsur.priors import Prior, Weak
+from jaxsur.priors import Prior, RecursiveConjugate, Weak
 from jaxsur.results.structural import StructuralFit
+from jaxsur.samplers import recursive
 from jaxsur.samplers.constraints import Constraints
 from jaxsur.samplers.driver import Run
 from jaxsur.samplers.jacobian import Feedback
@@ -98,8 +99,12 @@ class SEM(Companions, Hybrid, Importance):
         rescaling of the equation, which only the power of |Ω| in the prior resists.
         """
         spare = self._structure.instruments.shape[1] - directions
-        rescaled = np.where(self._identification.feedback, self._resolved.df - directions, np.inf)
-        orders = np.where(directions > 0, np.minimum(spare, rescaled), np.inf)
+        feedback = self._identification.feedback
+        rescaled = np.where(feedback, self._resolved.df - directions, np.inf)
+        # Identities bring instruments into a loop with known coefficients, which cannot vanish.
+        anchored = feedback & (spare > 0) & bool(self._structure.identities)
+        orders = np.where(anchored, rescaled, np.minimum(spare, rescaled))
+        orders = np.where(directions > 0, orders, np.inf)
         if orders.min() > 0 or not self._resolved.coefficients.normal:
             return orders
         j = int(np.argmin(np.where(orders > 0, np.inf, spare)))
@@ -109,7 +114,7 @@ class SEM(Companions, Hybrid, Importance):
                 f"Equation {label!r} is just identified, so a flat prior on its coefficients "
                 f"leaves the posterior improper. {remedy}, or add an instrument."
             )
-        power = len(self.labels) + 1 + directions[self._identification.feedback].max()
+        power = len(self.labels) + 1 + directions[feedback].max()
         raise ImproperPosteriorError(
             f"Equation {label!r} feeds back on its regressors, so under this flat prior the "
             f"posterior is improper along a ridge. {remedy}, or give priors.Jeffreys a power above "
@@ -149,13 +154,17 @@ class SEM(Companions, Hybrid, Importance):
                 f"method={method!r} needs a triangular system, and this one has feedback. "
                 "Use method='auto'."
             )
+        if method == "dmc-recursive" and not isinstance(self._prior, RecursiveConjugate):
+            # An equation drawn before those of its regressors would be drawn by least squares.
+            order = np.argsort(self._identification.causes, kind="stable")
+            return recursive.sample(self._posterior, self._data, self._resolved.scale, run, order)
         return super()._sample(method, run)
 
     def _assumptions(self) -> list[tuple[str, str]]:
         return [("Identity", text) for text in self._structure.identities] + super()._assumptions()
 
     def __repr__(self) -> str:
-        structure, (degrees, endogenous, feedback) = self._structure, self._identification
+        structure, (degrees, endogenous, feedback, _) = self._structure, self._identification
         lines = [
             super().__repr__(),
             f"Endogenous: {', '.join(self.endogenous)}",

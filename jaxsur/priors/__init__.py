@@ -1,10 +1,20 @@
 """Priors on the coefficients and the error covariance."""
 
 from jaxsur.priors._base import Prior
+from jaxsur.priors._conjugate import RecursiveConjugate
 from jaxsur.priors._custom import Custom
 from jaxsur.priors._default import Jeffreys, Weak
 from jaxsur.priors._hierarchical import Hierarchical
 from jaxsur.priors._normal import Normal
 from jaxsur.priors._shrinkage import Shrinkage
 
-__all__ = ["Custom", "Hierarchical", "Jeffreys", "Normal", "Prior", "Shrinkage", "Weak"]
+__all__ = [
+    "Custom",
+    "Hierarchical",
+    "Jeffreys",
+    "Normal",
+    "Prior",
+    "RecursiveConjugate",
+    "Shrinkage",
+    "Weak",
+]

@@ -49,9 +49,9 @@ class Outer(NamedTuple):
 
 
 def draw(
-    key: Array, arguments: tuple[Posterior, Regressions, Outer | None], size: int
+    key: Array, arguments: tuple[Posterior, Regressions, Outer | None, Array, Array], size: int
 ) -> dict[str, Array]:
-    posterior, data, outer = arguments
+    posterior, data, outer, order, places = arguments
     assert isinstance(posterior.errors, NormalErrors)
     (m, rows, p), dtype, limits = data.x.shape, data.y.dtype, posterior.constraints
     normal_key, outer_key, steps_key, prior_key = split(key, 4)
@@ -80,30 +80,31 @@ def draw(
         state = residuals.at[:, j].set(own * real[:, None]), padded + moves @ step.coefficients[:p]
         return state, (step.coefficients[p:], step.variance, log_weight)
 
-    padded = -posterior.errors.multipliers(delta)[:, :-1]
+    padded = -posterior.errors.multipliers(delta)[order, :-1]
     (_, padded), (rho, variances, log_weights) = lax.scan(
         equation,
         (jnp.zeros((rows, m, size), dtype), padded),
         (jnp.arange(m), split(steps_key, m), data),
     )
-    delta = jnp.pad(padded, ((0, 0), (0, 1), (0, 0))).reshape(-1, size)[posterior.errors.positions]
+    padded = jnp.pad(padded[places], ((0, 0), (0, 1), (0, 0)))
+    delta = padded.reshape(-1, size)[posterior.errors.positions]
     omega = jax.vmap(omega_from_recursion, in_axes=-1, out_axes=-1)(rho, variances)
     values = posterior.prior.complete(prior_key, delta, hyper, True)
     log_weight += log_weights.sum(0) + posterior.prior.log_density(delta, hyper)
     return values | {
         "beta": posterior.units.beta(delta),
-        "omega": posterior.units.omega(omega),
+        "omega": posterior.units.omega(omega[places][:, places]),
         "log_weight": log_weight + values.get("log_weight", 0),
     }
 
 
-def _moves(data: Standardised, posterior: Posterior) -> np.ndarray:
+def _moves(data: Standardised, posterior: Posterior, order: np.ndarray) -> np.ndarray:
     """A basis of the free directions in which no equation's part moves an earlier equation."""
     m, p, limits = len(data.sizes), max(data.sizes), posterior.constraints
     basis = np.eye(sum(data.sizes)) if limits is None else limits.basis[:, : limits.bounded.start]
     remaining = np.zeros((m * (p + 1), basis.shape[1]))
     remaining[data.positions] = basis
-    remaining = remaining.reshape(m, p + 1, -1)[:, :-1]
+    remaining = remaining.reshape(m, p + 1, basis.shape[1])[order, :-1]
     moves = np.zeros((m, m, p, p))
     for j in range(m):
         _, singular, right = np.linalg.svd(remaining[j])
@@ -113,7 +114,9 @@ def _moves(data: Standardised, posterior: Posterior) -> np.ndarray:
     return moves
 
 
-def _regressions(data: Standardised, posterior: Posterior, scale: np.ndarray) -> Regressions:
+def _regressions(
+    data: Standardised, posterior: Posterior, scale: np.ndarray, order: np.ndarray
+) -> Regressions:
     """The prior's scale S0 enters as m more rows, in which every regressor is zero."""
     errors, prior, limits = posterior.errors, posterior.prior, posterior.constraints
     assert isinstance(errors, NormalErrors)
@@ -121,7 +124,7 @@ def _regressions(data: Standardised, posterior: Posterior, scale: np.ndarray) ->
     extra = np.zeros((m, width, m))
     values, vectors = np.linalg.eigh(scale)
     extra[:, -1] = vectors * np.sqrt(np.maximum(values, 0))
-    columns = np.concatenate([data.columns, extra], axis=2)
+    columns = np.concatenate([data.columns, extra], axis=2)[order]
 
     mode = laplace(posterior)[0]
     mode = mode if limits is None else limits.delta(mode)
@@ -130,11 +133,12 @@ def _regressions(data: Standardised, posterior: Posterior, scale: np.ndarray) ->
         tightness = np.exp(-prior.guess[0])
         gradient = gradient + tightness * (funnel[1] - funnel[0] @ mode)
         precision = precision + tightness * funnel[0]
-    sigmas = np.diag(np.linalg.cholesky(errors.against_residuals(mode)[1] / errors.df))
-    moves, prior_df = _moves(data, posterior), np.zeros(m)
+    products = errors.against_residuals(mode)[1][np.ix_(order, order)]
+    sigmas = np.diag(np.linalg.cholesky(products / errors.df))
+    moves, prior_df = _moves(data, posterior, order), np.zeros(m)
     pseudo = np.zeros((m, width, (width - 1) * precision.any()))
     for j in range(m * precision.any()):
-        own, size = np.flatnonzero(data.equations == j), data.sizes[j]
+        own, size = np.flatnonzero(data.equations == order[j]), data.sizes[order[j]]
         values, vectors = np.linalg.eigh(precision[np.ix_(own, own)])
         root = vectors * np.sqrt(np.maximum(values, 0))
         pseudo[j, :size, :size] = sigmas[j] * root
@@ -167,14 +171,21 @@ def _outer(posterior: Posterior, run: Run) -> Outer | None:
     return Outer(StudentT.build(joint.centre[-count:], root, df, df), bounds)
 
 
-def sample(posterior: Posterior, data: Standardised, scale: np.ndarray, run: Run) -> Sample:
-    """`scale` is the prior's S0, in standard coordinates."""
+def sample(
+    posterior: Posterior,
+    data: Standardised,
+    scale: np.ndarray,
+    run: Run,
+    order: np.ndarray | None = None,
+) -> Sample:
+    """`scale` is the prior's S0, in standard coordinates. Equations are drawn in `order`."""
     if not isinstance(posterior.errors, NormalErrors):
         raise SpecificationError(
             "method='dmc-recursive' needs independent normal errors and complete rows. "
             "Use method='auto'."
         )
-    regressions = _regressions(data, posterior, scale)
+    order = np.arange(len(scale)) if order is None else order
+    regressions = _regressions(data, posterior, scale, order)
     m, rows, p = regressions.x.shape
-    arguments = (posterior, regressions, _outer(posterior, run))
+    arguments = (posterior, regressions, _outer(posterior, run), order, np.argsort(order))
     return run_chunks(draw, arguments, chunk_size(rows * (m + p) // 2), run)

@@ -19,6 +19,7 @@ class Identification(NamedTuple):
     degree: np.ndarray  # of over-identification, counting its own equalities
     endogenous: np.ndarray  # how many of its regressors are
     feedback: np.ndarray  # whether det Γ depends on its coefficients
+    causes: np.ndarray  # how many equations' errors move its regressors
 
 
 def identify(
@@ -39,7 +40,9 @@ def identify(
         )
     inside = structure.variables < count
     # Changing the entry (i, j) changes the determinant unless the inverse is zero at (j, i).
-    reach = np.abs(np.linalg.inv(gamma)[own[inside], structure.variables[inside]]) > 1e-12
+    moved = np.abs(np.linalg.inv(gamma)[:m, structure.variables[inside]]) > 1e-12
+    reach = moved[own[inside], np.arange(moved.shape[1])]
+    causes = np.array([moved[:, own[inside] == j].any(axis=1).sum() for j in range(m)])
     endogenous = np.bincount(own[inside], minlength=m)
     feedback = np.bincount(own[inside][reach], minlength=m) > 0
     rank = structure.instruments.shape[1]
@@ -57,7 +60,7 @@ def identify(
     if (null := basis @ right[singular < _ZERO].T).size:
         j = int(own[np.linalg.norm(null, axis=1).argmax()])
         raise _unidentified(design.labels[j], int(endogenous[j]), rank - data.sizes[j])
-    return Identification(degree, endogenous, feedback)
+    return Identification(degree, endogenous, feedback, causes)
 
 
 def _unidentified(label: str, endogenous: int, spare: int) -> SpecificationError:

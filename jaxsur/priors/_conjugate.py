@@ -1,0 +1,82 @@
+"""Steel's recursive extended natural-conjugate prior."""
+
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+from jaxsur.errors import SpecificationError
+from jaxsur.priors._base import Prior, Resolved
+from jaxsur.priors._covariance import check_covariance, describe_covariance, resolve_covariance
+from jaxsur.priors._values import (
+    Values,
+    assign,
+    describe,
+    freeze,
+    freeze_matrix,
+    is_matrix,
+    over_coefficients,
+    square,
+)
+from jaxsur.samplers.conjugate_prior import ConjugatePrior
+from jaxsur.samplers.gaussian_prior import GaussianPrior
+from jaxsur.samplers.standardise import Standardised
+from jaxsur.spec.design import Design
+
+
+@dataclass(frozen=True)
+class RecursiveConjugate(Prior):
+    """The recursive extended natural-conjugate prior (Steel 1991, section 2.3). It is proper.
+
+    Ω is inverse Wishart with `df` (m + 2) and `scale` (from the data). With the equations as
+    written, let error j have coefficients λ_jk on the earlier errors and variance σ_j² given them:
+
+        β_j ~ N(mean_j + Σ_k λ_jk (β_k - mean_k), σ_j² precision_j⁻¹),
+
+    where the sum matches the regressors that two equations share. `precision` is in the units of
+    X'X: a number, one for each coefficient, a mapping by name, or a matrix with a block for each
+    equation. Only `method="hybrid"` takes this prior, and "auto" chooses it.
+    """
+
+    precision: Values
+    _: KW_ONLY
+    mean: Values = 0.0
+    df: float | None = None
+    scale: Values | None = None
+
+    def __post_init__(self) -> None:
+        df, scale = check_covariance(self.df, self.scale)
+        precision, mean = freeze_matrix("precision", self.precision), freeze("mean", self.mean)
+        assign(self, precision=precision, mean=mean, df=df, scale=scale)
+
+    def _resolve(self, design: Design, data: Standardised) -> Resolved:
+        names, own = design.coefficient_names, data.equations
+        if is_matrix(self.precision):
+            precision = square("precision", self.precision, len(names), "coefficients", names)
+        else:
+            precision = np.diag(over_coefficients("precision", self.precision, design, 0.0))
+        if not np.diag(precision).all():
+            raise SpecificationError(
+                f"precision has no value for {names[np.diag(precision).argmin()]!r}; add one."
+            )
+        if precision[own[:, None] != own].any():
+            raise SpecificationError(
+                "precision links coefficients of different equations, which this prior does "
+                "through Ω alone. Set those entries to zero, or use priors.Normal."
+            )
+        mean = over_coefficients("mean", self.mean, design, 0.0)
+        df = len(data.sizes) + 2.0 if self.df is None else self.df
+        df, scale, cautions = resolve_covariance(df, self.scale, design, data)
+        root, (centre, transform, spread) = np.linalg.cholesky(precision).T, data.units
+        stand_in = GaussianPrior.from_factor(
+            np.linalg.solve(transform, mean - centre), root @ transform / spread[own]
+        )
+        return Resolved(ConjugatePrior(mean, root, stand_in), df, scale, cautions=cautions)  # type: ignore[arg-type]
+
+    def _describe(self) -> str:
+        covariance = describe_covariance(self.df, self.scale)
+        if self.df is None and self.scale is None:
+            covariance = "inverse Wishart(df=m + 2, scale from the data) on Ω"
+        return (
+            f"RecursiveConjugate(precision={describe(self.precision)}, "
+            f"mean={describe(self.mean)}), {covariance}"
+        )
