@@ -6,10 +6,13 @@ from typing import Protocol
 
 import numpy as np
 
+from jaxsur.errors import SpecificationError
 from jaxsur.samplers.protocols import Errors
 from jaxsur.samplers.standardise import Standardised
 from jaxsur.spec.design import Design
+from jaxsur.spec.series import require_consecutive
 
+Values = Mapping[str, np.ndarray]
 Reported = Mapping[str, Mapping[str, Sequence[str]]]
 
 
@@ -37,3 +40,56 @@ class Noise(ABC):
     def _reported(self, design: Design) -> Reported:
         """The arrays added to the draws besides "omega": labels for each one's axes, by name."""
         return {}
+
+
+class Serial(Noise):
+    """Errors that depend on earlier ones; Ω is the covariance of their innovations.
+
+    Results know them through these methods, in NumPy and in the data's units.
+    """
+
+    @property
+    def _memory(self) -> int | None:
+        """How many of the latest errors the next one depends on; None for all."""
+        return None
+
+    @property
+    def _proper(self) -> bool:
+        """Whether the prior of the dynamics is proper, and normalised in `log_density`."""
+        return False
+
+    @abstractmethod
+    def _expected(self, values: Values, errors: np.ndarray) -> np.ndarray:
+        """E[e_t | earlier errors], (draws, t + 1, m), for errors (draws, t, m) and the next."""
+
+    def _unexpected(self, values: Values, positions: np.ndarray) -> np.ndarray:
+        """Var[e_t | earlier errors] at some rows of the fit: (draws, m, m), or one for each row."""
+        return values["omega"]
+
+    @abstractmethod
+    def _stationary(self, values: Values) -> np.ndarray:
+        """The covariance (draws, m, m) of an error whose neighbours are unknown."""
+
+    def _prior_draws(
+        self, rng: np.random.Generator, count: int, scale: np.ndarray
+    ) -> dict[str, np.ndarray] | None:
+        """The reported arrays, draws first, for equations of size `scale` (m,), if possible."""
+        return None
+
+    def _check_series(self, design: Design) -> None:
+        """Refuse all but complete, unweighted rows of consecutive periods."""
+        what = f"{type(self).__name__} errors"
+        if design.observed is not None:
+            raise SpecificationError(
+                f"{what} cannot be combined with missing='impute'. Fill in the missing values, or "
+                "keep one complete stretch of rows."
+            )
+        if design.weights is not None:
+            raise SpecificationError(f"{what} cannot be combined with weights. Leave them out.")
+        require_consecutive(design, what)
+
+
+def lag_axes(design: Design, order: int) -> Mapping[str, Sequence[str]]:
+    """The axes of "phi" or "theta", which name their elements `phi[lag,a,b]`."""
+    lags = [str(lag) for lag in range(1, order + 1)]
+    return {"lag": lags, "equation": design.labels, "other_equation": design.labels}

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsur.noise._base import Serial
 from jaxsur.results._law import Law, Tied
 from jaxsur.results.prediction import Cells, Density, Prediction, RowDraws, Stream
 from jaxsur.results.predictive import Chosen, Predictive
@@ -69,6 +70,10 @@ class Forecasts(Predictive):
         `past` is (draws, periods so far, m), and the law's mean (draws, 1, m).
         """
         mean = np.zeros((len(past), 1, past.shape[2]))
+        if isinstance(noise := self._model._noise, Serial):
+            recent = slice(-(noise._memory or 0), None)
+            errors = np.concatenate([self._past_errors(values, recent), past], axis=1)
+            mean = noise._expected(values, errors[:, recent])[:, -1:]
         return Law(mean, values["omega"], np.ones(1), self._degrees(values))
 
     def _future(self, steps: int, new_data: Any) -> Future:
@@ -97,6 +102,8 @@ class Forecasts(Predictive):
         m, unknown = len(self._design.labels), np.full((1, width), np.nan)
         require_memory(len(chosen.positions), 32 * steps * width)
         size = steps * width + sum(value[0].size for value in chosen.values.values())
+        if isinstance(noise := self._model._noise, Serial):
+            size += (noise._memory or len(self._design.y)) * m
         results, stride = [], 1 + _CHUNK // size
         for start in range(0, len(chosen.positions), stride):
             positions = chosen.positions[start : start + stride]

@@ -76,6 +76,10 @@ def reported_blocks(reported: Mapping[str, Mapping[str, Sequence[object]]]) -> l
         if len(axes) == 1 and key != "imputed":  # those have a table of their own
             (labels,) = axes.values()
             positions = {f"{key}[{label}]": (i,) for i, label in enumerate(labels)}
+        elif next(iter(axes), None) == "lag":
+            for index in np.ndindex(*map(len, axes.values())):
+                parts = (str(axis[i]) for axis, i in zip(axes.values(), index, strict=True))
+                positions[f"{key}[{','.join(parts)}]"] = index
         blocks.append(Block(key, axes, positions))
     return blocks
 

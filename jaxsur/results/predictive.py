@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsur.errors import SamplingWarning, _warn
+from jaxsur.noise._base import Serial
 from jaxsur.results import _averages
 from jaxsur.results._law import Law, Tied
 from jaxsur.results.draws import Draws
@@ -40,7 +41,27 @@ class Predictive(Draws):
         Predictions, residuals and criteria know the model through this method alone. For rows of
         the fit, `rows.positions` says which they are, so that a law may depend on earlier ones.
         """
-        return self._regression(values, rows)
+        return self._in_series(values, rows, self._regression(values, rows))
+
+    def _in_series(self, values: Mapping[str, np.ndarray], rows: Rows, law: Law) -> Law:
+        """Allow for serial errors: given the earlier ones in the fit's rows, else stationary."""
+        noise = self._model._noise
+        if not isinstance(noise, Serial):
+            return law
+        if rows.positions is None:
+            return law._replace(scale=noise._stationary(values))
+        at = np.asarray(rows.positions)
+        first = 0 if noise._memory is None else max(0, at.min() - noise._memory)
+        expected = noise._expected(values, self._past_errors(values, slice(first, at.max())))
+        mean = law.mean + expected[:, at - first]
+        return law._replace(mean=mean, scale=noise._unexpected(values, at))
+
+    def _past_errors(self, values: Mapping[str, np.ndarray], part: slice) -> np.ndarray:
+        """The errors (draws, rows, m) of a stretch of the fit's rows."""
+        xs = self._design.xs
+        betas = np.split(values["beta"], np.cumsum([x.shape[1] for x in xs])[:-1], axis=1)
+        means = [beta @ x[part].T for beta, x in zip(betas, xs, strict=True)]
+        return np.asarray(self._design.y[part] - np.stack(means, axis=-1))
 
     def _regression(self, values: Mapping[str, np.ndarray], rows: Rows) -> Law:
         mean = np.empty((len(values["beta"]), len(rows), len(rows.xs)))
@@ -90,6 +111,9 @@ class Predictive(Draws):
         labels to values. They inform the other errors of their row and, with `update`, the
         parameters too. `weights` are numbers or a column's name; new rows have 1 by default.
         `draws` and `seed` default to those of the fit.
+
+        Under serial errors a row of the fit is predicted from the earlier ones, and a new row has
+        the errors' stationary covariance. Use `forecast` for the periods that follow the fit.
         """
         design = self._explained
         seed = int(self.seed) if seed is None else whole("seed", seed, 0)

@@ -9,6 +9,7 @@ from jax import Array
 from jaxsur.errors import SpecificationError
 from jaxsur.kernels._elementary import split
 from jaxsur.kernels._variates import bartlett, covariance_last, gamma
+from jaxsur.noise._base import Serial
 from jaxsur.results.evidence import require_proper
 from jaxsur.results.parameters import reported_blocks, system_blocks
 from jaxsur.results.predictive import Predictive
@@ -19,6 +20,8 @@ from jaxsur.samplers import degrees, marginal
 from jaxsur.samplers.driver import Run, chunk_size, run_chunks
 from jaxsur.samplers.runtime import serial_blas
 from jaxsur.samplers.sample import Sample
+
+_DYNAMICS_STREAM = 25  # apart from whatever else the seed drives
 
 
 class PriorDraws(Predictive, Statements):
@@ -41,7 +44,11 @@ def sample_prior(model: Source, run: Run) -> PriorDraws:
     require_proper(model, "has no prior draws")
     design, resolved, posterior = model._design, model._resolved, model._posterior
     own = {key: axes for key, axes in model._noise._reported(design).items() if key != "imputed"}
-    if own.keys() - {"df"}:
+    dynamics: dict[str, np.ndarray] = {}
+    if isinstance(model._noise, Serial):
+        rng = np.random.default_rng([_DYNAMICS_STREAM, run.seed])
+        dynamics = model._noise._prior_draws(rng, run.draws, posterior.units.scale) or {}
+    if own.keys() - {"df", *dynamics}:
         raise SpecificationError(
             f"Prior draws are not available with {model._noise._describe()} errors. Build the "
             "model with noise.Normal() to see the prior of the coefficients and of Ω."
@@ -56,11 +63,11 @@ def sample_prior(model: Source, run: Run) -> PriorDraws:
             chunk_size(root.size),
             run,
             stream=(7,),
-            only=("omega", *own),
+            only=("omega", *(own.keys() - dynamics.keys())),
         )
         return (StructuralPriorDraws if hasattr(model, "_structure") else PriorDraws)(
             design,
-            Sample(sample.values | errors.values, sample.log_weights),
+            Sample(sample.values | errors.values | dynamics, sample.log_weights),
             method=method,
             reason="from the prior alone",
             seed=run.seed,
