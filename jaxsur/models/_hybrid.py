@@ -1,5 +1,6 @@
 """Steel's (1991) two orders of integration: the hybrid, and Monte Carlo on Ω."""
 
+from collections.abc import Iterable
 from functools import cached_property
 from typing import ClassVar
 
@@ -9,6 +10,7 @@ import pandas as pd
 from jaxsur.errors import SpecificationError
 from jaxsur.models._system import System
 from jaxsur.priors import RecursiveConjugate
+from jaxsur.results.fit import Fit
 from jaxsur.samplers import covariance_first, hybrid
 from jaxsur.samplers.driver import Run
 from jaxsur.samplers.gaussian_prior import GaussianPrior
@@ -71,7 +73,13 @@ class Hybrid(System):
     def _automatic(self, run: Run) -> tuple[Sample, str, str]:
         if not isinstance(self._prior, RecursiveConjugate):
             return super()._automatic(run)
-        return self._sample("hybrid", run), "hybrid", self._treatments()
+        return self._sample("hybrid", run), "hybrid", ""
+
+    def _finish(
+        self, sample: Sample, method: str, reason: str, run: Run, cautions: Iterable[str] = ()
+    ) -> Fit:
+        reason = self._treatments() if method == "hybrid" else reason
+        return super()._finish(sample, method, reason, run, cautions)
 
     def _treatments(self) -> str:
         return "; ".join(

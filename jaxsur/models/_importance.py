@@ -63,7 +63,8 @@ class Importance(System):
         """
         method = choice("method", method, self._methods)
         run = checked_run(draws, seed, chains, warmup, progress)
-        reason, cautions = "", self._resolved.cautions
+        reason = ""
+        cautions: tuple[str, ...] = ()
         with serial_blas():
             if importance is not None or stages is not None:
                 if method not in ("auto", "dmc"):
@@ -88,17 +89,7 @@ class Importance(System):
                     )
             else:
                 sample = self._sample(method, run)
-            return self._result(
-                self._design,
-                sample,
-                method=method,
-                reason=reason,
-                seed=run.seed,
-                prior=self._prior._describe(),
-                cautions=cautions,
-                blocks=self._blocks(),
-                model=self,
-            )
+            return self._finish(sample, method, reason, run, cautions)
 
     def _weighted(self, importance: str, stages: int | None, run: Run) -> Sample:
         choice("importance", importance, _IMPORTANCE)

@@ -128,17 +128,22 @@ class System:
                 sample, method, reason = self._automatic(run)
             else:
                 sample, reason = self._sample(method, run), ""
-            return self._result(
-                self._design,
-                sample,
-                method=method,
-                reason=reason,
-                seed=run.seed,
-                prior=self._prior._describe(),
-                cautions=self._resolved.cautions,
-                blocks=self._blocks(),
-                model=self,
-            )
+            return self._finish(sample, method, reason, run)
+
+    def _finish(
+        self, sample: Sample, method: str, reason: str, run: Run, cautions: Iterable[str] = ()
+    ) -> Fit:
+        return self._result(
+            self._design,
+            sample,
+            method=method,
+            reason=reason,
+            seed=run.seed,
+            prior=self._prior._describe(),
+            cautions=(*self._resolved.cautions, *cautions),
+            blocks=self._blocks(),
+            model=self,
+        )
 
     def sample_prior(self, draws: int = 10_000, *, seed: int | None = None) -> PriorDraws:
         """Draws from a proper prior, under the restrictions; their `predict` is the prior's."""

@@ -38,6 +38,6 @@ def slice_step(key: Array, log_density: Callable[[Array], Array], width: Array) 
         return turn + 1, low, high, trial, log_density(trial) > level
 
     low = -width * u[-2]
-    start = (jnp.int32(0), low, low + width, low, jnp.bool_(False))
+    start: tuple[Array, ...] = (jnp.int32(0), low, low + width, low, jnp.bool_(False))
     *_, trial, found = lax.while_loop(lambda s: ~s[-1] & (s[0] < _MOST_SHRINKS), shrink, start)
     return jnp.where(found, trial, 0)

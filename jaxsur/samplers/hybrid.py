@@ -194,7 +194,7 @@ def _coordinates(
             np.eye(len(slopes))[:, plan.poly_t],
         ]
     )
-    bounds, centre, spread = None, np.zeros(kept + len(corner)), np.eye(kept + len(corner))
+    bounds, centre, spread = None, np.zeros(kept + len(corner)), np.eye(int(kept) + len(corner))
     if limits is not None and len(corner):
         bounds, centre[kept:], spread[kept:, kept:] = fit_bounds(
             limits.rows, limits.floors, mode[count:], corner

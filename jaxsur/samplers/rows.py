@@ -91,7 +91,9 @@ def compress(
     size = m * width
     frequent = np.count_nonzero(counts >= size + m)
     flat = columns.reshape(size, -1)
-    factors = [np.linalg.qr(flat[:, patterns == k].T, mode="r").T for k in range(frequent)]
+    factors = [
+        np.transpose(np.linalg.qr(flat[:, patterns == k].T, mode="r")) for k in range(frequent)
+    ]
     rest = patterns >= frequent
     rows = Rows(
         np.hstack([*factors, flat[:, rest]]).reshape(m, width, -1),  # type: ignore[arg-type]

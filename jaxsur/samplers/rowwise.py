@@ -31,7 +31,7 @@ from jaxsur.samplers.degrees import LEAST_DF, log_prior, ridge, slice_step
 from jaxsur.samplers.likelihood import log_wishart_integral
 from jaxsur.samplers.rows import Rows, compress, padded, whiteners
 from jaxsur.samplers.rowwise_fit import Estimate, Fitter
-from jaxsur.samplers.standardise import Standardised, Units
+from jaxsur.samplers.standardise import Arrays, Standardised, Units
 
 _FIRST_DF = 8.0
 _SLICE_WIDTH = 8.0  # in posterior standard deviations
@@ -41,7 +41,7 @@ class Gaps(NamedTuple):
     """The rows with cells to impute. Those cells hold their regressors and a response of zero."""
 
     rows: Rows
-    cells: Array  # (C,): indices into the flattened (m, rows)
+    cells: Arrays  # (C,): indices into the flattened (m, rows)
     scales: Array  # (C,): from standard coordinates to the data's units
 
 
@@ -326,7 +326,7 @@ class RowErrors(NamedTuple):
             return moved(slice_step(key, log_density, _SLICE_WIDTH * spread)), None
 
         # One loop makes both moves, so that the slice sampler is compiled once.
-        turns = np.array([False] if self.df_step is None else [True, False])
+        turns = jnp.array([False] if self.df_step is None else [True, False])
         df, shift = lax.scan(move, (df, jnp.zeros_like(df)), (split(key, len(turns)), turns))[0]
         return df, jnp.exp(shift)
 

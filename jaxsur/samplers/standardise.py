@@ -31,7 +31,7 @@ class Units(NamedTuple):
     transform: Arrays  # (K, K), block diagonal
     scale: Arrays  # (m,)
 
-    def beta(self, delta: Array) -> Array:
+    def beta(self, delta: Arrays) -> Arrays:
         return trailing(self.centre, delta) + self.transform @ delta
 
     def omega(self, standard: Array) -> Array:

@@ -68,7 +68,7 @@ class Wishart(NamedTuple):
         omega = outer_last(solve_lower_last(identity, factor))
         return WishartDraw(outer_last(factor.swapaxes(0, 1)), omega, log_determinant, log_density)
 
-    def _log_parts(self, log_determinant: Array, trace: Array) -> Array:
+    def _log_parts(self, log_determinant: Arrays, trace: Arrays) -> Array:
         """Each component's log density, (2, draws), given tr(mean⁻¹ · precision)."""
         dfs, m = self.dfs[:, None], len(self.root)
         return self.log_constants[:, None] + ((dfs - m - 1) * log_determinant - dfs * trace) / 2

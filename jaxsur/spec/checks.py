@@ -105,7 +105,7 @@ def check_ties(design: Design, df: float, prior_df: float) -> None:
         pairs = [(_unit(design.y[tied, j, None]), design.xs[j][tied]) for j in group]
         if len(tied) < 2 or not all(_exact_combinations(y, x).size for y, x in pairs):
             continue
-        others = observed[:, group].any(axis=1)
+        others = np.asarray(observed[:, group].any(axis=1))
         others[tied] = False
         held = sum(_null_space(_unit(x))[0] for _, x in pairs)
         gain = design.counts[group].sum() + len(group) * prior_df - held
@@ -122,7 +122,7 @@ def _observed_together(design: Design, equations: np.ndarray) -> Design:
     """The rows that observe all of these equations."""
     if design.observed is None:
         return design
-    rows = design.observed[:, equations].all(axis=1)
+    rows = np.asarray(design.observed[:, equations].all(axis=1))
     return replace(design, observed=None, imputable=None, known_xs=()).take(rows)
 
 

@@ -169,7 +169,7 @@ def _interior(rows: np.ndarray, floors: np.ndarray, texts: Sequence[str]) -> np.
     if (room := (rows @ result.x[:-1] - floors).min()) > _LEAST_ROOM:
         return np.asarray(result.x[:-1])
     involved = np.flatnonzero(np.abs(result.ineqlin.marginals) > 1e-12)
-    listed = ", ".join(map(repr, dict.fromkeys(texts[k] for k in involved)))
+    listed = ", ".join(map(repr, dict.fromkeys(texts[k] for k in involved.tolist())))
     if room < -_LEAST_ROOM:
         raise SpecificationError(
             f"The restrictions {listed} contradict one another, given any equalities. "

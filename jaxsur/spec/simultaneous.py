@@ -65,7 +65,7 @@ def from_equations(
     known = {_name(t): t for e in parsed for t in (*e.response.terms, *e.regressors.terms)}
     known |= (listed := terms(declared, "endogenous")) | (extra := terms(excluded, "instruments"))
     forms = {text: _identity(text, table, known) for text in _texts("identities", identities)}
-    defined = [next(iter(form)) for form in forms.values()]
+    defined = [str(next(iter(form))) for form in forms.values()]
     names = list(dict.fromkeys([*(e.response_name for e in parsed), *listed, *defined]))
     if both := [name for name in extra if name in names]:
         raise SpecificationError(f"{both[0]!r} is both endogenous and an instrument. Choose one.")
@@ -157,7 +157,7 @@ def _to_complete(
     names: Sequence[str],
     listed: Sequence[str],
     parsed: Sequence[Equation],
-    defined: Sequence[str | None],
+    defined: Sequence[str],
     identities: int,
     instruments: bool,
 ) -> list[str]:
@@ -190,7 +190,7 @@ def _structure(
     source: Design,
     endogenous: list[str],
     identities: Mapping[str, Linear],
-    defined: Sequence[str | None],
+    defined: Sequence[str],
     completed: Sequence[str],
     lags: Mapping[str, Any] | None,
 ) -> Structure:
@@ -210,9 +210,9 @@ def _structure(
     fixed = np.zeros((len(rows), len(endogenous)))
     fixed[[rows[name] for name in source.responses[:m]], range(m)] = 1
     for j, (text, form) in enumerate(identities.items(), m):
-        for name, weight in form.items():
+        for key, weight in form.items():
             if weight:
-                fixed[rows[name or "Intercept"], j] = weight
+                fixed[rows[key or "Intercept"], j] = weight
         _check_identity(text, values * fixed[:, j], source)
     for label, response, terms in zip(
         source.labels[:m], source.responses, source.terms, strict=False
