@@ -4,6 +4,8 @@ Each takes its key first and follows the dtype of its inputs, so float64 needs
 `jax.enable_x64`. A kernel never raises on bad values: its result is NaN, as its docstring says.
 """
 
+from jaxsur.kernels._kalman import StateEstimates, StateSpace, ffbs, kalman_filter, kalman_smoother
+from jaxsur.kernels._metropolis import MetropolisStep, metropolis_hastings
 from jaxsur.kernels._poly_t import poly_t, poly_t_log_density
 from jaxsur.kernels._recursion import (
     RecursiveDraw,
@@ -23,12 +25,19 @@ from jaxsur.kernels._variates import (
 from jaxsur.kernels._weights import effective_sample_size, importance_weights
 
 __all__ = [
+    "MetropolisStep",
     "RecursiveDraw",
+    "StateEstimates",
+    "StateSpace",
     "effective_sample_size",
+    "ffbs",
     "gamma",
     "importance_weights",
     "inverse_gamma",
     "inverse_wishart",
+    "kalman_filter",
+    "kalman_smoother",
+    "metropolis_hastings",
     "multivariate_normal",
     "normal",
     "omega_from_recursion",
