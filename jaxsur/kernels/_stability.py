@@ -1,5 +1,6 @@
 """Stability of a matrix polynomial by repeated squaring, which needs no eigenvalues."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -28,3 +29,34 @@ def is_stable(coefficients: Array) -> Array:
     power = lax.fori_loop(0, SQUARINGS, lambda _, a: product_last(a, a), companion(coefficients))
     # An overflow leaves NaN, which compares false.
     return (jnp.abs(power) < 1e-6).all((0, 1))
+
+
+@jax.custom_vjp
+def lyapunov(transition: Array, shocks: Array) -> Array:
+    """V = transition V transition' + shocks, all (q, q, ...); NaN where it is unstable."""
+
+    def unsettled(state: tuple[int, Array, Array]) -> Array:
+        size = jnp.abs(state[1]).max((0, 1))
+        return (state[0] < SQUARINGS) & ((size > 1e-9) & (size < 1e30)).any()
+
+    def double(state: tuple[int, Array, Array]) -> tuple[int, Array, Array]:
+        count, power, total = state
+        later = product_last(product_last(power, total), power.swapaxes(0, 1))
+        return count + 1, product_last(power, power), total + later
+
+    _, power, total = lax.while_loop(unsettled, double, (0, transition, shocks))
+    return jnp.where((jnp.abs(power) < 1e-6).all((0, 1)), total, jnp.nan)
+
+
+def _forward(transition: Array, shocks: Array) -> tuple[Array, tuple[Array, Array]]:
+    total = lyapunov(transition, shocks)
+    return total, (transition, total)
+
+
+def _backward(saved: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:
+    transition, total = saved
+    adjoint = lyapunov(transition.swapaxes(0, 1), cotangent)
+    return product_last(adjoint + adjoint.swapaxes(0, 1), product_last(transition, total)), adjoint
+
+
+lyapunov.defvjp(_forward, _backward)

@@ -55,8 +55,12 @@ class Serial(Noise):
 
     @property
     def _proper(self) -> bool:
-        """Whether the prior of the dynamics is proper, and normalised in `log_density`."""
+        """Whether the prior of the dynamics is proper, and normalised but for `_log_mass`."""
         return False
+
+    def _log_mass(self, m: int) -> tuple[float, float]:
+        """The log integral of that prior as `log_density` has it, and its Monte Carlo error."""
+        return 0.0, 0.0
 
     @abstractmethod
     def _expected(self, values: Values, errors: np.ndarray) -> np.ndarray:

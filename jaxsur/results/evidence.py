@@ -15,7 +15,6 @@ from jaxsur.errors import (
     SpecificationError,
     _warn,
 )
-from jaxsur.noise._base import Serial
 from jaxsur.results import _text
 from jaxsur.results.draws import Draws
 from jaxsur.results.source import Source
@@ -132,11 +131,6 @@ def require_proper(model: Source, consequence: str, alternative: str = "") -> No
             f"The prior, {model._prior._describe()}, is improper on {part}, so the model "
             f"{consequence}. Use a proper prior on both the coefficients and the covariance, such "
             f"as priors.Weak(){alternative}."
-        )
-    if isinstance(noise := model._noise, Serial) and not noise._proper:
-        raise SpecificationError(
-            f"The prior on the errors' dynamics, in {noise._describe()}, is not normalised, so the "
-            f"model {consequence}. Give it a scale, as in sd=0.5{alternative}."
         )
 
 

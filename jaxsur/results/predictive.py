@@ -35,6 +35,8 @@ class Chosen(NamedTuple):
 
 
 class Predictive(Draws):
+    _follows_data = True  # whether serial errors in the fit's rows follow the observed ones
+
     def _law(self, values: Mapping[str, np.ndarray], rows: Rows) -> Law | Tied:
         """The distribution of some rows' responses under some draws.
 
@@ -48,7 +50,7 @@ class Predictive(Draws):
         noise = self._model._noise
         if not isinstance(noise, Serial):
             return law
-        if rows.positions is None:
+        if rows.positions is None or not self._follows_data:
             return law._replace(scale=noise._stationary(values))
         at = np.asarray(rows.positions)
         first = 0 if noise._memory is None else max(0, at.min() - noise._memory)
