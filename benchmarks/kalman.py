@@ -11,7 +11,8 @@ from benchmarks.measure import Effort, Tables, timed
 from jaxsur import kernels
 from jaxsur.samplers.runtime import call, program, serial_blas
 
-_BATCH = 256
+_BATCH = 1024
+_SMALL_BATCH = 256  # in which the filter is a larger share of the time
 
 
 def run(quick: bool) -> Tables:
@@ -20,11 +21,13 @@ def run(quick: bool) -> Tables:
     for n, m, q in [(500, 2, 4)] if quick else [(28, 5, 8), (500, 2, 4), (500, 5, 20)]:
         model, y = _problem(n, m, q)
         ours = _BATCH / _seconds(partial(_paths, model, y), effort)
+        fewer = _SMALL_BATCH / _seconds(partial(_paths, model, y, _SMALL_BATCH), effort)
         peers, gap = _statsmodels(model, y, effort)
         rows[f"n={n}, m={m}, q={q}"] = {
             "jaxsur": ours,
             **peers,
             "times the fastest": ours / max(peers.values()),
+            f"the same, {_SMALL_BATCH} a call": fewer / max(peers.values()),
             "largest gap in means, in mcse": gap,
         }
     yield f"FFBS: paths a second on one thread, {_BATCH} a call", pd.DataFrame(rows).T
@@ -33,7 +36,7 @@ def run(quick: bool) -> Tables:
     for n in (500, 5000) if quick else (500, 1000, 2000, 5000):
         model, y = _problem(n, 2, 4)
         with jax.enable_x64(True):
-            used = program(_batch, (), jax.random.key(0), model, y).memory_analysis()
+            used = program(_batch, (_BATCH,), jax.random.key(0), model, y).memory_analysis()
         total = used.argument_size_in_bytes + used.temp_size_in_bytes + used.output_size_in_bytes
         sizes[n] = {"seconds": _seconds(partial(_paths, model, y), effort), "MB": total / 1e6}
     table = pd.DataFrame(sizes).T.rename_axis("periods")
@@ -50,12 +53,12 @@ def _problem(n: int, m: int, q: int) -> tuple[kernels.StateSpace, np.ndarray]:
     return kernels.StateSpace(design, np.eye(m), eye, 0.1 * eye, np.zeros(q), 10 * eye), y
 
 
-def _batch(key: jax.Array, model: kernels.StateSpace, y: jax.Array) -> jax.Array:
-    return kernels.ffbs(key, model, y, (_BATCH,))
+def _batch(count: int, key: jax.Array, model: kernels.StateSpace, y: jax.Array) -> jax.Array:
+    return kernels.ffbs(key, model, y, (count,))
 
 
-def _paths(model: kernels.StateSpace, y: np.ndarray) -> Any:
-    return call(_batch, (), jax.random.key(0), model, y)
+def _paths(model: kernels.StateSpace, y: np.ndarray, count: int = _BATCH) -> Any:
+    return call(_batch, (count,), jax.random.key(0), model, y)
 
 
 def _seconds(function: Any, effort: Effort) -> float:
