@@ -16,6 +16,7 @@ from jaxsur.errors import (
 )
 from jaxsur.models.sem import SEM
 from jaxsur.models.sur import SUR
+from jaxsur.models.tvp import TVP
 from jaxsur.results.comparison import compare
 from jaxsur.results.evidence import partial_bayes_factor
 from jaxsur.results.fit import Fit
@@ -24,6 +25,7 @@ from jaxsur.results.prediction import Prediction
 __all__ = [
     "SEM",
     "SUR",
+    "TVP",
     "DataError",
     "Fit",
     "ImproperPosteriorError",

@@ -4,12 +4,14 @@ from jaxsur.priors._base import Prior
 from jaxsur.priors._conjugate import RecursiveConjugate
 from jaxsur.priors._custom import Custom
 from jaxsur.priors._default import Jeffreys, Weak
+from jaxsur.priors._drifting import Drifting
 from jaxsur.priors._hierarchical import Hierarchical
 from jaxsur.priors._normal import Normal
 from jaxsur.priors._shrinkage import Shrinkage
 
 __all__ = [
     "Custom",
+    "Drifting",
     "Hierarchical",
     "Jeffreys",
     "Normal",

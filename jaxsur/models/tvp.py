@@ -1,0 +1,285 @@
+"""Regressions whose coefficients drift over time."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from jaxsur import noise
+from jaxsur.errors import ImproperPosteriorError, SpecificationError
+from jaxsur.models import _drift
+from jaxsur.models._run import checked_run
+from jaxsur.priors import Jeffreys, Prior, Weak
+from jaxsur.priors._drifting import Drifting
+from jaxsur.results.draws import describe_size
+from jaxsur.results.drifting import DriftingFit
+from jaxsur.results.parameters import Block, system_blocks
+from jaxsur.samplers import drift_importance
+from jaxsur.samplers.drift_gibbs import Interweaving
+from jaxsur.samplers.driver import Run, run_chains
+from jaxsur.samplers.health import weight_problem
+from jaxsur.samplers.runtime import serial_blas
+from jaxsur.samplers.sample import Sample
+from jaxsur.spec import build
+from jaxsur.spec.arguments import choice
+from jaxsur.spec.checks import check_design
+from jaxsur.spec.design import Design
+from jaxsur.spec.series import periods
+
+_FORMS = ("diagonal", "full", "scalar")
+_MOST_WEIGHTED = 24  # variance parameters for which `auto` tries importance sampling
+_LEAST_SHARE = 0.1  # ESS as a share of the draws
+
+
+class TVP:
+    """y_t = X_t β_t + ε_t, with β_t = A0 θ_t + u_t and θ_t = T θ_(t-1) + η_t.
+
+    By default each coefficient is its own random walk: β_t = θ_t. With `pooled=True` there is one
+    state for each term, from which each equation's coefficient deviates; `loadings` gives any
+    other A0. `transition` is T: a number, a diagonal or a matrix. `constant` lists coefficients or
+    terms that neither drift nor deviate.
+
+    The covariances of ε, η and u are set by `errors` ("full" by default), `drift` and `deviation`
+    ("diagonal"): each is "diagonal", "full" or "scalar". `deviation` may also be "shared", one
+    full matrix for all equations, or "none", its default without pooling or loadings.
+    `restricted=True` is Min and Zellner's (1993) form: scalar, scalar and shared.
+
+    The prior is `priors.Weak()` or a `priors.Drifting`. Absent periods and dropped rows are
+    missing observations. A model is checked when it is built and never changes afterwards.
+    """
+
+    def __init__(
+        self,
+        equations: Mapping[Any, str] | Sequence[str] | str,
+        data: Any,
+        *,
+        pooled: bool = False,
+        transition: Any = None,
+        prior: Prior | None = None,
+        constant: Iterable[str] | str = (),
+        errors: str | None = None,
+        drift: str | None = None,
+        deviation: str | None = None,
+        restricted: bool = False,
+        loadings: Any = None,
+        time: str | None = None,
+        missing: str = "drop",
+    ) -> None:
+        self._prepare(
+            build.from_formulas(equations, data, missing=missing, time=time),
+            pooled=pooled,
+            transition=transition,
+            prior=prior,
+            constant=constant,
+            errors=errors,
+            drift=drift,
+            deviation=deviation,
+            restricted=restricted,
+            loadings=loadings,
+        )
+
+    @classmethod
+    def from_panel(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        entity: str,
+        time: str,
+        missing: str = "drop",
+        **options: Any,
+    ) -> Self:
+        """One equation for each entity of long data. The options are those of `TVP`."""
+        design = build.from_panel(formula, data, entity=entity, time=time, missing=missing)
+        model = cls.__new__(cls)
+        model._prepare(design, **options)
+        return model
+
+    @classmethod
+    def from_arrays(
+        cls, y: Any, xs: Iterable[Any], *, missing: str = "drop", **options: Any
+    ) -> Self:
+        """From y (n, m) and m arrays (n, p_j), named y0, y1, ... and x0, x1, ...; no intercept."""
+        model = cls.__new__(cls)
+        model._prepare(build.from_arrays(y, xs, missing=missing), **options)
+        return model
+
+    def _prepare(
+        self,
+        design: Design,
+        *,
+        pooled: bool = False,
+        transition: Any = None,
+        prior: Prior | None = None,
+        constant: Iterable[str] | str = (),
+        errors: str | None = None,
+        drift: str | None = None,
+        deviation: str | None = None,
+        restricted: bool = False,
+        loadings: Any = None,
+    ) -> None:
+        prior = Weak() if prior is None else prior
+        if isinstance(prior, Jeffreys):
+            raise ImproperPosteriorError(
+                "The likelihood stays positive as a variance of drifting coefficients goes to "
+                "zero, so Jeffreys's prior gives no posterior. Use priors.Weak() or Drifting()."
+            )
+        if not isinstance(prior, Weak | Drifting):
+            raise SpecificationError(
+                f"TVP takes priors.Weak() or priors.Drifting(...), not {prior!r}."
+            )
+        if restricted:
+            if (errors, drift, deviation) != (None, None, None):
+                raise SpecificationError(
+                    "restricted=True sets errors, drift and deviation. Give it or them."
+                )
+            errors, drift, deviation = "scalar", "scalar", "shared"
+        if deviation is None:
+            deviation = "diagonal" if pooled or loadings is not None else "none"
+        forms = {
+            "omega": choice("errors", "full" if errors is None else errors, _FORMS),
+            "drift": choice("drift", "diagonal" if drift is None else drift, _FORMS),
+        }
+        if choice("deviation", deviation, (*_FORMS, "shared", "none")) != "none":
+            forms["deviation"] = deviation
+        self._design, self._prior, self._noise = design, prior, noise.Normal()
+        self._periods = periods(design)
+        self._times = _drift.time_axis(design.index, self._periods)
+        self._shape = shape = _drift.structure(
+            design, pooled, loadings, transition, constant, forms
+        )
+        self._loadings, self._transition = shape.loadings, shape.transition
+        self._state_names = shape.names
+        explicit = prior if isinstance(prior, Drifting) else Drifting()
+        with serial_blas():
+            check_design(
+                design, flat=explicit.covariance is None and len(shape.names) == len(shape.loadings)
+            )
+            self._space = _drift.state_space(design, self._periods, shape, explicit)
+
+    @property
+    def prior(self) -> Prior:
+        return self._prior
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The equations' labels, in order."""
+        return self._design.labels
+
+    @property
+    def coefficient_names(self) -> tuple[str, ...]:
+        return self._design.coefficient_names
+
+    def fit(
+        self,
+        draws: int = 10_000,
+        *,
+        seed: int | None = None,
+        method: str = "auto",
+        chains: int | None = None,
+        warmup: int | None = None,
+        progress: bool | None = None,
+    ) -> DriftingFit:
+        """Sample the posterior. `method` is "auto", "dmc", "gibbs" or "nuts"; see `SUR.fit`."""
+        method = choice("method", method, ("auto", "dmc", "gibbs", "nuts"))
+        run = checked_run(draws, seed, chains, warmup, progress)
+        with serial_blas():
+            if method == "auto":
+                sample, method, reason = self._automatic(run)
+            else:
+                sample, reason = self._sample(method, run), ""
+            return DriftingFit(
+                self._design,
+                sample,
+                method=method,
+                reason=reason,
+                seed=run.seed,
+                prior=self._prior._describe(),
+                blocks=self._blocks(),
+                model=self,
+            )
+
+    def _automatic(self, run: Run) -> tuple[Sample, str, str]:
+        reason = f"{self._space.dimension} variance parameters are too many to weight"
+        if self._space.dimension <= _MOST_WEIGHTED:
+            scheme, share, _ = drift_importance.calibrated(self._space, run)
+            reason = f"the weights had an ESS of {share:.0%} of a pilot run's draws"
+            if share >= _LEAST_SHARE:
+                sample = drift_importance.sample(scheme, run)
+                if weight_problem(sample.log_weights, sample.health) is None:
+                    return sample, "dmc", reason
+                del sample
+                reason = "the weights were degenerate in a full run"
+        return self._sample("gibbs", run), "gibbs", reason
+
+    def _sample(self, method: str, run: Run) -> Sample:
+        space = self._space
+        if method == "dmc":
+            return drift_importance.sample(drift_importance.calibrated(space, run).scheme, run)
+        if method == "gibbs":
+            return run_chains(Interweaving(), space, run)
+        from jaxsur.baselines import drifting
+        from jaxsur.samplers.nuts import run_model
+
+        arguments = (space, *drift_importance.locate(space))
+        return run_model(drifting.model, drifting.finish, arguments, run)
+
+    def _log_evidence(
+        self, mask: np.ndarray | None, run: Run
+    ) -> tuple[float, float, tuple[str, ...]]:
+        """The log marginal likelihood of the rows in a mask, its error and any doubts."""
+        space = self._space
+        if mask is not None:
+            kept = np.zeros(space.y.shape)
+            kept[:, self._periods[mask]] = 1
+            space = space._replace(
+                y=space.y * kept,
+                z=space.z * kept[..., None],
+                observed=kept if space.observed is None else kept * space.observed,
+                exposure=None if space.exposure is None else space.exposure * kept[..., None],
+            )
+        with serial_blas():
+            return drift_importance.log_evidence(space, run)
+
+    def _blocks(self) -> tuple[Block, ...]:
+        beta, omega, correlations = system_blocks(self._design)
+        states, coefficients = self._state_names, self.coefficient_names
+        blocks = [beta, omega, correlations]
+        if self._shape.forms["omega"] != "full":
+            blocks[1:] = [self._variances("omega", "equation", self.labels)]
+        blocks.append(self._variances("drift", "state", states))
+        if "deviation" in self._space.spreads:
+            blocks.append(self._variances("deviation", "coefficient", coefficients))
+        return (*blocks, Block("states", {"time": list(self._times), "state": states}))
+
+    def _variances(self, key: str, axis: str, names: Sequence[str]) -> Block:
+        """Names for the distinct variances of a covariance matrix."""
+        form, spread = self._shape.forms[key], self._space.spreads.get(key)
+        terms = [term for equation in self._design.terms for term in equation]
+        positions: dict[str, tuple[int, ...]] = {}
+        for i in [] if spread is None else np.flatnonzero(np.diag(spread.pattern)).tolist():
+            name = terms[i] if form == "shared" else names[i]
+            name = f"{name},{name}" if key == "omega" else name
+            positions.setdefault(key if form == "scalar" else f"{key}[{name}]", (i, i))
+        return Block(key, {axis: names, f"other_{axis}": names}, positions)
+
+    def _assumptions(self) -> list[tuple[str, str]]:
+        """What a printed model or fit says besides its prior."""
+        shape, q = self._shape, len(self._state_names)
+        law = "random walk" if (shape.transition == np.eye(q)).all() else "given transition"
+        text = f"{q} over {len(self._times):,} periods, {law}"
+        forms = "; ".join(f"{key} {form}" for key, form in shape.forms.items())
+        lines = [("States", text), ("Forms", forms)]
+        if shape.fixed.any():
+            lines.append(("Fixed", ", ".join(np.array(self.coefficient_names)[shape.fixed])))
+        return lines
+
+    def __repr__(self) -> str:
+        design = self._design
+        lines = [f"TVP: {describe_size(design)}"]
+        for label, response, terms in zip(
+            design.labels, design.responses, design.terms, strict=True
+        ):
+            lines.append(f"  {label}: {response} ~ {' + '.join(terms) or '0'}")
+        notes = [("Prior", self._prior._describe()), *self._assumptions()]
+        return "\n".join(lines + [f"{name}: {text}" for name, text in notes])

@@ -1,0 +1,53 @@
+"""Explicit priors for drifting coefficients."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+from jaxsur.errors import SpecificationError
+from jaxsur.priors._base import Prior, Resolved
+from jaxsur.priors._values import assign, describe, freeze, freeze_matrix
+from jaxsur.samplers.standardise import Standardised
+from jaxsur.spec.arguments import real
+from jaxsur.spec.design import Design
+
+
+@dataclass(frozen=True, kw_only=True)
+class Drifting(Prior):
+    """The prior of a `TVP` model, in the data's units. What is left out is as in `Weak`.
+
+    The state before the first period is N(`mean`, `covariance`). Ω is inverse Wishart with `df`
+    and `scale`, and the drift's and the deviations' covariances with theirs. Where a covariance
+    is diagonal or scalar, each variance is inverse gamma(df / 2, scale / 2). A scale or the
+    covariance is a number, a diagonal or a matrix.
+    """
+
+    mean: Any = None
+    covariance: Any = None
+    df: float | None = None
+    scale: Any = None
+    drift_df: float | None = None
+    drift_scale: Any = None
+    deviation_df: float | None = None
+    deviation_scale: Any = None
+
+    def __post_init__(self) -> None:
+        if self.mean is not None:
+            assign(self, mean=freeze("mean", self.mean))
+        if self.covariance is not None:
+            assign(self, covariance=freeze_matrix("covariance", self.covariance))
+        for prefix in ("", "drift_", "deviation_"):
+            df, scale = f"{prefix}df", f"{prefix}scale"
+            if (getattr(self, df) is None) != (getattr(self, scale) is None):
+                raise SpecificationError(f"Give both {df} and {scale}, or neither.")
+            if getattr(self, df) is not None:
+                assign(self, **{df: real(df, getattr(self, df), above=0)})
+                assign(self, **{scale: freeze_matrix(scale, getattr(self, scale))})
+
+    def _resolve(self, design: Design, data: Standardised) -> Resolved:
+        raise SpecificationError(
+            "priors.Drifting is for jaxsur.TVP. For fixed coefficients use priors.Normal."
+        )
+
+    def _describe(self) -> str:
+        given = ((field.name, getattr(self, field.name)) for field in fields(self))
+        return f"Drifting({', '.join(f'{k}={describe(v)}' for k, v in given if v is not None)})"

@@ -1,0 +1,257 @@
+"""The posterior of drifting coefficients, in standard coordinates and with the draws last.
+
+The filter takes one whitened observation at a time, and paths come from Durbin and Koopman's
+(2002) simulation smoother, so no step in time factorises a matrix and noise may be singular.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import erfc
+
+from jaxsur.kernels._elementary import log
+from jaxsur.kernels._small import (
+    cholesky_last,
+    diagonal_last,
+    dot_first,
+    lower_last,
+    outer_last,
+    solve_lower_last,
+    sum_first,
+)
+from jaxsur.kernels._variates import normal
+from jaxsur.samplers.standardise import Arrays
+
+_HALF_LOG_2PI = math.log(2 * math.pi) / 2
+
+# One for each `Spread`: standard deviations (d, draws), or a lower triangular root (d, d, draws).
+Roots = dict[str, Array]
+
+
+class Spread(NamedTuple):
+    """A covariance of N things, made of R copies of a diagonal or full block S (d, d).
+
+    With `df`, S is inverse Wishart, or each variance inverse gamma. Without, its standard
+    deviations are half-normal and its correlation matrix is uniform.
+    """
+
+    embedding: Arrays  # (R, N, d): the covariance is Σ_r E_r S E_r'
+    place: Arrays  # (N,): each thing's row of S
+    pattern: Arrays  # (N, N): what multiplies S[place, place] in the data's units
+    # (d,) if S is diagonal, else (d, d): a root of the inverse Wishart's scale, or the half-normal
+    # scales on a diagonal.
+    scale: Arrays
+    df: Arrays | None
+    log_constant: Arrays
+
+    @property
+    def full(self) -> bool:
+        return self.scale.ndim == 2
+
+    @property
+    def size(self) -> int:
+        d = len(self.scale)
+        return d * (d + 1) // 2 if self.full else d
+
+    def root(self, point: Array) -> tuple[Array, Array]:
+        """A root from unconstrained parameters (size, draws), and their log prior density."""
+        d = len(self.scale)
+        x, scale = point[:d], self.scale[..., None]
+        shape = lower_last(jnp.ones_like(x), point[d:]) if self.full else None
+        if self.df is not None:
+            root = jnp.exp(x) if shape is None else jnp.exp(x)[:, None] * shape
+            ratio = scale / root if shape is None else _inverse_times(root, scale)
+            squares = (ratio**2).reshape(-1, x.shape[-1]).sum(0)
+            return root, self.log_constant - self.df * x.sum(0) - squares / 2
+        # The exponential quantile of Φ(x). Unlike a logarithm, it has no long tail towards zero.
+        tail = erfc(jnp.where(x < 0, -x, x) / math.sqrt(2)) / 2
+        size = jnp.where(x < 0, -jnp.log1p(-tail), -log(tail))
+        density = self.log_constant + (size - size**2 / 2 - x**2 / 2).sum(0)
+        if shape is None:
+            return scale * size, density
+        squares = (shape**2).sum(1)
+        root = (diagonal_last(scale) * size / jnp.sqrt(squares))[:, None] * shape
+        return root, density - (d + 1) / 2 * log(squares).sum(0)
+
+    def covariance(self, root: Array, units: Arrays | None = None) -> Array:
+        """(N, N, draws), in the data's units or else in these."""
+        pattern = self.pattern if units is None else self.pattern / units / units[:, None]
+        if self.full:
+            return outer_last(root)[self.place][:, self.place] * pattern[..., None]
+        return (root**2)[self.place] * pattern[..., None]
+
+    def loaded(self, root: Array, embedding: Arrays | None = None) -> Array:
+        """The effects (R d, ..., draws) of standard normals, through an embedding (R, ..., d)."""
+        columns = jnp.moveaxis(self.embedding if embedding is None else embedding, -1, 1)
+        if self.full:
+            effects = jnp.einsum("ri...,ijb->rj...b", columns, root)
+        else:
+            effects = columns[..., None] * jnp.expand_dims(root, range(1, columns.ndim - 1))
+        return effects.reshape(math.prod(effects.shape[:2]), *effects.shape[2:])
+
+
+def _inverse(lower: Array) -> Array:
+    eye = np.eye(len(lower)).reshape(lower.shape[:2] + (1,) * (lower.ndim - 2))
+    return solve_lower_last(jnp.broadcast_to(eye, lower.shape), lower)
+
+
+def _inverse_times(lower: Array, right: Arrays) -> Array:
+    return dot_first(_inverse(lower).swapaxes(0, 1)[:, :, None], jnp.asarray(right)[:, None])
+
+
+def _times(matrix: Arrays, vectors: Array) -> Array:
+    """matrix · vectors (q, ...), for a matrix or its diagonal."""
+    if matrix.ndim == 1:
+        return jnp.expand_dims(matrix, range(1, vectors.ndim)) * vectors
+    return jnp.tensordot(matrix, vectors, 1)
+
+
+class Latent(NamedTuple):
+    """A draw of the states, and the standard normals behind it."""
+
+    first: Array  # (q, draws): θ_0 = mean + root · first
+    shocks: Array  # (R d, periods, draws)
+    path: Array  # (periods, q, draws)
+    whitener: Array  # (m, m, periods or 1, draws): the inverse root of a row's covariance
+
+
+class StateSpace(NamedTuple):
+    """The data on a gapless time axis, zero where they are unobserved, and the prior."""
+
+    y: Arrays  # (m, periods)
+    z: Arrays  # (m, periods, q): X_t A0
+    observed: Arrays | None  # (m, periods), of zeros and ones
+    exposure: Arrays | None  # (R, m, periods, d): X_t times the deviations' embedding
+    transition: Arrays  # (q,) or (q, q)
+    mean: Arrays  # (q,), of θ_0
+    root: Arrays  # (q, q)
+    spreads: dict[str, Spread]  # "omega", and any of "drift" and "deviation"
+    y_units: Arrays
+    state_units: Arrays
+    loadings: Arrays  # (K, q), in the data's units
+
+    @property
+    def dimension(self) -> int:
+        return sum(spread.size for spread in self.spreads.values())
+
+    def roots(self, point: Array) -> tuple[Roots, Array]:
+        """From parameters (dimension, draws), with their log prior density."""
+        roots, density, start = {}, jnp.zeros(point.shape[1]), 0
+        for name, spread in sorted(self.spreads.items()):
+            roots[name], part = spread.root(point[start : start + spread.size])
+            density, start = density + part, start + spread.size
+        return roots, density
+
+    def whitener(self, roots: Roots) -> Array:
+        """The inverse Cholesky factor of Ω + X_t B0 X_t' on the observed cells."""
+        eye = np.eye(len(self.y))[..., None, None]
+        total = self.spreads["omega"].covariance(roots["omega"], self.y_units)[:, :, None]
+        if self.exposure is not None:
+            spread, root = self.spreads["deviation"], roots["deviation"]
+            if spread.full:
+                total = total + outer_last(spread.loaded(root, self.exposure).swapaxes(0, 1))
+            else:
+                total = total + eye * ((self.exposure**2).sum(0) @ root**2)
+        if self.observed is not None:
+            total = jnp.where((self.observed * self.observed[:, None])[..., None] > 0, total, eye)
+        return _inverse(cholesky_last(total))
+
+    def _filter(
+        self, roots: Roots, whitener: Array, noise: tuple[Array, Array, Array] | None
+    ) -> tuple[Array, Array, Array, Array]:
+        """Whitened regressors, and each cell's gain, innovation and innovation variance.
+
+        `noise` perturbs the first state, the later ones and the observations.
+        """
+        (m, _, q), draws = self.z.shape, whitener.shape[-1]
+        columns = whitener.transpose(1, 2, 0, 3)
+        y = dot_first(columns, jnp.asarray(self.y)[:, :, None, None])
+        z = dot_first(columns[:, :, :, None], jnp.asarray(self.z)[:, :, None, :, None])
+        mean, pushes, drift = jnp.broadcast_to(self.mean[:, None], (q, draws)), None, 0.0
+        if noise is not None:
+            mean, pushes, y = mean + noise[0], noise[1], y - noise[2]
+        if "drift" in roots:
+            drift = self.spreads["drift"].covariance(roots["drift"], self.state_units)  # type: ignore[assignment]
+
+        def observe(state: tuple, cell: tuple) -> tuple[tuple, tuple]:
+            (mean, covariance), (value, row) = state, cell
+            cross = dot_first(covariance, row[:, None])
+            variance = 1 + dot_first(row, cross)
+            error, gain = value - dot_first(row, mean), cross * (1 / variance)
+            state = (mean + gain * error, covariance - cross * cross[:, None] * (1 / variance))
+            return state, (gain, error, variance)
+
+        def period(state: tuple, inputs: tuple) -> tuple[tuple, tuple]:
+            mean = _times(self.transition, state[0])
+            half = _times(self.transition, state[1]).swapaxes(0, 1)
+            state = (
+                mean if inputs[0] is None else mean + inputs[0],
+                _times(self.transition, half) + drift,
+            )
+            return lax.scan(observe, state, inputs[1:], unroll=m <= 2)
+
+        covariance = jnp.broadcast_to((self.root @ self.root.T)[..., None], (q, q, draws))
+        return z, *lax.scan(period, (mean, covariance), (pushes, y, z))[1]
+
+    def log_density(self, point: Array) -> Array:
+        """log p(y, point) for y in the data's units, with the states integrated out."""
+        roots, density = self.roots(point)
+        whitener = self.whitener(roots)
+        _, _, errors, variances = self._filter(roots, whitener, None)
+        m, n = self.y.shape
+        counts = np.full(m, n) if self.observed is None else self.observed.sum(1)
+        density += log(diagonal_last(whitener)).sum((0, 1)) * (n // whitener.shape[2])
+        density -= sum_first((errors**2 / variances + log(variances)).sum(0)) / 2
+        return density - counts @ (jnp.log(self.y_units) + _HALF_LOG_2PI)
+
+    def smooth(self, key: Array, roots: Roots) -> Latent:
+        """An exact draw of the states given the covariances."""
+        (m, n, q), whitener = self.z.shape, self.whitener(roots)
+        draws = whitener.shape[-1]
+        effects = jnp.zeros((0, q, draws))
+        if "drift" in roots:
+            effects = self.spreads["drift"].loaded(roots["drift"])
+        white = normal(key, (q + (m + len(effects)) * n, draws))
+        first, rest = white[:q], white[q:].reshape(-1, n, draws)
+
+        def pushes(shocks: Array) -> Array:
+            return dot_first(effects[:, None], shocks[:, :, None])
+
+        noise = (self.root @ first, pushes(rest[m:]), rest[:m].swapaxes(0, 1))
+        z, gains, errors, variances = self._filter(roots, whitener, noise)
+
+        def recall(score: Array, cell: tuple) -> tuple[Array, None]:
+            row, gain, surprise = cell
+            return score + row * (surprise - dot_first(gain, score)), None
+
+        def back(score: Array, cells: tuple) -> tuple[Array, Array]:
+            score = lax.scan(recall, score, cells, reverse=True, unroll=m <= 2)[0]
+            return _times(self.transition.T, score), score
+
+        cells = (z, gains, errors / variances)
+        score, scores = lax.scan(back, jnp.zeros((q, draws)), cells, reverse=True)
+        first += self.root.T @ score
+        shocks = rest[m:] + dot_first(
+            effects.swapaxes(0, 1)[:, :, None], scores.swapaxes(0, 1)[:, None]
+        )
+        path = self.propagate(self.mean[:, None] + self.root @ first, pushes(shocks))
+        return Latent(first, shocks, path, whitener)
+
+    def propagate(self, start: Array, pushes: Array) -> Array:
+        """The path (periods, q, ...) of x_t = T x_(t-1) + push_t."""
+
+        def forward(state: Array, push: Array) -> tuple[Array, Array]:
+            state = _times(self.transition, state) + push
+            return state, state
+
+        return lax.scan(forward, start, pushes)[1]
+
+    def report(self, roots: Roots, path: Array) -> dict[str, Array]:
+        """The values to keep, in the data's units."""
+        states = path * self.state_units[:, None]
+        values = {"drift": jnp.zeros((path.shape[1], *path.shape[1:]))}
+        values |= {name: self.spreads[name].covariance(root) for name, root in roots.items()}
+        return values | {"states": states, "beta": self.loadings @ states[-1]}
