@@ -20,6 +20,9 @@ from jaxsur.kernels._variates import normal
 
 _ROUNDING = 32  # a spread of this many rounding errors is taken for zero
 
+_Pair = tuple[Array, Array]
+_Triple = tuple[Array, Array, Array]
+
 
 class StateSpace(NamedTuple):
     """y_t = Z_t x_t + G_t e_t and x_(t+1) = T x_t + R u_t, with e and u standard normal.
@@ -74,13 +77,14 @@ def kalman_filter(model: StateSpace, y: ArrayLike) -> StateEstimates:
         return period.mean + period.root @ period.shift, _square(spread)
 
     periods = _forward(model, y)
-    return StateEstimates(*lax.map(estimate, periods), periods.log_likelihood)
+    means, roots = lax.map(estimate, periods)
+    return StateEstimates(means, roots, periods.log_likelihood)
 
 
 def kalman_smoother(model: StateSpace, y: ArrayLike) -> StateEstimates:
     """Each state given all of y (n, m), which is read as by `kalman_filter`."""
 
-    def step(later: tuple[Array, Array], period: _Period) -> tuple[tuple[Array, Array], ...]:
+    def step(later: _Pair, period: _Period) -> tuple[_Pair, _Pair]:
         mean = period.shift + period.gain @ later[0]
         root = _square(jnp.hstack([period.gain @ later[1], period.rest]))
         return (mean, root), (period.mean + period.root @ mean, period.root @ root)
@@ -120,9 +124,7 @@ def _forward(model: StateSpace, y: ArrayLike) -> _Period:
     # A missing cell becomes the statement 0 = 0.
     design, noise = jnp.where(seen[..., None], design, 0), jnp.where(seen[..., None], noise, 0)
 
-    def step(
-        state: tuple[Array, ...], inputs: tuple[Array, ...]
-    ) -> tuple[tuple[Array, ...], _Period]:
+    def step(state: _Triple, inputs: _Triple) -> tuple[_Triple, _Period]:
         (mean, root, largest), (z, g, y) = state, inputs
         # A root keeps the rounding errors of the largest values that it has held.
         largest = jnp.maximum(largest, jnp.abs(root).sum(1))
