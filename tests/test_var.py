@@ -199,3 +199,9 @@ def test_no_regressors_marginal_likelihood_and_nuts():
         assert abs(row["mean"] - special.softmax(logs) @ phi) < 4 * row["mcse"]
     estimate = fit.log_marginal_likelihood()
     assert abs(estimate.value - special.logsumexp(logs)) < 4 * estimate.mcse
+
+
+@pytest.mark.slow
+def test_importance_sampling_warns_near_a_unit_root():
+    with pytest.warns(jaxsur.errors.SamplingWarning, match="unit root"):
+        jaxsur.SUR("y ~ 1", single(1.0), noise=noise.VAR()).fit(seed=0, method="dmc")

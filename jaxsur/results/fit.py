@@ -7,7 +7,7 @@ from jaxsur.results.forecast import Forecasts
 from jaxsur.results.imputed import Imputed
 from jaxsur.results.marginals import Marginals
 from jaxsur.results.pooling import Pooling
-from jaxsur.results.serial import SerialEvidence, refuse_simultaneous
+from jaxsur.results.serial import SerialEvidence, refuse_simultaneous, unit_root_cautions
 from jaxsur.results.statements import Statements
 
 
@@ -19,5 +19,8 @@ class Fit(Criteria, SerialEvidence, Forecasts, Imputed, Marginals, Pooling, Stat
     """
 
     def __init__(self, *arguments: Any, model: Any = None, **options: Any) -> None:
-        refuse_simultaneous(model)
+        if model is not None:
+            refuse_simultaneous(model)
+            doubts = unit_root_cautions(model, options["method"])
+            options["cautions"] = (*options.get("cautions", ()), *doubts)
         super().__init__(*arguments, model=model, **options)

@@ -31,6 +31,17 @@ def refuse_simultaneous(model: Source) -> None:
         )
 
 
+def unit_root_cautions(model: Source, method: str) -> tuple[str, ...]:
+    """Importance weights can look healthy while they miss the funnel at a unit root."""
+    serial = method == "dmc" and isinstance(model._noise, Serial)
+    if not (serial and getattr(model._posterior.errors, "persistent", False)):
+        return ()
+    return (
+        "The errors may be near a unit root, where importance sampling can miss the tails of the "
+        "coefficients. Use method='gibbs'.",
+    )
+
+
 class SerialEvidence(Evidence):
     def log_marginal_likelihood(
         self, draws: int = _DRAWS, *, seed: int | None = None

@@ -144,6 +144,11 @@ class AutoregressiveErrors(NamedTuple):
         return float(self.heaviest)
 
     @property
+    def persistent(self) -> bool:
+        """Whether the data leave room for a unit root, and so for a funnel in the coefficients."""
+        return self.tail <= 3 and len(self.lagged.positions) > 0
+
+    @property
     def footprint(self) -> int:
         return self.lagged.footprint
 
