@@ -2,6 +2,7 @@
 
 Given Θ, filtering the columns leaves an ordinary system. Θ moves by Chib and Greenberg's (1995)
 tailored proposal: a Gauss-Newton step given δ and Ω, from a linearisation made once at the mode.
+In short series that is too narrow, so it takes turns with one that has the posterior's moments.
 """
 
 import math
@@ -18,11 +19,11 @@ from jaxsur.kernels._small import cholesky_last, diagonal_last, dot_first, sum_f
 from jaxsur.kernels._stability import is_stable
 from jaxsur.kernels._variates import bartlett
 from jaxsur.samplers.likelihood import NormalErrors
-from jaxsur.samplers.moving_average_mode import linearise, mode
+from jaxsur.samplers.moving_average_mode import Matched, linearise, match_moments, mode
 from jaxsur.samplers.standardise import Arrays, Standardised, Units, trailing
 
 _PROPOSAL_DF = 12
-_LOCAL_SHARE = 0.2
+_LOCAL_SHARE, _TAILORED_SHARE = 0.15, 0.2
 _SHORTEST_STEP = 0.05  # of a local move, in the proposal's standard deviations
 
 
@@ -53,7 +54,7 @@ class Chain(NamedTuple):
     filtered: Array  # (n, m, K + 1): the columns' innovations under this Θ
     omega: Array
     precision: Array
-    acceptance: Array  # the probability for the latest tailored proposal
+    acceptance: Array  # (2,): the probability for the latest proposal, and the latest tailored one
 
 
 class MovingAverageErrors(NamedTuple):
@@ -64,6 +65,7 @@ class MovingAverageErrors(NamedTuple):
     columns: Arrays  # (n, m, K + 1): e_t = columns[t] · (-δ, 1)
     mode: Arrays  # (order, m, m)
     linear: Arrays  # (n, m, d + 1, K + 1): -∂u/∂Θ and then u at the mode, as such columns
+    matched: Matched
     tightness: Arrays  # the prior precision of each element of Θ
     log_constant: Arrays  # of that prior
 
@@ -87,9 +89,12 @@ class MovingAverageErrors(NamedTuple):
         if sd is not None:
             tightness = sd**-2.0
             constant = -order * m * m * math.log(math.sqrt(2 * math.pi) * sd) - log_mass
-        theta = mode(columns, order, data.n + df, scale, tightness)
+        problem = (columns, order, data.n + df, scale, tightness)
+        point, curvature = mode(*problem)
+        matched = match_moments(*problem, point, curvature)
+        theta = point[: order * m * m].reshape(order, m, m)
         normal, linear = NormalErrors.build(data, df, scale), linearise(theta, columns)
-        return cls(normal, scale, columns, theta, linear, *np.array([tightness, constant]))
+        return cls(normal, scale, columns, theta, linear, matched, *np.array([tightness, constant]))
 
     @property
     def guess(self) -> Arrays:
@@ -139,14 +144,14 @@ class MovingAverageErrors(NamedTuple):
         theta = self.mode * shrink[:, None, None]
         identity = jnp.eye(len(self.scale), dtype=delta.dtype)
         filtered = innovations(theta[..., None], self.columns)
-        return Chain(theta, filtered, identity, identity, jnp.zeros((), delta.dtype))
+        return Chain(theta, filtered, identity, identity, jnp.zeros(2, delta.dtype))
 
     def update(self, key: Array, delta: Array, state: Chain) -> Chain:
         """Ω given Θ and δ, then Θ given Ω and δ.
 
-        Most candidates are independent draws from the tailored t density. The others lie near the
-        current Θ, by an autoregression that is reversible for that same density, and keep a chain
-        moving where the linearisation is poor, as at the edge of invertibility.
+        Most candidates are independent draws from a t density, tailored or matched. The others lie
+        near the current Θ, by an autoregression that is reversible for the matched density, and
+        keep a chain moving where both are poor, as at the edge of invertibility.
         """
         omega_key, proposal_key, theta_key = split(key, 3)
         v, size = _multipliers(delta), self.mode.size
@@ -161,19 +166,24 @@ class MovingAverageErrors(NamedTuple):
         # One more unit of precision keeps the proposal proper whatever the data.
         root, inverse = _factorise(gram[:-1, :-1] + (self.tightness + 1) * np.eye(size))
         shift = inverse @ (gram[:-1, -1] - self.tightness * self.guess)
-        white = (state.theta.reshape(-1) - self.guess) @ root - shift
 
         uniforms = open_uniform(proposal_key, (2 * size + _PROPOSAL_DF + 2,), delta.dtype)
         z, own, more = jnp.split(normal_quantile(uniforms[2:]), [size, size + _PROPOSAL_DF])
-        local = uniforms[0] < _LOCAL_SHARE
+        local, tailored = uniforms[0] < _LOCAL_SHARE, uniforms[0] > 1 - _TAILORED_SHARE
+        matched = self.matched
+        centre = matched.centre + matched.slope @ delta
+        centre = jnp.where(tailored, self.guess + shift @ inverse, centre)
+        root = jnp.where(tailored, root, matched.root)
+        inverse = jnp.where(tailored, inverse, matched.inverse)
+        white = (state.theta.reshape(-1) - centre) @ root
         step = jnp.where(local, _SHORTEST_STEP ** uniforms[1], 1)
         variance = (_PROPOSAL_DF + local * (white @ white)) / (own @ own + local * (more @ more))
         moved = jnp.sqrt(1 - step**2) * white + step * jnp.sqrt(variance) * z
-        theta = self.mode + ((moved + shift) @ inverse).reshape(self.mode.shape)
+        theta = (centre + moved @ inverse).reshape(self.mode.shape)
         candidate = (theta, innovations(theta[..., None], self.columns), moved)
 
         def log_weight(point: tuple[Array, Array, Array]) -> Array:
-            """The target over the t density, for which both kinds of move are symmetric."""
+            """The target over the t density, for which every kind of move is reversible."""
             theta, filtered, white = point
             u = (filtered * v).sum(-1)
             cost = (precision * (u.T @ u)).sum() + self.tightness * (theta**2).sum()
@@ -187,7 +197,8 @@ class MovingAverageErrors(NamedTuple):
             lambda *_: candidate,
             current_log_density=log_weight(current),
         )
-        acceptance = jnp.where(local, state.acceptance, result.acceptance_probability)
+        probability = result.acceptance_probability
+        acceptance = jnp.stack([probability, jnp.where(tailored, probability, state.acceptance[1])])
         return Chain(result.position[0], result.position[1], omega, precision, acceptance)
 
     def gaussian(self, state: Chain) -> tuple[Array, Array]:
@@ -200,7 +211,8 @@ class MovingAverageErrors(NamedTuple):
         return {
             "omega": units.omega(state.omega),
             "theta": _in_units(state.theta, units),
-            "_acceptance": state.acceptance,
+            "_acceptance": state.acceptance[0],
+            "_tailored_acceptance": state.acceptance[1],
         }
 
 

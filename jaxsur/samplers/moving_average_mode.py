@@ -1,9 +1,15 @@
-"""In NumPy: the mode of a moving average's coefficients, and its linearisation there."""
+"""In NumPy: the mode of a moving average's coefficients, and approximations around it."""
+
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxsur.samplers.importance import tempered
+from jaxsur.samplers.standardise import Arrays
+
 _ITERATIONS = 50
 _TOLERANCE = 1e-3  # of the gain in log density
+_PILOT_ROUNDS, _PILOT_DRAWS, _PILOT_DF = 4, 2000, 10
 
 
 def radius(theta: np.ndarray) -> np.ndarray:
@@ -38,8 +44,8 @@ def linearise(theta: np.ndarray, errors: np.ndarray) -> np.ndarray:
 
 def mode(
     columns: np.ndarray, order: int, df: float, scale: np.ndarray, tightness: float
-) -> np.ndarray:
-    """Θ by damped Gauss-Newton steps in (Θ, δ), a little inside the invertible region."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """(Θ, δ) by damped Gauss-Newton steps, inside the invertible region, and the curvature."""
     n, m, width = columns.shape
     shape, size = (order, m, m), order * m * m
     prior = np.append(np.full(size, tightness), np.zeros(width - 1))
@@ -70,4 +76,56 @@ def mode(
                 break
         else:
             break
-    return point[:size].reshape(shape)
+    return point, curvature
+
+
+class Matched(NamedTuple):
+    """Θ given δ has about the mean centre + slope · δ and the precision root · root'."""
+
+    centre: Arrays  # (d,)
+    slope: Arrays  # (d, K)
+    root: Arrays  # (d, d)
+    inverse: Arrays  # of the root
+
+
+def match_moments(
+    columns: np.ndarray,
+    order: int,
+    df: float,
+    scale: np.ndarray,
+    tightness: float,
+    mean: np.ndarray,
+    curvature: np.ndarray,
+) -> Matched:
+    """Correct what `mode` returns by a few rounds of importance sampling, with δ's prior flat."""
+    rng, m = np.random.default_rng(0), len(scale)
+    size, count = order * m * m, len(mean)
+    covariance = np.linalg.inv(curvature + np.diag(np.arange(count) < size))
+    for _ in range(_PILOT_ROUNDS):
+        z = rng.normal(size=(_PILOT_DRAWS, count))
+        z /= np.sqrt(rng.chisquare(_PILOT_DF, (_PILOT_DRAWS, 1)) / _PILOT_DF)
+        points = mean + z @ np.linalg.cholesky(covariance).T
+        theta = points[:, :size].reshape(-1, order, m, m)
+        inside = radius(theta) < 1
+        if inside.sum() < _PILOT_DRAWS / 20:
+            covariance = covariance / 2
+            continue
+        z, points = z[inside], points[inside]
+        lags = np.ascontiguousarray(theta[inside].transpose(1, 3, 2, 0)).reshape(order * m, m, -1)
+        v = np.vstack([-points[:, size:].T, np.ones(len(z))])
+        past, products = np.zeros((order * m, len(z))), np.tile(scale[..., None], len(z))
+        for row in columns:
+            u = row @ v - np.einsum("kid,kd->id", lags, past)
+            past, products = np.vstack([u, past[:-m]]), products + u[:, None] * u
+        logs = (_PILOT_DF + count) * np.log1p((z**2).sum(1) / _PILOT_DF)
+        logs -= df * np.linalg.slogdet(products.T)[1] + tightness * (points[:, :size] ** 2).sum(1)
+        weights = tempered((logs - logs.max()) / 2, least=50)
+        # Few effective draws move the moments only part of the way.
+        trust = 1 / (1 + count * (weights @ weights))
+        mean = mean + trust * (weights @ points - mean)
+        spread = (points - mean).T * weights @ (points - mean)
+        covariance = covariance + trust * (spread - covariance)
+    precision = np.linalg.inv(covariance)
+    slope = -np.linalg.solve(precision[:size, :size], precision[:size, size:])
+    root = np.linalg.cholesky(precision[:size, :size])
+    return Matched(mean[:size] - slope @ mean[size:], slope, root, np.linalg.inv(root))
