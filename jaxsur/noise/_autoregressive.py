@@ -43,7 +43,7 @@ class VAR(Serial):
     def _errors(self, design: Design, data: Standardised, resolved: Any) -> Errors:
         self._check_series(design)
         exact, (n, m) = self.initial == "stationary", design.y.shape
-        if not exact and np.any(resolved.flat) and sum(data.sizes):
+        if not exact and np.any(resolved.flat) and max(data.sizes) > 0:
             raise ImproperPosteriorError(
                 "With initial='conditional', a constant or a trend drops out of the likelihood at "
                 "a unit root, so a flat prior can leave no posterior. Use initial='stationary', or "

@@ -183,7 +183,7 @@ class AutoregressiveErrors(NamedTuple):
     def complete(
         self, key: Array, delta: Array, extra: Array, reused: Any, units: Units, weighted: bool
     ) -> dict[str, Array]:
-        values = _in_units(*reused, units)
+        values = _in_units(reused[0], reused[1], units)
         return values | {"log_weight": jnp.zeros(delta.shape[1:])} if weighted else values
 
     def curvature(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
