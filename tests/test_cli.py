@@ -193,6 +193,10 @@ def test_model_options_reach_the_model(run):
         (["-e", "consump ~ price", "-e", "price ~ trend"], "SEM"),
         (["-e", "consump ~ income", "--identity", "total = consump + trend"], "SEM"),
         (["-e", "consump ~ income", "-e", "price ~ trend"], "SUR"),
+        (["-e", "consump ~ income", "--noise", "var:2", "--time", "trend"], "SUR"),
+        (["-e", "consump ~ income", "--noise", "vma"], "SUR"),
+        (["-e", "consump ~ income", "--model", "tvp"], "TVP"),
+        (["-e", "consump ~ income", "--constant", "income", "--transition", "0.9"], "TVP"),
     ],
 )
 def test_the_equations_choose_the_model(run, monkeypatch, arguments, family):
@@ -200,4 +204,6 @@ def test_the_equations_choose_the_model(run, monkeypatch, arguments, family):
     data = jaxsur.datasets.load("kmenta").eval("total = consump + trend")
     status, out, _ = run(data, *arguments)
     assert (status, out[:3]) == (0, family)
-    assert ("Weak" if family == "SEM" else "Jeffreys") in out
+    assert ("Jeffreys" if family == "SUR" else "Weak") in out
+    assert ("Errors: V" in out) == ("--noise" in arguments)
+    assert run(data, *arguments, "--pooled", "--weights", "trend")[0] == 2

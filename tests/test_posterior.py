@@ -118,6 +118,7 @@ def test_weak_prior_is_the_documented_one(method):
     assert_matches(fit, chain_moments(draws))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["dmc", "dmc-recursive", "gibbs"])
 def test_unequal_equations_and_another_power(method):
     y, xs = simulate(5, n=30, sizes=(1, 6, 2))
@@ -152,6 +153,7 @@ def test_eleven_firms_need_a_proper_prior():
     assert fit.summary()["ess"].min() > 200
 
 
+@pytest.mark.slow
 def test_more_equations_than_rows():
     y, xs = simulate(6, n=17, sizes=(2,) * 48)
     with pytest.raises(jaxsur.ImproperPosteriorError):

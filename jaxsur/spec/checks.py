@@ -99,7 +99,7 @@ def check_ties(design: Design, df: float, prior_df: float) -> None:
         rows = np.flatnonzero(observed[:, group].all(axis=1))
         if not len(rows):
             continue
-        values = design.y[np.ix_(rows, group)]
+        values = design.y[rows][:, group]
         _, codes = np.unique(values if len(group) > 1 else values[:, 0], False, True, axis=0)
         tied = rows[codes.ravel() == np.bincount(codes.ravel()).argmax()]
         pairs = [(_unit(design.y[tied, j, None]), design.xs[j][tied]) for j in group]
