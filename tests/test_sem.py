@@ -84,6 +84,7 @@ def test_the_jacobian_is_that_of_the_whole_system():
         ("y ~ [w ~ z1]", {"prior": priors.Jeffreys()}, "'y' is just identified"),
         ("y ~ [w ~ z1]", {"prior": priors.Jeffreys(), "restrictions": "y[w] > 0"}, "just identi"),
         ("y ~ [w ~ z1]", {"lags": {"z1": "x"}}, "'x' is not endogenous"),
+        ("y ~ [w ~ z1]", {"noise": jaxsur.noise.VAR()}, "does not take VAR"),
         ("y ~ [w ~ z1]", {"missing": "impute"}, "missing"),
     ],
 )

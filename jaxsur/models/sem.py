@@ -10,6 +10,7 @@ from jaxsur.models._companions import Companions
 from jaxsur.models._hybrid import Hybrid
 from jaxsur.models._importance import Importance
 from jaxsur.noise import Noise
+from jaxsur.noise._base import Serial
 from jaxsur.priors import Prior, RecursiveConjugate, Weak
 from jaxsur.results.structural import StructuralFit
 from jaxsur.samplers import recursive
@@ -54,6 +55,11 @@ class SEM(Companions, Hybrid, Importance):
         time: str | None = None,
     ) -> None:
         choice("missing", missing, ("drop",))
+        if isinstance(noise, Serial):  # reduced forms and their predictions assume independent rows
+            raise SpecificationError(
+                f"SEM does not take {type(noise).__name__} errors. Add lags of the endogenous "
+                "variables to the equations instead."
+            )
         design, self._structure = from_equations(
             equations,
             data,

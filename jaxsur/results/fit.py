@@ -7,7 +7,7 @@ from jaxsur.results.forecast import Forecasts
 from jaxsur.results.imputed import Imputed
 from jaxsur.results.marginals import Marginals
 from jaxsur.results.pooling import Pooling
-from jaxsur.results.serial import SerialEvidence, refuse_simultaneous, unit_root_cautions
+from jaxsur.results.serial import SerialEvidence, unit_root_cautions
 from jaxsur.results.statements import Statements
 
 
@@ -20,7 +20,6 @@ class Fit(Criteria, SerialEvidence, Forecasts, Imputed, Marginals, Pooling, Stat
 
     def __init__(self, *arguments: Any, model: Any = None, **options: Any) -> None:
         if model is not None:
-            refuse_simultaneous(model)
             doubts = unit_root_cautions(model, options["method"])
             options["cautions"] = (*options.get("cautions", ()), *doubts)
         super().__init__(*arguments, model=model, **options)

@@ -14,7 +14,7 @@ from jaxsur.results.evidence import require_proper
 from jaxsur.results.parameters import reported_blocks, system_blocks
 from jaxsur.results.predictive import Predictive
 from jaxsur.results.reduced import Reduced
-from jaxsur.results.serial import refuse_simultaneous, require_dynamics
+from jaxsur.results.serial import require_dynamics
 from jaxsur.results.source import Source
 from jaxsur.results.statements import Statements
 from jaxsur.samplers import degrees, marginal
@@ -46,7 +46,6 @@ def sample_prior(model: Source, run: Run) -> PriorDraws:
     """Independent draws, weighted where restrictions or a custom density call for it."""
     require_proper(model, "has no prior draws")
     require_dynamics(model, "has no prior draws")
-    refuse_simultaneous(model)
     design, resolved, posterior = model._design, model._resolved, model._posterior
     own = {key: axes for key, axes in model._noise._reported(design).items() if key != "imputed"}
     dynamics: dict[str, np.ndarray] = {}

@@ -22,15 +22,6 @@ def require_dynamics(model: Source, consequence: str) -> None:
         )
 
 
-def refuse_simultaneous(model: Source) -> None:
-    """Reduced forms and their predictions assume independent rows."""
-    if hasattr(model, "_structure") and isinstance(model._noise, Serial):
-        raise SpecificationError(
-            f"SEM does not take {type(model._noise).__name__} errors. Add lags of the endogenous "
-            "variables to the equations instead."
-        )
-
-
 def unit_root_cautions(model: Source, method: str) -> tuple[str, ...]:
     """Importance weights can look healthy while they miss the funnel at a unit root."""
     serial = method == "dmc" and isinstance(model._noise, Serial)

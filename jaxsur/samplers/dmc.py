@@ -28,6 +28,8 @@ def sample(posterior: Posterior, run: Run) -> Sample:
 
 def automatic(posterior: Posterior, run: Run) -> tuple[Sample, str, str]:
     """Draws by DMC if its weights are healthy, else by Gibbs; the method; and the reason."""
+    if getattr(posterior.errors, "persistent", False):
+        return gibbs.sample(posterior, run), "gibbs", "the errors may have a unit root"
     scheme, share, health = calibrated(posterior, run)
     reason = f"a pilot run's importance weights had an ESS of {share:.0%} of its draws"
     if _LEAST_SHARE <= share < 0.5 and health.pareto_k > PARETO_K_LIMIT:
