@@ -158,7 +158,7 @@ class Interweaving:
             zip(spreads, jnp.split(gamma(keys[1], jnp.concatenate(shapes)), ends), strict=True)
         )
 
-        white = {}
+        white: dict[str, Array] = {}
         for name, own_key in zip(names, keys[2:4], strict=False):
             spread, root = spreads[name], roots[name]
             normals = state.latent.shocks[..., 0] if name == "drift" else deviations

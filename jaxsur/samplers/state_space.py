@@ -161,7 +161,7 @@ class StateSpace(NamedTuple):
 
     def _filter(
         self, roots: Roots, whitener: Array, noise: tuple[Array, Array, Array] | None
-    ) -> tuple[Array, Array, Array, Array]:
+    ) -> tuple[Array, ...]:
         """Whitened regressors, and each cell's gain, innovation and innovation variance.
 
         `noise` perturbs the first state, the later ones and the observations.
