@@ -69,7 +69,7 @@ def _figures(fit: Any, variances: list[str]) -> Iterator[tuple[str, Any]]:
         axes = [figure.add_subplot(rows, columns, i + 1) for i in range(len(names))]
         for each, name in zip(axes, names, strict=True):
             each.set_title(name, fontsize=10, parse_math=False)
-            each.locator_params(nbins=4)
+            each.locator_params(nbins=3)
         return figure, axes
 
     def histogram(axes: Any, values: np.ndarray, **style: Any) -> None:
