@@ -25,7 +25,7 @@ environment(sampler) <- list2env(list(print = invisible), parent = environment(r
 run <- function(sweeps) sampler(list(regdata = regdata), prior, list(R = sweeps, nprint = 0))
 
 sink(nullfile())
-for (i in 1:3) run(2) # R compiles a function on its first calls
+if (sum(widths) < 1000) for (i in 1:3) run(2) # R compiles a function on its first calls
 set.seed(numbers[2])
 seconds <- system.time(draws <- run(numbers[1]))[["elapsed"]]
 sink()

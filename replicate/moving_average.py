@@ -23,8 +23,7 @@ def model(seed: int = 0, n: int = 100) -> jaxsur.SUR:
     """The paper's model, on a series from its parameters."""
     u = np.random.default_rng(seed).normal(size=(n + 1, 3)) @ np.linalg.cholesky(OMEGA).T
     data = pd.DataFrame(u[1:] + u[:-1] @ THETA.T, columns=_LABELS)
-    # The paper's inverse Wishart has 3 degrees of freedom; its scale I is negligible beside U'U.
-    prior = priors.Jeffreys(power=7)
+    prior = priors.Normal(sd=1, df=3, scale=1)
     return jaxsur.SUR([f"{y} ~ 0" for y in _LABELS], data, prior=prior, noise=noise.VMA(1))
 
 

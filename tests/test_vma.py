@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from oracles import Z_LIMIT, Moments, assert_matches, paired_z
+from oracles import Z_LIMIT, Moments, assert_matches, fit_moments, paired_z
 from scipy import special, stats
 
 import jaxsur
@@ -164,6 +164,28 @@ def test_dmc_and_the_marginal_likelihood_match_quadrature(lowered_for_cuda):
     estimate = fit.log_marginal_likelihood()
     assert abs(estimate.value - evidence) < Z_LIMIT * estimate.mcse < 0.05
     assert lowered_for_cuda()
+
+
+@pytest.mark.slow
+def test_a_restriction_matches_quadrature():
+    data = series(0.5)
+    fit = scalar_model(data, restrictions="y[x] > 2").fit(20_000, seed=0, method="gibbs")
+    assert_matches(fit, quadrature(data, lowest=2.0)[0], NAMES)
+
+
+@pytest.mark.slow
+def test_all_methods_agree_without_coefficients_and_in_unequal_units():
+    theta, n = np.array([[[0.3, 0.3], [-0.2, 0.1]]]), 200
+    errors = dense(theta, n) @ np.random.default_rng(0).normal(size=2 * n)
+    data = pd.DataFrame(errors.reshape(n, 2) * [1, 100], columns=["a", "b"])
+    model = jaxsur.SUR(["a ~ 0", "b ~ 0"], data, noise=VMA())
+    nuts = model.fit(3000, seed=0, method="nuts", warmup=200)
+    names = nuts.summary().index
+    for method in ("gibbs", "dmc"):
+        fit = model.fit(8000, seed=0, method=method)
+        assert_matches(fit, fit_moments(nuts, names), names)
+    draws = nuts.draws["theta"]
+    assert (abs(draws.mean(0) - theta * [[1, 0.01], [100, 1]]) < 3 * draws.std(0)).all()
 
 
 @pytest.mark.slow

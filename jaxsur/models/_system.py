@@ -15,7 +15,7 @@ from jaxsur.results.draws import describe_size
 from jaxsur.results.fit import Fit
 from jaxsur.results.parameters import Block, reported_blocks, system_blocks
 from jaxsur.results.prior import PriorDraws, sample_prior
-from jaxsur.samplers import dmc, gibbs, recursive
+from jaxsur.samplers import dmc, equationwise, gibbs, recursive
 from jaxsur.samplers.constraints import Constraints
 from jaxsur.samplers.driver import Run
 from jaxsur.samplers.posterior import Posterior
@@ -159,6 +159,8 @@ class System:
 
     def _automatic(self, run: Run) -> tuple[Sample, str, str]:
         """Draws, the method chosen and the reason."""
+        if equationwise.applies(self._posterior):
+            return self._sample("gibbs", run), "gibbs", "a large system, drawn equation by equation"
         return dmc.automatic(self._posterior, run)
 
     def _sample(self, method: str, run: Run) -> Sample:
@@ -167,6 +169,8 @@ class System:
             return dmc.sample(posterior, run)
         if method == "dmc-recursive":
             return recursive.sample(posterior, self._data, self._resolved.scale, run)
+        if method == "gibbs" and equationwise.applies(posterior):
+            return equationwise.sample(posterior, self._data, self._resolved.scale, run)
         if method == "gibbs":
             return gibbs.sample(posterior, run)
         from jaxsur.samplers import nuts

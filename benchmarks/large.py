@@ -1,0 +1,53 @@
+"""100 equations of 40 regressors on 500 rows: 1,000 draws, against a few of bayesm's."""
+
+import os
+
+import numpy as np
+import pandas as pd
+
+import jaxsur
+from benchmarks import bayesm, measure
+from benchmarks.measure import Tables
+from benchmarks.problems import Arrays, simulated
+
+
+def _arrays(quick: bool) -> Arrays:
+    y, xs = simulated(20 if quick else 100, 39, 500)
+    return y, [np.column_stack([np.ones(len(y)), x]) for x in xs]
+
+
+def _jaxsur(family: str, quick: bool) -> dict[str, object]:
+    """One call in a new process, so building the model, compilation and warm-up all count."""
+    y, xs = _arrays(quick)
+    options = {"always": "x0"} if family == "SparseSUR" else {}
+
+    def fit() -> jaxsur.Fit:
+        model = getattr(jaxsur, family).from_arrays(y, xs, prior=jaxsur.priors.Weak(), **options)
+        return model.fit(1000, seed=0, progress=False)
+
+    seconds, result = measure.timed(fit)
+    peak, ess = measure.peak_bytes(), result.summary(levels=())["ess"]
+    ess = ess[~ess.index.str.startswith("corr[")]
+    return {
+        "sampler": family,
+        "seconds": seconds,
+        "peak MB": peak / 1e6,
+        "median ESS": ess.median(),
+        "least ESS": ess.min(),
+        "ESS/s": ess.min() / seconds,
+        "warnings": len(result.warnings),
+    }
+
+
+def run(quick: bool) -> Tables:
+    rows = [measure.in_new_process(_jaxsur, family, quick) for family in ("SUR", "SparseSUR")]
+    table = pd.DataFrame(rows)
+    if bayesm.version() is None:
+        print("Skipping bayesm: it needs Rscript and the R package (Debian's r-cran-bayesm).")
+    else:
+        arrays, threads = _arrays(quick), os.cpu_count() or 1
+        one, three = (bayesm.rsur_gibbs(arrays, k, 0, threads, burn_in=0)[0] for k in (1, 3))
+        # In its favour: set-up and burn-in are free, and every draw counts as independent.
+        table["bayesm's draws/s"] = 2 / (three - one)
+        table["ratio"] = table["ESS/s"] / table["bayesm's draws/s"]
+    yield "The least ESS a second of a cold fit, over coefficients and covariances", table
