@@ -15,6 +15,7 @@ from jaxsur.errors import (
     SpecificationError,
 )
 from jaxsur.models.sem import SEM
+from jaxsur.models.sparse import SparseSUR
 from jaxsur.models.sur import SUR
 from jaxsur.models.tvp import TVP
 from jaxsur.results.comparison import compare
@@ -36,6 +37,7 @@ __all__ = [
     "ResourceError",
     "SamplingError",
     "SamplingWarning",
+    "SparseSUR",
     "SpecificationError",
     "__version__",
     "compare",

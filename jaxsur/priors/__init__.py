@@ -7,6 +7,7 @@ from jaxsur.priors._default import Jeffreys, Weak
 from jaxsur.priors._drifting import Drifting
 from jaxsur.priors._hierarchical import Hierarchical
 from jaxsur.priors._normal import Normal
+from jaxsur.priors._selection import SpikeSlab
 from jaxsur.priors._shrinkage import Shrinkage
 
 __all__ = [
@@ -18,5 +19,6 @@ __all__ = [
     "Prior",
     "RecursiveConjugate",
     "Shrinkage",
+    "SpikeSlab",
     "Weak",
 ]

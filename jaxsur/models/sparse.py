@@ -1,0 +1,185 @@
+"""Seemingly unrelated regressions that choose their own terms."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from importlib import import_module
+from typing import Any, Self
+
+import numpy as np
+
+from jaxsur import noise
+from jaxsur.errors import ImproperPosteriorError, SpecificationError
+from jaxsur.models._run import checked_run
+from jaxsur.priors import Jeffreys, Prior, SpikeSlab, Weak
+from jaxsur.priors._default import _WEAK_SPREAD
+from jaxsur.results.draws import describe_size
+from jaxsur.results.selection import SparseFit
+from jaxsur.samplers.runtime import serial_blas
+from jaxsur.spec import build
+from jaxsur.spec.arguments import choice
+from jaxsur.spec.checks import _list
+from jaxsur.spec.design import Design
+from jaxsur.spec.selection import build_selection, empty_terms, find_terms
+
+_SAMPLERS = {"gibbs": "selection_gibbs", "ando": "ando", "smith-kohn": "smith_kohn"}
+_STARTS = {"empty": 0.0, "full": 1.0, "both": 0.5}
+
+
+class SparseSUR:
+    """A `SUR` in which each term of each equation may be absent, and the fit averages over models.
+
+    The columns of a factor or a spline enter together. `always` names the terms that stay in,
+    bare or as `label[term]`. The others may be collinear, and may outnumber the rows. The prior is
+    `priors.Weak()` or a `priors.SpikeSlab`. `weights` and `time` are as in `SUR`.
+
+    A model is checked when it is built and never changes afterwards.
+    """
+
+    def __init__(
+        self,
+        equations: Mapping[Any, str] | Sequence[str] | str,
+        data: Any,
+        *,
+        always: Iterable[str] | str = ("Intercept",),
+        prior: Prior | None = None,
+        time: str | None = None,
+        weights: Any = None,
+    ) -> None:
+        design = build.from_formulas(equations, data, weights=weights, time=time)
+        self._prepare(design, always, prior)
+
+    @classmethod
+    def from_panel(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        entity: str,
+        time: str,
+        always: Iterable[str] | str = ("Intercept",),
+        prior: Prior | None = None,
+        weights: Any = None,
+    ) -> Self:
+        """One equation for each entity of long data, labelled by it, with rows aligned on time."""
+        design = build.from_panel(formula, data, entity=entity, time=time, weights=weights)
+        model = cls.__new__(cls)
+        model._prepare(design, always, prior)
+        return model
+
+    @classmethod
+    def from_arrays(
+        cls,
+        y: Any,
+        xs: Iterable[Any],
+        *,
+        always: Iterable[str] | str = (),
+        prior: Prior | None = None,
+        weights: Any = None,
+    ) -> Self:
+        """From y (n, m) and m arrays (n, p_j), named y0, y1, ... and x0, x1, ...; no intercept."""
+        model = cls.__new__(cls)
+        model._prepare(build.from_arrays(y, xs, weights=weights), always, prior)
+        return model
+
+    def _prepare(self, design: Design, always: Iterable[str] | str, prior: Prior | None) -> None:
+        prior = Weak() if prior is None else prior
+        if isinstance(prior, Jeffreys):
+            raise ImproperPosteriorError(
+                "A flat prior on a term's coefficients leaves the odds of including it undefined. "
+                "Use priors.Weak() or priors.SpikeSlab(...)."
+            )
+        if not isinstance(prior, Weak | SpikeSlab):
+            raise SpecificationError(
+                "SparseSUR needs a prior that says how likely a term is to be absent: "
+                f"priors.Weak() or priors.SpikeSlab(...), not {prior!r}."
+            )
+        self._design, self._prior, self._noise = design, prior, noise.Normal()
+        self._explicit = explicit = prior if isinstance(prior, SpikeSlab) else SpikeSlab()
+        terms = find_terms(design, always)
+        # Each coefficient's term, or -1 if it is always in; and each term's `label[term]`.
+        self._groups, self._term_names = terms
+        df, scale = explicit._covariance(design)
+        with serial_blas():
+            self._selection = build_selection(
+                design,
+                terms,
+                spread=_WEAK_SPREAD,
+                slab=explicit.slab,
+                a=explicit.a,
+                b=explicit.b,
+                df=df,
+                scale=scale,
+            )
+        self._cautions = []
+        if empty := empty_terms(self._selection, terms):
+            self._cautions.append(
+                f"The data say nothing about including {_list(empty)}: each is zero, or a "
+                "combination of the `always` terms. Remove them."
+            )
+
+    @property
+    def prior(self) -> Prior:
+        return self._prior
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The equations' labels, in order."""
+        return self._design.labels
+
+    @property
+    def coefficient_names(self) -> tuple[str, ...]:
+        return self._design.coefficient_names
+
+    def fit(
+        self,
+        draws: int = 10_000,
+        *,
+        seed: int | None = None,
+        method: str = "auto",
+        chains: int | None = None,
+        warmup: int | None = None,
+        start: str = "both",
+        progress: bool | None = None,
+    ) -> SparseFit:
+        """Sample the posterior by Markov chains; see `SUR.fit`.
+
+        `method` is "auto", which is "gibbs", or "ando" or "smith-kohn". Chains `start` from the
+        "empty" model, the "full" one, or "both" in turn.
+        """
+        method = choice("method", method, ("auto", *_SAMPLERS))
+        method = "gibbs" if method == "auto" else method
+        full = np.float64(_STARTS[choice("start", start, _STARTS)])
+        run = checked_run(draws, seed, chains, warmup, progress)
+        sampler = import_module(f"jaxsur.samplers.{_SAMPLERS[method]}")
+        with serial_blas():
+            return SparseFit(
+                self._design,
+                sampler.sample(self._selection._replace(full=full), run),
+                method=method,
+                reason="",
+                seed=run.seed,
+                prior=self._prior._describe(),
+                cautions=self._cautions,
+                model=self,
+            )
+
+    def _assumptions(self) -> list[tuple[str, str]]:
+        """What a printed model or fit says besides its prior."""
+        prior, kept = self._explicit, int(np.sum(self._groups < 0))
+        text = (
+            f"{len(self._term_names):,} to select from, beta-binomial({prior.a:g}, {prior.b:g}) "
+            f"in each equation; coefficients always in: {kept:,}"
+        )
+        lines = [("Terms", text)]
+        if self._design.weights is not None:
+            lines.append(("Weights", "a row's covariance is Ω over its weight"))
+        return lines
+
+    def __repr__(self) -> str:
+        design = self._design
+        lines = [f"SparseSUR: {describe_size(design)}"]
+        for j, (label, response) in enumerate(zip(design.labels, design.responses, strict=True)):
+            terms = design.terms[j]
+            shown = terms if len(terms) <= 12 else (*terms[:10], f"{len(terms) - 10:,} more")
+            lines.append(f"  {label}: {response} ~ {' + '.join(shown) or '0'}")
+        notes = [("Prior", self._prior._describe()), *self._assumptions()]
+        return "\n".join(lines + [f"{name}: {text}" for name, text in notes])
