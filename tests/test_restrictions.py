@@ -1,5 +1,7 @@
 """Equalities and inequalities, against references that never see a restriction's text."""
 
+import pickle
+
 import jax
 import numpy as np
 import pytest
@@ -275,3 +277,9 @@ def test_methods_agree_under_every_prior(prior, method, lowered_for_cuda):
     beta = fit.weighted_draws["beta"]
     assert (beta[:, 1] > beta[:, 3] + 0.2).all()
     assert lowered_for_cuda() > 1
+
+
+def test_a_fit_and_its_model_survive_pickling():
+    fit = SUR.from_arrays(Y[:, :1], XS[:1]).fit(2000, seed=0)
+    copy = pickle.loads(pickle.dumps(fit))
+    assert copy.predict().summary().equals(fit.predict().summary())

@@ -45,7 +45,7 @@ def metropolis_hastings(
     new = as_float(log_density(candidate))
     log_ratio = new - jnp.where(jnp.isnan(old), -jnp.inf, old)
     if log_proposal is not None:
-        log_ratio += log_proposal(position, candidate) - log_proposal(candidate, position)
+        log_ratio += as_float(log_proposal(position, candidate)) - log_proposal(candidate, position)
     invalid = jnp.isnan(log_ratio)
     for leaf in jax.tree.leaves(candidate):
         invalid |= jnp.isnan(leaf).any()

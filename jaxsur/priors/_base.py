@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from types import MappingProxyType
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -26,7 +25,7 @@ class Resolved(NamedTuple):
     flat: np.ndarray | bool = False
     # The arrays that the prior adds to the draws: labels for each one's axes, by axis name. The
     # elements of a scalar or a vector are summarised, as `key` or `key[label]`.
-    reported: Mapping[str, Mapping[str, Sequence[str]]] = MappingProxyType({})
+    reported: Mapping[str, Mapping[str, Sequence[str]]] = {}
     cautions: tuple[str, ...] = ()
 
 

@@ -80,7 +80,8 @@ def check_proper(design: Design) -> None:
                 "The posterior is improper under this prior: some coefficients make the residuals "
                 f"of {names} linearly dependent "
                 f"({rows} for {len(active)} responses and {regressors.shape[1]} "
-                "coefficients). Use prior=priors.Weak(), or fewer equations or regressors."
+                "coefficients). Use prior=priors.Weak(), or give your prior df and scale, or use "
+                "fewer equations or regressors."
             )
         active = active[involved]
 
