@@ -91,11 +91,16 @@ def start(key: Array, selection: Selection) -> State:
 
 def report(state: State, selection: Selection) -> dict[str, Array]:
     """In the data's units: "beta" (K,), "omega" (m, m) and, by coefficient, "included" (K,)."""
-    beta = selection.centre + jnp.einsum("jpq,jq->jp", selection.transform, state.delta)
+    return values(active(state.gamma, selection), state.delta, state.omega, selection)
+
+
+def values(columns: Array, delta: Array, omega: Array, selection: Selection) -> dict[str, Array]:
+    """As `report`, given the `active` columns."""
+    beta = selection.centre + jnp.einsum("jpq,jq->jp", selection.transform, delta)
     return {
         "beta": beta.ravel()[selection.position],
-        "omega": state.omega * (selection.spread * selection.spread[:, None]),
-        "included": active(state.gamma, selection).ravel()[selection.position],
+        "omega": omega * (selection.spread * selection.spread[:, None]),
+        "included": columns.ravel()[selection.position],
     }
 
 
