@@ -3,6 +3,7 @@
 from typing import Any
 
 from jaxsur.results.criteria import Criteria
+from jaxsur.results.curves import Curves
 from jaxsur.results.forecast import Forecasts
 from jaxsur.results.imputed import Imputed
 from jaxsur.results.marginals import Marginals
@@ -11,7 +12,7 @@ from jaxsur.results.serial import SerialEvidence, unit_root_cautions
 from jaxsur.results.statements import Statements
 
 
-class Fit(Criteria, SerialEvidence, Forecasts, Imputed, Marginals, Pooling, Statements):
+class Fit(Criteria, Curves, SerialEvidence, Forecasts, Imputed, Marginals, Pooling, Statements):
     """Posterior draws, their summaries and what follows from them, as returned by `model.fit`.
 
     `method` and `seed` reproduce the draws, and `warnings` holds every doubt about them.
