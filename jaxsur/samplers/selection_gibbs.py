@@ -89,7 +89,7 @@ class CollapsedGibbs:
         def equation(j: Array, state: State) -> State:
             return _equation(j, state, selection, plan, take(normals, j), take(uniforms, j))
 
-        state = lax.fori_loop(np.int32(0), np.int32(m), equation, state)
+        state = lax.fori_loop(0, m, equation, state)
         if len(plan.tied):
 
             def column(i: Array, state: State) -> State:
@@ -113,7 +113,7 @@ def _equation(
     """New indicators and coefficients for equation j."""
     x, y, precision = (take(each, j) for each in (selection.x, selection.y, selection.precision))
     size, row = len(x), take(state.inverse, j)
-    equation = Equation(selection.gram, j, take(row, j), precision)
+    equation = Equation(selection.gram, j.astype(jnp.int32), take(row, j), precision)
     target = row @ state.errors + equation.weight * (y - take(state.errors, j))
     noise = jnp.sqrt(equation.weight) * (x @ normals[size:]) + jnp.sqrt(precision) * normals[:size]
     table = pivots.unswept(equation, take(plan.squares, j), x @ target, noise)
@@ -148,13 +148,13 @@ def _singles(
     terms = take(selection.terms, j)
 
     # Leaving the column out from the start makes the swap cost no pivot.
-    members = inside & single
-    rank = jnp.floor(uniforms[2 * size] * members.sum())
-    dropped = first(members & (_running_count(members) > rank))
+    lots = jnp.where(inside & single, uniforms[:size], 0)
+    dropped = first(inside & single & (lots == lots.max()))
     table, history, _ = pivots.flip(equation, table, history, inside & (columns != dropped))
     merit = pivots.log_ratio(table.diagonal, table.shift, table.inside, precision)
-    merit = jnp.where(single & ~table.inside, merit - log(-log(uniforms[:size])), -jnp.inf)
-    replacement = jnp.argmax(merit).astype(jnp.int32)
+    gumbel = -log(-log(jnp.where(columns == dropped, uniforms[2 * size], uniforms[:size])))
+    merit = jnp.where(single & ~table.inside, merit + gumbel, -jnp.inf)
+    replacement = lax.argmax(merit, 0, np.int32)
 
     u = uniforms[size : 2 * size]
     hurdle = jnp.where(single, (u / (1 - u)) ** 2, jnp.inf)
@@ -176,10 +176,6 @@ def _singles(
     q, swapping = jnp.sum(table.inside & take(plan.leads, j)), dropped < size
     k = jnp.where(swapping, replacement, following(table, q, -1))
     return lax.while_loop(lambda c: c[0] < size, event, (k, swapping, q, table, history))[3:]
-
-
-def _running_count(mask: Array) -> Array:
-    return lax.cumsum(mask.astype(jnp.int32))
 
 
 def _blocks(
@@ -239,7 +235,7 @@ def _across(key: Array, i: Array, state: State, selection: Selection, plan: Plan
 
 def prepare(selection: Selection) -> tuple[CollapsedGibbs, Plan]:
     group, width = selection.group, selection.width
-    m, size = group.shape
+    size = group.shape[1]
 
     def by_column(values: np.ndarray) -> np.ndarray:
         return np.take_along_axis(values, np.maximum(group, 0), axis=1)
