@@ -11,7 +11,7 @@ from jaxsur.errors import SpecificationError
 from jaxsur.results import _arviz, _text, summaries
 from jaxsur.results.fit import Fit
 from jaxsur.results.marginals import Function, _Axis
-from jaxsur.results.parameters import Block
+from jaxsur.results.parameters import Block, system_blocks
 from jaxsur.results.summaries import LEVELS, Columns, Layout, tabulate
 from jaxsur.samplers.sample import Sample
 from jaxsur.spec.arguments import choice, whole
@@ -35,9 +35,13 @@ class SparseFit(Fit):
         names = design.coefficient_names
         if problem := disagreement(sample.values["included"], sample.chains or 1, names):
             options["cautions"] = (*options.get("cautions", ()), problem)
-        super().__init__(design, sample, **options)
-        others = (block for block in self._blocks if block.key != "included")
-        self._blocks = (*others, Block("included", {"coefficient": names}))
+        # Warnings name the indicators, but summaries leave them to `inclusion`.
+        blocks, axes = system_blocks(design), {"coefficient": names}
+        named = {f"the inclusion of {name}": (k,) for k, name in enumerate(names)}
+        super().__init__(
+            design, sample, blocks=(*blocks, Block("included", axes, named)), **options
+        )
+        self._blocks = (*blocks, Block("included", axes))
 
     def inclusion(self) -> pd.Series:
         """Each coefficient's probability of being in the model; 1 for those in `always`."""
@@ -134,7 +138,9 @@ class SparseFit(Fit):
         cells = [f"{inclusion[name]:.3f}" if name in inclusion else "" for name in shown.index]
         lines = [
             f"{line}  {cell:>9}".rstrip()
-            for line, cell in zip(_text.table(shown).split("\n"), ["inclusion", *cells], strict=False)
+            for line, cell in zip(
+                _text.table(shown).split("\n"), ["inclusion", *cells], strict=False
+            )
         ]
         if len(rare):
             lines.append(
@@ -163,8 +169,9 @@ class SparseFit(Fit):
     def _terms_in(self, chosen: np.ndarray, equation: int) -> list[str]:
         model: Any = self._model
         columns = [column for terms in self._design.terms for column in terms]
+        start = len(self._design.labels[equation]) + 1  # of the term in `label[term]`
         names = [
-            columns[k] if self._groups[k] < 0 else model._term_names[self._groups[k]]
+            columns[k] if self._groups[k] < 0 else model._term_names[self._groups[k]][start:-1]
             for k in np.flatnonzero(chosen & (self._equations == equation))
         ]
         return list(dict.fromkeys(names))
