@@ -4,6 +4,7 @@ The paper's Japanese prices are not distributed, so by default prices are simula
 name two CSV files. Prices: isin, date, clean_price, accrued. Cash flows: isin, pay_date, amount.
 """
 
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -83,15 +84,23 @@ def run(quick: bool = False, data: Sequence[Path] = ()) -> Iterator[tuple[str, A
         if data
         else f"A stand-in: {_BONDS} simulated bonds whose errors have correlation {_CORRELATION}"
     )
-    yield "Data", f"{about}. Up to {size} basis functions a day are selected by SparseSUR."
+    yield "Data", f"{about}. The curves have √n basis functions, by McCulloch's rule."
 
-    options: dict[str, Any] = {"draws": 2_000 if quick else 20_000, "seed": 0, "progress": False}
-    fits = {
-        "selected basis": BondRegression(pair, flows, size=size, sparse=True, **_COLUMNS),
-        "McCulloch's rule": BondRegression(pair, flows, **_COLUMNS),
-    }
-    fits = {name: model.fit(**options) for name, model in fits.items()}
-    yield "Figure 2: curves with a selected basis", _curves(fits["selected basis"], not data)
+    options: dict[str, Any] = {"draws": 2_000 if quick else 10_000, "seed": 0, "progress": False}
+    fits = {"McCulloch's rule": BondRegression(pair, flows, **_COLUMNS).fit(**options)}
+    yield "Figure 2: discount and rate curves", _curves(fits["McCulloch's rule"], not data)
+
+    selecting = BondRegression(pair, flows, size=size, sparse=True, **_COLUMNS)
+    with warnings.catch_warnings(action="ignore", category=jaxsur.SamplingWarning):
+        selected = selecting.fit(**options)  # its doubts are part of the result
+    doubts = selected.regression.warnings
+    fits[f"selected from {size}" + (" (not converged)" if doubts else "")] = selected
+    if doubts:
+        cause = (
+            "Neighbouring basis functions are nearly collinear, and correlated days must change "
+            "their selection together, so chains that flip one term at a time mix slowly."
+        )
+        yield "Selecting the basis, as the paper does", "\n".join([cause, *doubts])
 
     rows, figure = {}, Figure(figsize=(6, 4), layout="constrained")
     axes = figure.subplots()
@@ -104,7 +113,7 @@ def run(quick: bool = False, data: Sequence[Path] = ()) -> Iterator[tuple[str, A
     axes.set(xlabel="correlation of the two days' errors", ylabel="posterior density")
     axes.legend(frameon=False, loc="upper left")
     rows["paper, on its own data"] = pd.Series(_PRINTED)
-    yield "The correlation of the errors", pd.DataFrame(rows).T
+    yield "The correlation of the errors", pd.DataFrame(rows).T[[*_PRINTED, "ess"]]
     yield "Figure 3: the correlation", figure
 
     if len(days) > 2:

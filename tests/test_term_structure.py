@@ -102,15 +102,15 @@ def test_bands_cover_known_curves():
 
 @pytest.mark.slow
 def test_a_selected_basis_finds_the_curve():
-    fit = BondRegression(*market(), size=9, sparse=True).fit(8000, seed=0, progress=False)
+    fit = BondRegression(*market(), size=10, sparse=True).fit(8000, seed=0, progress=False)
     t = np.array([1, 3, 6, 10.0])
     table = fit.discount(t)
     assert (abs(table["mean"] - np.ravel([d(t) for d in TRUTH])) < 4 * table["sd"]).all()
     assert table["sd"].max() < 0.002
-    included = (fit.regression.draws["beta"] != 0).mean(axis=0).reshape(2, 9)
+    included = (fit.regression.draws["beta"] != 0).mean(axis=0).reshape(2, 10)
     assert (included[:, -1] == 1).all()
     assert included.min() < 0.9
-    line = fit.regression.curve("0.25", "f9", [1], centre=0)["mean"].item()
+    line = fit.regression.curve("0.25", "f10", [1], centre=0)["mean"].item()
     assert line == pytest.approx(-fit.forward([0])["mean"].iloc[1])
 
 
