@@ -12,6 +12,7 @@ from jaxsur import TVP, priors
 from jaxsur.samplers import drift_gibbs
 from jaxsur.samplers.driver import Run
 from jaxsur.samplers.runtime import call
+from replicate import _growth
 
 PRIOR = priors.Drifting(mean=0.5, covariance=4, df=8, scale=6, drift_df=8, drift_scale=1)
 
@@ -100,14 +101,34 @@ def test_bad_options_are_refused(options, message):
         TVP("y ~ x", series(), time="year", **options)
 
 
-def two_levels():
-    """Full drift, shared deviations, a transition matrix and an unobserved cell."""
+def two_levels(restricted=False):
+    """A transition matrix, shared deviations and an unobserved cell, under each kind of prior."""
     rng = np.random.default_rng(3)
     xs, y = rng.normal(size=(2, 6, 2)), rng.normal(size=(6, 2))
     y[2, 0] = np.nan
     prior = priors.Drifting(df=7, scale=4, deviation_df=7, deviation_scale=2)
     options = {"drift": "full", "deviation": "shared", "transition": [[0.9, 0.2], [0, 0.7]]}
+    if restricted:
+        # Three terms, so that the correlations are not all unconditional.
+        xs = rng.normal(size=(2, 6, 3))
+        prior = priors.Drifting(df=7, scale=4, drift_df=7, drift_scale=1)
+        options = {"restricted": True}
     return TVP.from_arrays(y, xs, pooled=True, missing="impute", prior=prior, **options)._space
+
+
+def prior_roots(spread, count, rng):
+    d = len(spread.scale)
+    if not spread.full:
+        variances = stats.invgamma(spread.df / 2, scale=spread.scale**2 / 2).rvs((count, d), rng)
+        return np.sqrt(variances)[:, None] * np.eye(d)
+    if spread.df is not None:
+        block = stats.invwishart(spread.df, spread.scale @ spread.scale.T).rvs(count, rng)
+        return np.linalg.cholesky(block)
+    cube = np.tril(rng.uniform(-1, 1, (3 * count, d, d)), -1)
+    cube = cube + cube.swapaxes(1, 2) + np.eye(d)
+    correlation = cube[np.linalg.eigvalsh(cube)[:, 0] > 0][:count]
+    sd = np.abs(rng.normal(size=(count, d))) * np.diag(spread.scale)
+    return sd[..., None] * np.linalg.cholesky(correlation)
 
 
 def _sweeps(keys, space, y, roots):
@@ -115,53 +136,76 @@ def _sweeps(keys, space, y, roots):
 
     def one(keys, y, roots):
         model = space._replace(y=y)
-        latent = model.smooth(keys[0], {name: root[..., None] for name, root in roots.items()})
-        start = drift_gibbs.State(roots, latent, np.float64(-0.3), np.float64(1))
+        start = kernel.start(keys[0], model)._replace(roots=roots, log_step=np.float64(-0.3))
+        start = start._replace(tuning=start.tuning._replace(log_step=np.float64(-0.3)))
         state = jax.lax.scan(lambda s, k: (kernel.step(k, s, model, 0), None), start, keys[1:])[0]
-        return state.roots, state.latent.path[..., 0]
+        return state.roots, state.path
 
     return jax.lax.map(lambda row: one(*row), (keys, y, roots))
 
 
 @pytest.mark.slow
-def test_joint_distribution():
-    space, count, rng = two_levels(), 4000, np.random.default_rng(4)
+@pytest.mark.parametrize("restricted", [False, True])
+def test_joint_distribution(restricted):
+    space, count, rng = two_levels(restricted), 4000, np.random.default_rng(4)
     roots, noise = {}, {}
     for name, spread in space.spreads.items():
-        if spread.df is None:
-            sd = np.abs(rng.normal(size=(count, 2))) * np.diag(spread.scale)
-            correlation = np.eye(2) + rng.uniform(-1, 1, (count, 1, 1)) * (1 - np.eye(2))
-            block = correlation * sd[:, None] * sd[:, :, None]
-        else:
-            block = stats.invwishart(spread.df, spread.scale @ spread.scale.T).rvs(count, rng)
-        roots[name] = np.linalg.cholesky(block)
-        white = rng.normal(size=(count, 6, len(spread.embedding), 2))
-        noise[name] = np.einsum("cij,ctrj->ctri", roots[name], white)
-    state, path = space.mean + rng.normal(size=(count, 2)) @ space.root.T, []
+        root = prior_roots(spread, count, rng)
+        roots[name] = root if spread.full else np.einsum("cii->ci", root)
+        white = rng.normal(size=(count, 6, len(spread.embedding), len(spread.scale)))
+        noise[name] = np.einsum("rai,cij,ctrj->cta", spread.embedding, root, white)
+        if name == "deviation":
+            noise[name] = np.einsum("rati,cij,ctrj->cta", space.exposure, root, white)
+    state, path = space.mean + rng.normal(size=(count, len(space.mean))) @ space.root.T, []
+    transition = np.diag(space.transition) if restricted else space.transition
     for t in range(6):
-        state = state @ space.transition.T + noise["drift"][:, t, 0]
+        state = state @ transition.T + noise["drift"][:, t]
         path.append(state)
     path = np.stack(path, 1)
-    y = np.einsum("atq,ctq->cat", space.z, path) + noise["omega"][:, :, 0].swapaxes(1, 2)
-    y = (y + np.einsum("rati,ctri->cat", space.exposure, noise["deviation"])) * space.observed
+    y = np.einsum("atq,ctq->cta", space.z, path) + noise["omega"] + noise["deviation"]
+    y = y.swapaxes(1, 2) * space.observed
 
     def features(roots, path):
         columns = [path[:, 2], path[:, -1] ** 2, np.log(np.diff(path, axis=1) ** 2).mean(1)]
         columns.append(np.log((y - np.einsum("atq,ctq->cat", space.z, path))[..., 3:] ** 2).mean(2))
-        for name in sorted(roots):
-            block = roots[name] @ roots[name].swapaxes(1, 2)
-            variances = np.einsum("cii->ci", block)
-            correlation = block[:, 0, 1] / np.sqrt(variances.prod(1))
-            columns += [np.log(variances), np.log(variances) ** 2, correlation, correlation**2]
+        for _, root in sorted(roots.items()):
+            variances = root**2
+            if root.ndim == 3:
+                variances, (i, j) = variances.sum(2), np.tril_indices(root.shape[1], -1)
+                covariances = (root[:, i] * root[:, j]).sum(2)
+                correlations = covariances / np.sqrt(variances[:, i] * variances[:, j])
+                columns += [correlations, correlations**2]
+            columns += [np.log(variances), np.log(variances) ** 2]
         return np.column_stack(columns)
 
     keys = rng.integers(2**32, size=(count, 9, 2), dtype=np.uint32)
     before = features(roots, path)
     assert paired_z(before, features(*call(_sweeps, (), keys, space, y, roots))) < Z_LIMIT
-    # One degree of freedom too many in the deviations' conditional.
-    wrong = space.spreads | {"deviation": space.spreads["deviation"]._replace(df=np.float64(8))}
-    after = call(_sweeps, (), keys, space._replace(spreads=wrong), y, roots)
-    assert paired_z(before, features(*after)) > Z_LIMIT
+    # A slightly wrong prior in the deviations' conditionals.
+    spread = space.spreads["deviation"]
+    change = {"scale": 1.15 * spread.scale} if restricted else {"df": np.float64(8)}
+    wrong = space._replace(spreads=space.spreads | {"deviation": spread._replace(**change)})
+    assert paired_z(before, features(*call(_sweeps, (), keys, wrong, y, roots))) > Z_LIMIT
+
+
+def _round_trip(spread, points):
+    roots, density = spread.root(points)
+    return density, spread.point(roots[..., 0] * np.array([1, -1, 1]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("prior", [None, priors.Drifting(drift_df=5, drift_scale=np.eye(3) + 0.3)])
+def test_priors_of_full_covariances_integrate_to_one(prior):
+    rng = np.random.default_rng(8)
+    model = TVP.from_arrays(
+        rng.normal(size=(20, 1)), [rng.normal(size=(20, 3))], drift="full", prior=prior
+    )
+    proposal = stats.multivariate_t(np.zeros(6), df=5)
+    points = proposal.rvs(100_000, rng)
+    density, back = call(_round_trip, (), model._space.spreads["drift"], points.T)
+    weights = np.nan_to_num(np.exp(density - proposal.logpdf(points)))
+    assert abs(weights.mean() - 1) < Z_LIMIT * stats.sem(weights) < 0.1
+    np.testing.assert_allclose(back, points[0])
 
 
 def _density(space, point):
@@ -198,3 +242,12 @@ def test_methods_mix_and_agree_without_drift():
     for method in ("dmc", "nuts"):
         other = model.fit(4000, seed=7, method=method)
         assert_matches(fit, fit_moments(other, table.index), table.index)
+
+
+@pytest.mark.slow
+def test_the_restricted_form_converges_on_the_growth_regression():
+    panel, layout = _growth.load().panel, {"entity": "country", "time": "year"}
+    model = TVP.from_panel(_growth.FORMULA, panel, pooled=True, restricted=True, **layout)
+    table = model.fit(seed=0).summary()
+    assert table["ess"].min() > 400
+    assert table["r_hat"].max() < 1.02

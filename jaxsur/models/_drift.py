@@ -1,12 +1,13 @@
 """From the options of `TVP` and its prior to a state-space model in standard coordinates."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import gammaln, multigammaln
+from scipy.special import betaln, multigammaln
 
 from jaxsur.errors import SpecificationError, _suggest
 from jaxsur.priors._default import _WEAK_SPREAD
@@ -122,6 +123,10 @@ def time_axis(index: pd.Index, periods: np.ndarray) -> pd.Index:
         values = np.interp(np.arange(n), periods, index.to_numpy(float))
         values = values if index.dtype.kind == "f" else values.round().astype(int)
         return pd.Index(values, name=index.name)
+    if index.inferred_type == "string" and all(re.fullmatch(r"\d{4}-?[Qq]\d", t) for t in index):
+        index = pd.PeriodIndex(index, freq="Q")
+    elif index.inferred_type in ("string", "date", "datetime"):
+        index = pd.to_datetime(index, format="ISO8601", errors="coerce")
     if isinstance(index, pd.PeriodIndex):
         full = pd.period_range(index[0], index[-1], name=index.name)
         full = full[:: max((len(full) - 1) // (n - 1), 1)]
@@ -131,7 +136,9 @@ def time_axis(index: pd.Index, periods: np.ndarray) -> pd.Index:
         months = 12 * (index[-1].year - index[0].year) + index[-1].month - index[0].month
         step = max(months // (n - 1), 1)
         even = (index[-1] - index[0]) / (n - 1)
-        for offset in (pd.offsets.MonthEnd(step), pd.DateOffset(months=step), "B", even):
+        # Calendar days keep the hour when the clocks change.
+        days = pd.DateOffset(days=max(round(even / pd.Timedelta(days=1)), 1))
+        for offset in (pd.offsets.MonthEnd(step), pd.DateOffset(months=step), "B", days, even):
             dates = pd.date_range(index[0], periods=n, freq=offset, name=index.name)
             if (dates[periods] == index).all():
                 return dates
@@ -178,9 +185,8 @@ def _spread(
                     f"default prior. Make it diagonal, or give priors.Drifting {prefix}df and "
                     f"{prefix}scale."
                 )
-            i = np.arange(d)
-            each = gammaln((d + 1) / 2) - gammaln((d + 1 - i) / 2) - i / 2 * math.log(math.pi)
-            scale, constant = np.diag(scale), constant + each.sum()
+            later = np.arange(d)  # a column's partial correlations are beta variates
+            scale, constant = np.diag(scale), constant - later @ betaln((later + 1) / 2, 0.5)
         return Spread(embedding, place, pattern, scale, None, np.float64(constant))
     size = d if full else 1
     if df is None:

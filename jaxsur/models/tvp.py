@@ -228,16 +228,15 @@ class TVP:
         self, mask: np.ndarray | None, run: Run
     ) -> tuple[float, float, tuple[str, ...]]:
         """The log marginal likelihood of the rows in a mask, its error and any doubts."""
-        space = self._space
-        if mask is not None:
-            kept = np.zeros(space.y.shape)
-            kept[:, self._periods[mask]] = 1
-            space = space._replace(
-                y=space.y * kept,
-                z=space.z * kept[..., None],
-                observed=kept if space.observed is None else kept * space.observed,
-                exposure=None if space.exposure is None else space.exposure * kept[..., None],
-            )
+        # All rows are masked too, so that both halves of a partial likelihood share programs.
+        space, kept = self._space, np.zeros(self._space.y.shape)
+        kept[:, self._periods if mask is None else self._periods[mask]] = 1
+        space = space._replace(
+            y=space.y * kept,
+            z=space.z * kept[..., None],
+            observed=kept if space.observed is None else kept * space.observed,
+            exposure=None if space.exposure is None else space.exposure * kept[..., None],
+        )
         with serial_blas():
             return drift_importance.log_evidence(space, run)
 

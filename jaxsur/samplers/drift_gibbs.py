@@ -1,7 +1,8 @@
 """Chib and Greenberg's (1995) sampler for drifting coefficients, interwoven (Yu and Meng 2011).
 
 Given the shocks, a variance near zero can hardly move. Given the shocks over their standard
-deviations, it is the coefficient of a regression, and moves freely. Each sweep takes both steps.
+deviations, it is the coefficient of a regression, and moves freely. Each sweep takes both steps
+for the drift. A model with deviations adds the step of `drift_collapsed`.
 """
 
 from dataclasses import dataclass
@@ -13,8 +14,9 @@ from jax import Array
 
 from jaxsur.kernels._dense import cholesky, one_at_a_time, solve_lower
 from jaxsur.kernels._elementary import log, open_uniform, split
-from jaxsur.kernels._small import cholesky_last, lower_last, solve_lower_last
+from jaxsur.kernels._small import cholesky_last, dot_first, lower_last, solve_lower_last
 from jaxsur.kernels._variates import bartlett_concentrations, gamma, normal
+from jaxsur.samplers import drift_collapsed
 from jaxsur.samplers.state_space import Latent, Roots, Spread, StateSpace, _inverse
 
 _LARGEST_MOVED_WHOLE = 10  # of a larger inverse Wishart root, the regression moves the diagonal
@@ -23,9 +25,10 @@ _TARGET_ACCEPTANCE = 0.35
 
 class State(NamedTuple):
     roots: Roots  # without an axis of draws
-    latent: Latent
+    path: Array
     log_step: Array
     acceptance: Array
+    tuning: drift_collapsed.Tuning
 
 
 def _batch(roots: Roots) -> Roots:
@@ -101,109 +104,105 @@ def _crank_nicolson(precision: Array, gradient: Array, noise: Array, step: Array
 
 
 def _errors_and_deviations(
-    key: Array, model: StateSpace, roots: Roots, latent: Latent
-) -> tuple[Array, Array, Array]:
-    """Ω's root, and given the states, draws of ε (m, periods) and u's normals (R d, periods)."""
+    key: Array, model: StateSpace, roots: Roots, residuals: Array, whitener: Array
+) -> tuple[Array, Array]:
+    """Given the states, draws of ε (m, periods) and u's normals (R d, periods)."""
     m, n = model.y.shape
-    residuals = model.y - (model.z * latent.path[..., 0]).sum(-1)
     own = model.spreads["omega"].loaded(roots["omega"][..., None])[..., 0].T
     effects = jnp.zeros((0, m, n))
     if model.exposure is not None:
         root = roots["deviation"][..., None]
         effects = model.spreads["deviation"].loaded(root, model.exposure)[..., 0]
     elif model.observed is None:
-        return own, residuals, jnp.zeros((0, n))
+        return residuals, jnp.zeros((0, n))
     white = normal(key, (m + len(effects), n))
     gap = residuals - own @ white[:m] - (effects * white[m:, None]).sum(0)
     gap = gap if model.observed is None else gap * model.observed
-    whitener = latent.whitener[..., 0]
     score = (whitener * (whitener * gap).sum(1)[:, None]).sum(0)
-    return own, own @ (white[:m] + own.T @ score), white[m:] + (effects * score).sum(1)
+    return own @ (white[:m] + own.T @ score), white[m:] + (effects * score).sum(1)
 
 
-def _regressors(model: StateSpace, white: dict[str, Array]) -> Array:
-    """The effects (m, periods, P) of θ_0's normals and of the roots' entries, in that order."""
-    _, n, q = model.z.shape
-    pushes, parts = jnp.zeros((n, q, 0)), []
-    if "drift" in white:
-        spread = model.spreads["drift"]
-        rows, columns = _moved(spread)
-        pushes = jnp.einsum(
-            "rqp,rtp->tqp", spread.embedding[..., rows], white["drift"][..., columns]
-        )
-    if model.exposure is not None:
-        rows, columns = _moved(model.spreads["deviation"])
-        parts.append((model.exposure[..., rows] * white["deviation"][:, None, :, columns]).sum(0))
-    start = jnp.pad(model.root, ((0, 0), (0, pushes.shape[-1])))
+def _shocks(spread: Spread, root: Array, normals: Array) -> Array:
+    """(R, periods, d), from their normals (R d, periods)."""
+    normals = normals.reshape(-1, len(root), normals.shape[-1]).swapaxes(1, 2)
+    return normals @ root.T if spread.full else normals * root
+
+
+def _non_centred(
+    key: Array, model: StateSpace, latent: Latent, root: Array, shocks: Array, log_step: Array
+) -> tuple[Array, Array, Array]:
+    """Regress on θ_0 and the drift's root: the new root and path, and whether they moved."""
+    spread, first = model.spreads["drift"], latent.first[:, 0]
+    (rows, columns), q = _moved(spread), len(first)
+    white = shocks @ _inverse(root).T if spread.full else shocks / root
+    pushes = dot_first(jnp.asarray(spread.embedding)[:, None, :, rows], white[:, :, None, columns])
+    start = jnp.pad(model.root, ((0, 0), (0, len(rows))))
     paths = model.propagate(start, jnp.pad(pushes, ((0, 0), (0, 0), (q, 0))))
-    return jnp.concatenate([jnp.einsum("atq,tqp->atp", model.z, paths), *parts], -1)
+    paths = jnp.concatenate([paths, latent.path], -1)
+    x = dot_first(jnp.moveaxis(model.z, 2, 0)[..., None], paths.swapaxes(0, 1)[:, None])
+    both = jnp.concatenate([x[..., :-1], model.y[..., None] - x[..., -1:]], -1)
+    both = dot_first(latent.whitener.swapaxes(0, 1), both[:, None]).reshape(-1, x.shape[-1])
+    products = both.T @ both
+
+    moved = (rows, columns)[: root.ndim]
+    now = jnp.concatenate([first, root[moved]])
+    prior = jnp.concatenate([jnp.ones_like(first), _stand_in(spread)[rows]])
+    change = _crank_nicolson(
+        products[:-1, :-1] + jnp.diag(prior),
+        products[-1, :-1] - prior * now,
+        normal(key, now.shape),
+        jnp.exp(log_step),
+    )
+    proposed = root.at[moved].add(change[q:])
+    ratio = (prior * change * (now + change / 2))[q:].sum()
+    ratio += _log_prior(spread, proposed) - _log_prior(spread, root)
+    accepted = log(open_uniform(key, (), now.dtype, 1)) < ratio
+    path = (paths * jnp.append(jnp.where(accepted, change, 0), 1)).sum(-1)
+    return jnp.where(accepted, proposed, root), path, accepted
 
 
 @dataclass(frozen=True)
 class Interweaving:
     def start(self, key: Array, model: StateSpace) -> State:
-        keys = split(key, 2)
-        roots = model.roots(normal(keys[0], (model.dimension, 1)) / 2 - 0.5)[0]
+        roots = model.roots(normal(key, (model.dimension, 1)) / 2 - 0.5)[0]
         first = {name: root[..., 0] for name, root in roots.items()}
-        return State(first, model.smooth(keys[1], roots), jnp.zeros(()), jnp.ones(()))
+        path, tuning = jnp.zeros(model.z.shape[1:]), drift_collapsed.first_tuning(model)
+        return State(first, path, jnp.zeros(()), jnp.ones(()), tuning)
 
     def step(self, key: Array, state: State, model: StateSpace, warmup_left: Array) -> State:
         keys, spreads, roots = split(key, 8), model.spreads, dict(state.roots)
-        n = model.y.shape[1]
-        own, errors, deviations = _errors_and_deviations(keys[0], model, roots, state.latent)
-        names = [name for name in ("drift", "deviation") if name in spreads]
+        n, adapt = model.y.shape[1], jnp.asarray(warmup_left > 0)
         shapes = [_concentrations(spreads[k], n * len(spreads[k].embedding)) for k in spreads]
         ends = np.cumsum([len(shape) for shape in shapes])[:-1]
         gammas = dict(
             zip(spreads, jnp.split(gamma(keys[1], jnp.concatenate(shapes)), ends), strict=True)
         )
 
-        white: dict[str, Array] = {}
-        for name, own_key in zip(names, keys[2:4], strict=False):
-            spread, root = spreads[name], roots[name]
-            normals = state.latent.shocks[..., 0] if name == "drift" else deviations
-            normals = normals.reshape(-1, len(root), n).swapaxes(1, 2)
-            values = normals @ root.T if spread.full else normals * root
-            root = _centred(own_key, spread, root, values.reshape(-1, len(root)), gammas[name])
-            roots[name] = root
-            white[name] = values @ _inverse(root).T if spread.full else values / root
+        def redraw(key: Array, name: str, values: Array) -> Array:
+            values = values.reshape(-1, values.shape[-1])
+            return _centred(key, spreads[name], roots[name], values, gammas[name])
 
-        x, inverse = _regressors(model, white), _inverse(own)
-        scaled = jnp.tensordot(inverse, x, 1).reshape(-1, x.shape[-1])
-        moved = {k: _moved(spreads[k])[: roots[k].ndim] for k in names}
-        first = state.latent.first[:, 0]
-        now = jnp.concatenate([first, *(roots[k][moved[k]] for k in names)])
-        prior = jnp.concatenate(
-            [jnp.ones_like(first), *(_stand_in(spreads[k])[moved[k][0]] for k in names)]
-        )
-        change = _crank_nicolson(
-            scaled.T @ scaled + jnp.diag(prior),
-            (inverse @ errors).ravel() @ scaled - prior * now,
-            normal(keys[4], now.shape),
-            jnp.exp(state.log_step),
-        )
-        start, proposed = len(first), {}
-        ratio = (prior * change * (now + change / 2))[start:].sum()
-        for name in names:
-            end = start + len(moved[name][0])
-            proposed[name] = roots[name].at[moved[name]].add(change[start:end])
-            ratio += _log_prior(spreads[name], proposed[name])
-            ratio -= _log_prior(spreads[name], roots[name])
-            start = end
-        accepted = log(open_uniform(keys[5], (), now.dtype)) < ratio
-        roots |= {name: jnp.where(accepted, proposed[name], roots[name]) for name in names}
-        errors -= jnp.where(accepted, x @ change, 0)
+        latent = model.smooth(keys[7], _batch(roots))
+        path, accepted, tuning = latent.path[..., 0], jnp.ones((), bool), state.tuning
+        if "drift" in spreads:
+            shocks = _shocks(spreads["drift"], roots["drift"], latent.shocks[..., 0])
+            roots["drift"], path, accepted = _non_centred(
+                keys[2], model, latent, redraw(keys[3], "drift", shocks), shocks, state.log_step
+            )
 
-        spread = spreads["omega"]
+        residuals, whitener = model.y - (model.z * path).sum(-1), latent.whitener[..., 0]
+        errors, normals = _errors_and_deviations(keys[0], model, roots, residuals, whitener)
         # Each equation is one entry of the embedding, so this inverts it.
-        undo = jnp.where(spread.embedding != 0, 1 / spread.embedding, 0)
-        values = jnp.einsum("rad,at->rtd", undo, errors).reshape(-1, len(spread.scale))
-        roots["omega"] = _centred(keys[6], spread, roots["omega"], values, gammas["omega"])
+        undo = jnp.where(spreads["omega"].embedding != 0, 1 / spreads["omega"].embedding, 0)
+        roots["omega"] = redraw(keys[4], "omega", jnp.einsum("rad,at->rtd", undo, errors))
+        if "deviation" in spreads:
+            deviations = _shocks(spreads["deviation"], roots["deviation"], normals)
+            roots["deviation"] = redraw(keys[5], "deviation", deviations)
+            roots, tuning = drift_collapsed.move(keys[6], model, roots, residuals, tuning, adapt)
 
-        tuning = jnp.where(warmup_left > 0, 0.1 * (accepted - _TARGET_ACCEPTANCE), 0)
-        log_step = jnp.minimum(state.log_step + tuning, 0)
-        return State(roots, model.smooth(keys[7], _batch(roots)), log_step, accepted.astype(float))
+        log_step = jnp.minimum(state.log_step + adapt * 0.1 * (accepted - _TARGET_ACCEPTANCE), 0)
+        return State(roots, path, log_step, accepted.astype(float), tuning)
 
     def report(self, state: State, model: StateSpace) -> dict[str, Array]:
-        values = model.report(_batch(state.roots), state.latent.path)
+        values = model.report(_batch(state.roots), state.path[..., None])
         return {k: v[..., 0] for k, v in values.items()} | {"_acceptance": state.acceptance}

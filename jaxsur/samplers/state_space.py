@@ -7,12 +7,13 @@ The filter takes one whitened observation at a time, and paths come from Durbin 
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import erfc
 
-from jaxsur.kernels._elementary import log
+from jaxsur.kernels._elementary import log, normal_quantile
 from jaxsur.kernels._small import (
     cholesky_last,
     diagonal_last,
@@ -22,7 +23,7 @@ from jaxsur.kernels._small import (
     solve_lower_last,
     sum_first,
 )
-from jaxsur.kernels._variates import normal
+from jaxsur.kernels._variates import bartlett_concentrations, normal
 from jaxsur.samplers.standardise import Arrays
 
 _HALF_LOG_2PI = math.log(2 * math.pi) / 2
@@ -57,24 +58,50 @@ class Spread(NamedTuple):
         return d * (d + 1) // 2 if self.full else d
 
     def root(self, point: Array) -> tuple[Array, Array]:
-        """A root from unconstrained parameters (size, draws), and their log prior density."""
+        """A root from unconstrained parameters (size, draws), and their log prior density.
+
+        They are the entries of an inverse Wishart root's inverse, or the inverse hyperbolic
+        tangents of partial correlations (Lewandowski et al. 2009). Neither prior has a funnel.
+        """
         d = len(self.scale)
         x, scale = point[:d], self.scale[..., None]
-        shape = lower_last(jnp.ones_like(x), point[d:]) if self.full else None
+        if self.df is not None and self.full:
+            inverse = lower_last(jnp.exp(-x), point[d:])
+            squares = (_product(inverse, jnp.asarray(scale)) ** 2).sum((0, 1))
+            powers = 2 * bartlett_concentrations(jnp.asarray(self.df), d)
+            return _inverse(inverse), self.log_constant - powers @ x - squares / 2
         if self.df is not None:
-            root = jnp.exp(x) if shape is None else jnp.exp(x)[:, None] * shape
-            ratio = scale / root if shape is None else _inverse_times(root, scale)
-            squares = (ratio**2).reshape(-1, x.shape[-1]).sum(0)
-            return root, self.log_constant - self.df * x.sum(0) - squares / 2
+            root = jnp.exp(x)
+            return root, self.log_constant - (self.df * x + (scale / root) ** 2 / 2).sum(0)
         # The exponential quantile of Φ(x). Unlike a logarithm, it has no long tail towards zero.
         tail = erfc(jnp.where(x < 0, -x, x) / math.sqrt(2)) / 2
         size = jnp.where(x < 0, -jnp.log1p(-tail), -log(tail))
         density = self.log_constant + (size - size**2 / 2 - x**2 / 2).sum(0)
-        if shape is None:
+        if not self.full:
             return scale * size, density
-        squares = (shape**2).sum(1)
-        root = (diagonal_last(scale) * size / jnp.sqrt(squares))[:, None] * shape
-        return root, density - (d + 1) / 2 * log(squares).sum(0)
+        angles = lower_last(jnp.zeros_like(x), point[d:])
+        logs = log(jnp.cosh(angles))
+        left = jnp.exp(-jnp.einsum("ikb,jk->ijb", logs, np.tri(d, k=-1)))
+        shape = (jnp.tanh(angles) + np.eye(d)[..., None]) * left
+        density -= (d - np.arange(d)) @ logs.sum(0)
+        return (diagonal_last(scale) * size)[:, None] * shape, density
+
+    def point(self, root: Array) -> Array:
+        """The parameters of one root, whose columns may have either sign."""
+        d = len(root)
+        below = np.tril_indices(d, -1)
+        root = root * jnp.sign(jnp.diag(root) if self.full else root)
+        if self.df is not None:
+            return (
+                jnp.append(log(jnp.diag(root)), _inverse(root)[below]) if self.full else log(root)
+            )
+        size = jnp.sqrt((root**2).sum(1)) / jnp.diag(self.scale) if self.full else root / self.scale
+        lower, upper = -jnp.expm1(-size), jnp.exp(-size)
+        x = jnp.sign(upper - lower) * normal_quantile(jnp.minimum(lower, upper))
+        if not self.full:
+            return x
+        later = jnp.sqrt(root**2 @ np.tri(d, k=-1))
+        return jnp.append(x, jnp.arcsinh(root[below] / later[below]))
 
     def covariance(self, root: Array, units: Arrays | None = None) -> Array:
         """(N, N, draws), in the data's units or else in these."""
@@ -93,13 +120,21 @@ class Spread(NamedTuple):
         return effects.reshape(math.prod(effects.shape[:2]), *effects.shape[2:])
 
 
+@jax.custom_jvp
 def _inverse(lower: Array) -> Array:
     eye = np.eye(len(lower)).reshape(lower.shape[:2] + (1,) * (lower.ndim - 2))
     return solve_lower_last(jnp.broadcast_to(eye, lower.shape), lower)
 
 
-def _inverse_times(lower: Array, right: Arrays) -> Array:
-    return dot_first(_inverse(lower).swapaxes(0, 1)[:, :, None], jnp.asarray(right)[:, None])
+@_inverse.defjvp
+def _inverse_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = _inverse(*primals)
+    return inverse, -_product(_product(inverse, *tangents), inverse)
+
+
+def _product(left: Array, right: Array) -> Array:
+    """Of matrices whose batch axes come last."""
+    return (left[:, :, None] * right).sum(1)
 
 
 def _times(matrix: Arrays, vectors: Array) -> Array:
@@ -145,18 +180,36 @@ class StateSpace(NamedTuple):
             density, start = density + part, start + spread.size
         return roots, density
 
-    def whitener(self, roots: Roots) -> Array:
-        """The inverse Cholesky factor of Ω + X_t B0 X_t' on the observed cells."""
-        eye = np.eye(len(self.y))[..., None, None]
-        total = self.spreads["omega"].covariance(roots["omega"], self.y_units)[:, :, None]
+    def row_covariance(self, roots: Roots) -> Array:
+        """Ω + X_t B0 X_t', (m, m, periods or 1, draws); only its diagonal if the rest is zero.
+
+        An unobserved cell has unit variance, and is independent of the others.
+        """
+        eye, omega = np.eye(len(self.y))[..., None, None], self.spreads["omega"]
+        total = omega.covariance(roots["omega"], self.y_units)[:, :, None]
+        total = total if omega.full else diagonal_last(total)
         if self.exposure is not None:
             spread, root = self.spreads["deviation"], roots["deviation"]
-            if spread.full:
-                total = total + outer_last(spread.loaded(root, self.exposure).swapaxes(0, 1))
+            if not spread.full:
+                extra = (self.exposure**2).sum(0) @ root**2
+            elif len(self.exposure) > 1:  # each copy is one equation's
+                extra = (jnp.tensordot(self.exposure.sum(0), root, 1) ** 2).sum(2)
             else:
-                total = total + eye * ((self.exposure**2).sum(0) @ root**2)
-        if self.observed is not None:
-            total = jnp.where((self.observed * self.observed[:, None])[..., None] > 0, total, eye)
+                extra = outer_last(spread.loaded(root, self.exposure).swapaxes(0, 1))
+            if total.ndim != extra.ndim:
+                total, extra = (each if each.ndim == 4 else eye * each for each in (total, extra))
+            total = total + extra
+        if self.observed is None:
+            return total
+        if total.ndim == 3:
+            return jnp.where(self.observed[..., None] > 0, total, 1)
+        return jnp.where((self.observed * self.observed[:, None])[..., None] > 0, total, eye)
+
+    def whitener(self, roots: Roots) -> Array:
+        """The inverse Cholesky factor of `row_covariance`."""
+        total = self.row_covariance(roots)
+        if total.ndim == 3 or len(total) == 1:
+            return np.eye(len(total))[..., None, None] * lax.rsqrt(total)
         return _inverse(cholesky_last(total))
 
     def _filter(
