@@ -1,6 +1,6 @@
 """Exact, fast Bayesian systems of regression equations in JAX."""
 
-from jaxsur import datasets, kernels, noise, priors
+from jaxsur import datasets, kernels, noise, priors, term_structure
 from jaxsur._cache import enable_compilation_cache
 from jaxsur._version import __version__
 from jaxsur.errors import (
@@ -47,4 +47,5 @@ __all__ = [
     "noise",
     "partial_bayes_factor",
     "priors",
+    "term_structure",
 ]

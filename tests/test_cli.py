@@ -197,13 +197,15 @@ def test_model_options_reach_the_model(run):
         (["-e", "consump ~ income", "--noise", "vma"], "SUR"),
         (["-e", "consump ~ income", "--model", "tvp"], "TVP"),
         (["-e", "consump ~ income", "--constant", "income", "--transition", "0.9"], "TVP"),
+        (["-e", "consump ~ income + trend", "--model", "sparse"], "SparseSUR"),
+        (["-e", "consump ~ income + trend", "--always", "income"], "SparseSUR"),
     ],
 )
 def test_the_equations_choose_the_model(run, monkeypatch, arguments, family):
     monkeypatch.setattr("jaxsur.cli._sampling.fit_and_print", lambda model, _: print(model))
     data = jaxsur.datasets.load("kmenta").eval("total = consump + trend")
     status, out, _ = run(data, *arguments)
-    assert (status, out[:3]) == (0, family)
+    assert (status, out.partition(":")[0]) == (0, family)
     assert ("Jeffreys" if family == "SUR" else "Weak") in out
     assert ("Errors: V" in out) == ("--noise" in arguments)
     assert run(data, *arguments, "--pooled", "--weights", "trend")[0] == 2

@@ -10,7 +10,7 @@ from jaxsur.errors import SpecificationError
 from jaxsur.spec.formulas import clean_name, parse
 from jaxsur.spec.table import Table
 
-_MODELS = {"sur": "SUR", "sem": "SEM", "tvp": "TVP"}
+_MODELS = {"sur": "SUR", "sem": "SEM", "tvp": "TVP", "sparse": "SparseSUR"}
 _FIXED = ("sur", "sem")
 _REPEATED = {"action": "append"}
 _SWITCH = {"action": "store_const", "const": True}
@@ -19,7 +19,12 @@ _SHAPES = ("diagonal", "full", "scalar")
 _OPTIONS: dict[str, tuple[str, tuple[str, ...], dict[str, Any], str]] = {
     "--restrict": ("restrictions", _FIXED, _REPEATED, "such as 'a[x] = b[x]' or '0 < a[x] < 1'"),
     "--noise": ("noise", _FIXED, {}, "normal (default), t, t:DF, var, var:ORDER, vma, vma:ORDER"),
-    "--weights": ("weights", _FIXED, {}, "a column that divides each row's covariance"),
+    "--weights": (
+        "weights",
+        (*_FIXED, "sparse"),
+        {},
+        "a column that divides each row's covariance",
+    ),
     "--missing": ("missing", (*_FIXED, "tvp"), {"choices": ("drop", "impute")}, "default: drop"),
     "--identity": ("identities", ("sem",), _REPEATED, "such as 'gnp = c + i + g'"),
     "--endogenous": ("endogenous", ("sem",), _REPEATED, "a variable that is no left-hand side"),
@@ -29,6 +34,7 @@ _OPTIONS: dict[str, tuple[str, tuple[str, ...], dict[str, Any], str]] = {
     "--constant": ("constant", ("tvp",), _REPEATED, "a term or coefficient that does not drift"),
     "--transition": ("transition", ("tvp",), {"type": float}, "default: 1, a random walk"),
     "--drift": ("drift", ("tvp",), {"choices": _SHAPES}, "the form of the drift's covariance"),
+    "--always": ("always", ("sparse",), _REPEATED, "a term that is kept; default: Intercept"),
 }
 
 

@@ -22,7 +22,11 @@ def add_options(parser: argparse.ArgumentParser, *, seed: int | None) -> None:
         metavar="S",
         help=f"default: {'drawn at random' if seed is None else seed}",
     )
-    add("--method", default="auto", help="auto (default), dmc, dmc-recursive, gibbs or nuts")
+    add(
+        "--method",
+        default="auto",
+        help="auto (default), dmc, gibbs, nuts or another of the model's",
+    )
     add("--chains", type=int, metavar="N", help="number of chains, for gibbs and nuts")
     add("--warmup", type=int, metavar="N", help="iterations that each chain discards")
     add("--format", choices=FORMATS, default="table", help="default: table")
