@@ -31,11 +31,11 @@ class Table(NamedTuple):
     noisy: Array  # (P,); for swept columns, a posterior draw
     inside: Array  # (P,) bool: swept
     latest: Array  # (P,): the number of each column's latest pivot, or -1
-    count: Array  # of pivots
+    made: Array  # the number of pivots
 
 
 class History(NamedTuple):
-    """Pivot t added factors[t] · outer(vectors[t], vectors[t]). Rows from `count` on are stale."""
+    """Pivot t added factors[t] · outer(vectors[t], vectors[t]). Rows from `made` on are stale."""
 
     vectors: Array  # (T, P)
     factors: Array  # (T,)
@@ -69,7 +69,7 @@ def log_ratio(diagonal: Array, shift: Array, inside: Array, precision: Array) ->
 
 def pivot(equation: Equation, table: Table, history: History, k: Array) -> tuple[Table, History]:
     """Sweep column k in, or out."""
-    size, latest, count = len(table.shift), table.latest, table.count
+    size, latest, count = len(table.shift), table.latest, table.made
 
     def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         start, column = carry
