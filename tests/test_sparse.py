@@ -102,6 +102,7 @@ def test_bad_models_are_refused(options, message):
 def test_other_bad_input_is_refused():
     with pytest.raises(jaxsur.DataError, match="fits exactly"):
         SparseSUR.from_arrays(*wide(noise=0))
+    assert "rounding may decide" in SparseSUR.from_arrays(*wide(noise=1e-7))._cautions[0]
     with pytest.raises(jaxsur.SpecificationError, match="slab must be greater"):
         priors.SpikeSlab(slab=0)
     with pytest.raises(jaxsur.SpecificationError, match="is for jaxsur"):

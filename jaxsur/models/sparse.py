@@ -22,6 +22,7 @@ from jaxsur.spec.selection import build_selection, empty_terms, find_terms
 
 _SAMPLERS = {"gibbs": "selection_gibbs", "ando": "ando", "smith-kohn": "smith_kohn"}
 _STARTS = {"empty": 0.0, "full": 1.0, "both": 0.5}
+_SHARPEST = 1e14  # the data's precision over the prior's, beyond which their sum loses the prior
 
 
 class SparseSUR:
@@ -115,6 +116,13 @@ class SparseSUR:
                 f"The data say nothing about including {_list(empty)}: each is zero, or a "
                 "combination of the `always` terms. Remove them."
             )
+        ratios = len(design.y) * explicit.slab**2 / self._selection.variance
+        if ratios.max() > _SHARPEST:
+            self._cautions.append(
+                f"In equation {design.labels[ratios.argmax()]!r} the errors are so small beside "
+                "the slab that rounding may decide between collinear terms. Put the terms that "
+                "fit it almost exactly in `always`, or lower `slab`."
+            )
 
     @property
     def prior(self) -> Prior:
@@ -143,7 +151,8 @@ class SparseSUR:
         """Sample the posterior by Markov chains; see `SUR.fit`.
 
         `method` is "auto", which is "gibbs", or "ando" or "smith-kohn". Chains `start` from the
-        "empty" model, the "full" one, or "both" in turn.
+        "empty" model, the "full" one, or "both" in turn. With many terms for the rows, only
+        "gibbs" can leave the full model, so start the others from the empty one.
         """
         method = choice("method", method, ("auto", *_SAMPLERS))
         method = "gibbs" if method == "auto" else method

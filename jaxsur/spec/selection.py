@@ -14,6 +14,7 @@ from jaxsur.spec.design import Design
 _LONGEST_SEARCH = 200  # terms
 # A term that keeps less of its squared length than this adds nothing to a search.
 _SPENT = 1e-10
+_EXACT = 1e-20  # a smaller share of the response's variance is rounding
 
 
 class Terms(NamedTuple):
@@ -114,7 +115,7 @@ def build_selection(
         searched[j, :count], variance[j] = _search(
             x[j], left / units[j], first[j, :count], width[j, :count], n - kept
         )
-        if variance[j] < _ROUNDING**2 * 1e4:
+        if variance[j] < _EXACT:
             raise DataError(
                 f"Equation {design.labels[j]!r} fits exactly: {design.responses[j]!r} is a linear "
                 "combination of a few of its terms, so its error variance is zero. Remove the "
@@ -216,7 +217,7 @@ def _search(
         along, squares = x @ y, np.einsum("pr,pr->p", x, x)
         ranks = (squares[first] > _SPENT).astype(int)
         gains = ranks * along[first] ** 2 / np.maximum(squares[first], _SPENT)
-        for term in np.flatnonzero((width > 1) & ~chosen):
+        for term in np.flatnonzero((width > 1) & ~chosen).tolist():
             basis = _span(x[first[term] :][: width[term]])
             ranks[term], gains[term] = len(basis), np.sum((basis @ y) ** 2)
         allowed = ~chosen & (ranks > 0) & (ranks <= df - 2)
