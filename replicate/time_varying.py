@@ -3,7 +3,9 @@
 It takes one CSV, as `_growth` describes, and otherwise runs on a bundled stand-in.
 """
 
+import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,7 @@ import pandas as pd
 
 import jaxsur
 from jaxsur import priors
+from jaxsur.samplers.driver import Run
 from replicate import _growth
 
 _VAGUE = 1e6
@@ -43,19 +46,37 @@ def run(quick: bool = False, data: Sequence[Path] = ()) -> Iterator[tuple[str, A
     yield "σ² (omega), φ (drift) and the diagonal of Σ (deviation)", table
     yield from _figures(fit, list(table.index))
 
-    countries, training = panel["country"].nunique(), panel["year"].nunique() // 2
+    countries, years = panel["country"].nunique(), panel["year"].nunique()
+    training, draws = 3 * years // 4, 2000 if quick else 10_000
     pooling = priors.Hierarchical(tau2=(6, 1), B1=_VAGUE, mu0=0, df=countries + 2, scale=5)
     static = jaxsur.SUR.from_panel(_growth.FORMULA, panel, prior=pooling, **layout)
-    factor = jaxsur.partial_bayes_factor(
-        fit,
-        static.fit(4000, seed=0, method="gibbs", progress=False),
-        training,
-        2000 if quick else 20_000,
+    static_fit = static.fit(4000, seed=0, method="gibbs", progress=False)
+    fixed = static_fit.log_partial_marginal_likelihood(training, draws)
+    # Three degrees of freedom leave each variance the prior that it has in the full Σ.
+    diagonal = jaxsur.TVP.from_panel(
+        _growth.FORMULA,
+        panel,
+        pooled=True,
+        errors="scalar",
+        drift="scalar",
+        deviation="shared_diagonal",
+        prior=replace(prior, deviation_df=3),
+        **layout,
     )
+    # The evidence takes draws of its own, so this model need not be fitted.
+    whole, whole_error, doubts = diagonal._log_evidence(None, Run(draws, 1))
+    part, part_error, more = diagonal._log_evidence(np.arange(years) < training, Run(draws, 2))
+    error = math.hypot(whole_error, part_error, fixed.mcse)
+    lines = [
+        f"{whole - part - fixed.value:.2f} (mcse {error:.2f})",
+        *(f"Warning: {doubt}" for doubt in (*doubts, *more, *fixed.warnings)),
+        "A positive value favours the time-varying model. Its Σ is diagonal here, since weights "
+        "on a full one are degenerate. The static model is that of section 5.2, which also "
+        "differs in having a full Ω and lasting differences between countries.",
+    ]
     yield (
         f"Log partial Bayes factor against the static pooled model, after {training} rows",
-        f"{factor!r}\nA positive value favours drift. The static model is that of section 5.2, "
-        "which also differs in having a full Ω and lasting differences between countries.",
+        "\n".join(lines),
     )
 
 

@@ -160,7 +160,7 @@ def _spread(
     copies = np.zeros(len(names), int)
     if form == "scalar":
         names, copies = ["all"] * len(names), np.maximum(np.cumsum(free) - 1, 0)
-    elif form == "shared" and shared is not None:
+    elif form.startswith("shared") and shared is not None:
         names, copies = shared
     rows = list(dict.fromkeys(name for name, used in zip(names, free, strict=True) if used))
     d, full = len(rows), form in ("full", "shared")

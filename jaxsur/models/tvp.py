@@ -41,8 +41,8 @@ class TVP:
 
     The covariances of ε, η and u are set by `errors` ("full" by default), `drift` and `deviation`
     ("diagonal"): each is "diagonal", "full" or "scalar". `deviation` may also be "shared", one
-    full matrix for all equations, or "none", its default without pooling or loadings.
-    `restricted=True` is Min and Zellner's (1993) form: scalar, scalar and shared.
+    full matrix for all equations, "shared_diagonal", or "none", its default without pooling or
+    loadings. `restricted=True` is Min and Zellner's (1993) form: scalar, scalar and shared.
 
     The prior is `priors.Weak()` or a `priors.Drifting`. Absent periods and dropped rows are
     missing observations. A model is checked when it is built and never changes afterwards.
@@ -140,7 +140,7 @@ class TVP:
             "omega": choice("errors", "full" if errors is None else errors, _FORMS),
             "drift": choice("drift", "diagonal" if drift is None else drift, _FORMS),
         }
-        if choice("deviation", deviation, (*_FORMS, "shared", "none")) != "none":
+        if choice("deviation", deviation, (*_FORMS, "shared", "shared_diagonal", "none")) != "none":
             forms["deviation"] = deviation
         self._design, self._prior, self._noise = design, prior, noise.Normal()
         self._periods = periods(design)
@@ -257,7 +257,7 @@ class TVP:
         terms = [term for equation in self._design.terms for term in equation]
         positions: dict[str, tuple[int, ...]] = {}
         for i in [] if spread is None else np.flatnonzero(np.diag(spread.pattern)).tolist():
-            name = terms[i] if form == "shared" else names[i]
+            name = terms[i] if form.startswith("shared") else names[i]
             name = f"{name},{name}" if key == "omega" else name
             positions.setdefault(key if form == "scalar" else f"{key}[{name}]", (i, i))
         return Block(key, {axis: names, f"other_{axis}": names}, positions)
