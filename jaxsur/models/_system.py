@@ -6,12 +6,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxsur.errors import SpecificationError
+from jaxsur.models._model import Model
 from jaxsur.models._run import checked_run
 from jaxsur.noise import Noise, Normal
 from jaxsur.priors import Prior
 from jaxsur.priors._base import Resolved
 from jaxsur.results.classical import ChiSquareTest, ClassicalFit, breusch_pagan, classical
-from jaxsur.results.draws import describe_size
 from jaxsur.results.fit import Fit
 from jaxsur.results.parameters import Block, reported_blocks, system_blocks
 from jaxsur.results.prior import PriorDraws, sample_prior
@@ -30,9 +30,7 @@ from jaxsur.spec.existence import check_identified, check_nonsingular
 from jaxsur.spec.restrictions import constrain, parse_restrictions, restriction_texts
 
 
-class System:
-    """A model is checked when it is built and never changes afterwards."""
-
+class System(Model):
     _methods: ClassVar[tuple[str, ...]] = ("auto", "dmc", "dmc-recursive", "gibbs", "nuts")
     _result: ClassVar[type[Fit]] = Fit
 
@@ -84,25 +82,12 @@ class System:
         return self._posterior._replace(errors=self._errors(design, data))
 
     @property
-    def prior(self) -> Prior:
-        return self._prior
-
-    @property
     def noise(self) -> Noise:
         return self._noise
 
     @property
     def restrictions(self) -> tuple[str, ...]:
         return self._restrictions
-
-    @property
-    def labels(self) -> tuple[str, ...]:
-        """The equations' labels, in order."""
-        return self._design.labels
-
-    @property
-    def coefficient_names(self) -> tuple[str, ...]:
-        return self._design.coefficient_names
 
     def fit(
         self,
@@ -185,18 +170,5 @@ class System:
         return (*system_blocks(self._design), *reported_blocks(reported))
 
     def _assumptions(self) -> list[tuple[str, str]]:
-        """What a printed model or fit says besides its prior."""
-        lines = [] if self._noise == Normal() else [("Errors", self._noise._describe())]
-        if self._design.weights is not None:
-            lines.append(("Weights", "a row's covariance is Ω over its weight"))
-        return lines + [("Given", text) for text in self._restrictions]
-
-    def __repr__(self) -> str:
-        design = self._design
-        lines = [f"{type(self).__name__}: {describe_size(design)}"]
-        for label, response, terms in zip(
-            design.labels, design.responses, design.terms, strict=True
-        ):
-            lines.append(f"  {label}: {response} ~ {' + '.join(terms) or '0'}")
-        notes = [("Prior", self._prior._describe()), *self._assumptions()]
-        return "\n".join(lines + [f"{name}: {text}" for name, text in notes])
+        errors = [] if self._noise == Normal() else [("Errors", self._noise._describe())]
+        return errors + super()._assumptions() + [("Given", text) for text in self._restrictions]

@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxsur import noise
 from jaxsur.errors import ImproperPosteriorError, SpecificationError
+from jaxsur.models._model import Model
 from jaxsur.models._run import checked_run
 from jaxsur.priors import Jeffreys, Prior, SpikeSlab, Weak
 from jaxsur.priors._default import _WEAK_SPREAD
-from jaxsur.results.draws import describe_size
 from jaxsur.results.selection import SparseFit
 from jaxsur.samplers.runtime import serial_blas
 from jaxsur.spec import build
@@ -25,7 +25,7 @@ _STARTS = {"empty": 0.0, "full": 1.0, "both": 0.5}
 _SHARPEST = 1e14  # the data's precision over the prior's, beyond which their sum loses the prior
 
 
-class SparseSUR:
+class SparseSUR(Model):
     """A `SUR` in which each term of each equation may be absent, and the fit averages over models.
 
     The columns of a factor or a spline enter together. `always` names the terms that stay in,
@@ -124,19 +124,6 @@ class SparseSUR:
                 "fit it almost exactly in `always`, or lower `slab`."
             )
 
-    @property
-    def prior(self) -> Prior:
-        return self._prior
-
-    @property
-    def labels(self) -> tuple[str, ...]:
-        """The equations' labels, in order."""
-        return self._design.labels
-
-    @property
-    def coefficient_names(self) -> tuple[str, ...]:
-        return self._design.coefficient_names
-
     def fit(
         self,
         draws: int = 10_000,
@@ -172,23 +159,9 @@ class SparseSUR:
             )
 
     def _assumptions(self) -> list[tuple[str, str]]:
-        """What a printed model or fit says besides its prior."""
         prior, kept = self._explicit, int(np.sum(self._groups < 0))
         text = (
             f"{len(self._term_names):,} to select from, beta-binomial({prior.a:g}, {prior.b:g}) "
             f"in each equation; coefficients always in: {kept:,}"
         )
-        lines = [("Terms", text)]
-        if self._design.weights is not None:
-            lines.append(("Weights", "a row's covariance is Ω over its weight"))
-        return lines
-
-    def __repr__(self) -> str:
-        design = self._design
-        lines = [f"SparseSUR: {describe_size(design)}"]
-        for j, (label, response) in enumerate(zip(design.labels, design.responses, strict=True)):
-            terms = design.terms[j]
-            shown = terms if len(terms) <= 12 else (*terms[:10], f"{len(terms) - 10:,} more")
-            lines.append(f"  {label}: {response} ~ {' + '.join(shown) or '0'}")
-        notes = [("Prior", self._prior._describe()), *self._assumptions()]
-        return "\n".join(lines + [f"{name}: {text}" for name, text in notes])
+        return [("Terms", text), *super()._assumptions()]
