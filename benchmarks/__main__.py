@@ -7,6 +7,8 @@ from datetime import UTC, datetime
 from importlib import import_module
 from pathlib import Path
 
+import pandas as pd
+
 from benchmarks.measure import environment
 
 _SHARED = {"__main__", "bayesm", "measure", "problems"}
@@ -35,6 +37,8 @@ def main() -> None:
         tables = {}
         record = {"group": group, "quick": options.quick, "environment": machine, "tables": tables}
         for title, table in import_module(f"benchmarks.{group}").run(options.quick):
+            if not isinstance(table.index, pd.RangeIndex):
+                table = table.reset_index(names=table.index.name or "case")
             text = table.to_string(index=False, float_format=_number, na_rep="-")
             print(f"\n{title}\n{text}", flush=True)
             tables[title] = json.loads(table.to_json(orient="records"))
