@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxsur.kernels._elementary import log, open_uniform
@@ -36,7 +35,8 @@ def first_tuning(model: StateSpace) -> Tuning:
 def _roots(model: StateSpace, point: Array) -> tuple[Roots, Array]:
     parts = jnp.split(point[:, None], [model.spreads[_NAMES[0]].size])
     pairs = {name: model.spreads[name].root(part) for name, part in zip(_NAMES, parts, strict=True)}
-    return {name: pair[0] for name, pair in pairs.items()}, sum(p[1] for p in pairs.values())[0]
+    density = pairs[_NAMES[0]][1] + pairs[_NAMES[1]][1]
+    return {name: pair[0] for name, pair in pairs.items()}, density[0]
 
 
 def _log_density(point: Array, model: StateSpace, residuals: Array) -> tuple[Array, Roots]:
@@ -68,7 +68,7 @@ def move(
         momentum += share * step * slope
         return (point + step * momentum, momentum), (*outputs, slope)
 
-    shares = np.array([0.5, *[1] * (_LEAPS - 1), 0.5])
+    shares = jnp.array([0.5, *[1] * (_LEAPS - 1), 0.5])
     (_, last), (values, visited, slopes) = lax.scan(leap, (start, momentum), shares)
     ratio = values[-1] - values[0] + (momentum @ momentum - last @ last) / 2
     chance = jnp.where(jnp.isfinite(ratio), jnp.exp(jnp.minimum(ratio, 0)), 0)

@@ -185,7 +185,7 @@ class StateSpace(NamedTuple):
 
         An unobserved cell has unit variance, and is independent of the others.
         """
-        eye, omega = np.eye(len(self.y))[..., None, None], self.spreads["omega"]
+        eye, omega = jnp.eye(len(self.y))[..., None, None], self.spreads["omega"]
         total = omega.covariance(roots["omega"], self.y_units)[:, :, None]
         total = total if omega.full else diagonal_last(total)
         if self.exposure is not None:
@@ -209,7 +209,7 @@ class StateSpace(NamedTuple):
         """The inverse Cholesky factor of `row_covariance`."""
         total = self.row_covariance(roots)
         if total.ndim == 3 or len(total) == 1:
-            return np.eye(len(total))[..., None, None] * lax.rsqrt(total)
+            return lax.rsqrt(total) * np.eye(len(total))[..., None, None]
         return _inverse(cholesky_last(total))
 
     def _filter(
