@@ -8,10 +8,10 @@ import numpy as np
 from jaxsur import noise
 from jaxsur.errors import ImproperPosteriorError, SpecificationError
 from jaxsur.models import _drift
+from jaxsur.models._model import Model
 from jaxsur.models._run import checked_run
 from jaxsur.priors import Jeffreys, Prior, Weak
 from jaxsur.priors._drifting import Drifting
-from jaxsur.results.draws import describe_size
 from jaxsur.results.drifting import DriftingFit
 from jaxsur.results.parameters import Block, system_blocks
 from jaxsur.samplers import drift_importance
@@ -31,7 +31,7 @@ _MOST_WEIGHTED = 24  # variance parameters for which `auto` tries importance sam
 _LEAST_SHARE = 0.1  # ESS as a share of the draws
 
 
-class TVP:
+class TVP(Model):
     """y_t = X_t β_t + ε_t, with β_t = A0 θ_t + u_t and θ_t = T θ_(t-1) + η_t.
 
     By default each coefficient is its own random walk: β_t = θ_t. With `pooled=True` there is one
@@ -157,19 +157,6 @@ class TVP:
             )
             self._space = _drift.state_space(design, self._periods, shape, explicit)
 
-    @property
-    def prior(self) -> Prior:
-        return self._prior
-
-    @property
-    def labels(self) -> tuple[str, ...]:
-        """The equations' labels, in order."""
-        return self._design.labels
-
-    @property
-    def coefficient_names(self) -> tuple[str, ...]:
-        return self._design.coefficient_names
-
     def fit(
         self,
         draws: int = 10_000,
@@ -272,13 +259,3 @@ class TVP:
         if shape.fixed.any():
             lines.append(("Fixed", ", ".join(np.array(self.coefficient_names)[shape.fixed])))
         return lines
-
-    def __repr__(self) -> str:
-        design = self._design
-        lines = [f"TVP: {describe_size(design)}"]
-        for label, response, terms in zip(
-            design.labels, design.responses, design.terms, strict=True
-        ):
-            lines.append(f"  {label}: {response} ~ {' + '.join(terms) or '0'}")
-        notes = [("Prior", self._prior._describe()), *self._assumptions()]
-        return "\n".join(lines + [f"{name}: {text}" for name, text in notes])
