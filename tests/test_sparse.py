@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxsur
 from jaxsur import SparseSUR, priors
-from jaxsur.samplers import pivots, selection_gibbs
+from jaxsur.samplers import pivots, selection_across, selection_gibbs
 
 DATA = enumeration.table()
 
@@ -29,13 +29,20 @@ def wide(seed=0, noise=1.0):
 
 def test_draws_match_enumeration(lowered_for_cuda):
     model = small(prior=priors.SpikeSlab(**PRIOR))
-    assert len(selection_gibbs.prepare(model._selection)[1].tied)  # every move takes part
+    plan = selection_gibbs.prepare(model._selection)[1]
+    assert len(plan.tied)
+    assert plan.links.columns.tolist() == [1]  # the shared regressor
     draws = model.fit(30_000, seed=0).draws
     assert enumeration.largest_z(draws) < Z_LIMIT
     assert ((draws["beta"] != 0) == draws["included"]).all()
     assert lowered_for_cuda() == 2
     other = small(prior=priors.SpikeSlab(**PRIOR | {"b": 3.0}))
     assert enumeration.largest_z(other.fit(10_000, seed=0).draws) > Z_LIMIT
+
+
+def test_distinct_regressors_compile_no_moves_across_equations():
+    plan = selection_gibbs.prepare(SparseSUR.from_arrays(*wide())._selection)[1]
+    assert len(plan.tied) == len(plan.links.columns) == 0
 
 
 def test_units_and_the_order_of_rows_do_not_matter():
@@ -162,26 +169,49 @@ def test_rare_indicators_and_tiny_errors_raise_no_alarm():
 
 
 @pytest.mark.slow
+def test_near_duplicates_trade_places_in_all_equations_at_once():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(60, 4))
+    x[:, 1] = x[:, 0] + 0.2 * x[:, 1]
+    errors = rng.normal(size=(60, 1)) + 0.01 * rng.normal(size=(60, 2))
+    y = x[:, :1] + x[:, 1:2] + errors
+    # Reflecting the rows so as to exchange the two columns leaves y alone, so they share alike.
+    x[:, :2] /= np.linalg.norm(x[:, :2], axis=0)
+    gap = x[:, 0] - x[:, 1]
+    y -= np.outer(gap, gap @ y) / (gap @ gap)
+    x[:, 2:] -= np.outer(gap, gap @ x[:, 2:]) / (gap @ gap)
+    included = SparseSUR.from_arrays(y, [x, x]).fit(4000, seed=0).draws["included"]
+    lead = included[:, 0].astype(int) - included[:, 1]
+    assert abs(batch_z(lead, 0)) < Z_LIMIT
+    assert np.mean(lead[1:] * lead[:-1] < 0) > 0.1
+
+
+@pytest.mark.slow
 def test_a_sweep_keeps_the_joint_distribution(monkeypatch):
     monkeypatch.setattr(selection_gibbs, "_LEAP_FROM_LARGE", 0.9)
     monkeypatch.setattr(selection_gibbs, "_LEAP_FROM_SMALL", 0.3)
-    selection = small(prior=priors.SpikeSlab(**PRIOR | {"slab": 0.3, "df": 8.0}))._selection
+    monkeypatch.setattr(selection_gibbs, "_SLOWEST_RATE", 2)  # every column is tied
+    monkeypatch.setattr(selection_across, "_LARGEST_BLOCK", 9)  # three columns of the four
+    equations = ["ya ~ u + v + w + g", "yb ~ u + v + w + z", "yc ~ u + v + w + z"]
+    prior = priors.SpikeSlab(**PRIOR | {"slab": 0.3, "df": 8.0, "scale": 0.7 + 0.3 * np.eye(3)})
+    selection = small(DATA.assign(yc=DATA.ya * DATA.yb), equations, prior=prior)._selection
     kernel, plan = selection_gibbs.prepare(selection)
+    assert plan.links.free.sum(axis=1).tolist() == [3, 3, 3, 2]
     rng, count, rows = np.random.default_rng(0), 15_000, selection.y.shape[1]
     selection = selection._replace(n=np.float64(rows), scale=8 * selection.scale)
-    gamma = rng.random((count, 2, 3)) < rng.beta(PRIOR["a"], PRIOR["b"], (count, 2, 1))
-    inside = gamma[:, [[0], [1]], np.maximum(selection.group, 0)] & (selection.group >= 0)
+    gamma = rng.random((count, 3, 4)) < rng.beta(PRIOR["a"], PRIOR["b"], (count, 3, 1))
+    inside = gamma[:, [[0], [1], [2]], np.maximum(selection.group, 0)] & (selection.group >= 0)
     delta = rng.normal(size=inside.shape) / np.sqrt(selection.precision)
     delta *= inside | (selection.group == -1)
     omega = stats.invwishart.rvs(8.0, selection.scale, count, rng)
-    errors = np.linalg.cholesky(omega) @ rng.normal(size=(count, 2, rows))
+    errors = np.linalg.cholesky(omega) @ rng.normal(size=(count, 3, rows))
     y = np.einsum("djp,jpr->djr", delta, selection.x) + errors
     before = selection_gibbs.State(inside, delta, errors, omega, np.linalg.inv(omega), None)
 
     def features(state):
         left = y - np.einsum("djp,jpr->djr", state.delta, selection.x)
         fit = np.einsum("dir,dij,djr->d", left, state.inverse, left)
-        parts = [state.inside.sum(axis=2), state.delta, state.inverse]
+        parts = [state.inside.sum(axis=1), state.inside.sum(axis=2), state.delta, state.inverse]
         values = np.column_stack([part.reshape(count, -1) for part in parts])
         values = np.column_stack([values, values**2, state.inside.reshape(count, -1), fit])
         return values[:, values.std(axis=0) > 0]
@@ -197,7 +227,15 @@ def test_a_sweep_keeps_the_joint_distribution(monkeypatch):
         return jax.lax.map(one, stacked)
 
     keys = rng.integers(2**32, size=(count, 2), dtype=np.uint32)
-    for wrong in ({}, {"b": selection.b + 1}, {"df": selection.df + 1}):
+    # Rows that do not sum to one spoil only the Hastings ratio of a trade.
+    skewed = plan.links._replace(partners=plan.links.partners * [[100], [1], [1], [1]])
+    cases = [
+        (selection, plan),
+        (selection._replace(b=selection.b + 1), plan),
+        (selection._replace(df=selection.df + 1), plan),
+        (selection, plan._replace(links=skewed)),
+    ]
+    for wrong, case in enumerate(cases):
         with jax.enable_x64(True):
-            after = jax.device_get(sweep(selection._replace(**wrong), plan, keys, before, y))
+            after = jax.device_get(sweep(*case, keys, before, y))
         assert (paired_z(features(before), features(after)) > Z_LIMIT) == bool(wrong)

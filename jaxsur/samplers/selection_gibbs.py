@@ -12,7 +12,7 @@ indicators move with its coefficients integrated out:
 4. Each wider term is flipped, and then swapped with a term that resembles it.
 
 Its coefficients are then drawn. After the last equation, columns that tie the equations together
-are redrawn across all of them, and then Ω.
+have their indicators moved (see `selection_across`) and are redrawn across all of them, and then Ω.
 """
 
 from dataclasses import dataclass
@@ -27,7 +27,7 @@ from jax.scipy.special import gammaln
 from jaxsur.kernels._dense import covariance_and_precision, normal_from_precision
 from jaxsur.kernels._elementary import fold_in, log, normal_quantile, open_uniform, split
 from jaxsur.kernels._variates import bartlett
-from jaxsur.samplers import pivots
+from jaxsur.samplers import pivots, selection_across
 from jaxsur.samplers import selection as shared
 from jaxsur.samplers.driver import Run
 from jaxsur.samplers.pivots import Equation, History, Table, first, put, take
@@ -52,6 +52,7 @@ class Plan(NamedTuple):
     partners: Any  # (m, B, G) cumulative chances of the term with which to swap
     tied: Any  # (C,) the columns to redraw across equations
     tied_gram: Any  # (C, m, m)
+    links: selection_across.Links
 
 
 Arguments = tuple[Selection, Plan]
@@ -82,7 +83,7 @@ class CollapsedGibbs:
         selection, plan = arguments
         m, size, rows = selection.x.shape
         dtype = state.delta.dtype
-        keys = split(key, 4)
+        keys = split(key, 5)
         normals = normal_quantile(open_uniform(keys[0], (m, size + rows), dtype))
         uniforms = open_uniform(keys[1], (m, 2 * size + 3 + 3 * plan.wide.shape[1]), dtype)
 
@@ -90,6 +91,11 @@ class CollapsedGibbs:
             return _equation(j, state, selection, plan, take(normals, j), take(uniforms, j))
 
         state = lax.fori_loop(0, m, equation, state)
+        if len(plan.links.columns):
+            model = selection_across.Model(state.inside, state.delta, state.errors)
+            given = (state.inverse, selection, plan.leads, plan.links)
+            inside, delta, errors = selection_across.update(keys[4], model, *given)
+            state = state._replace(inside=inside, delta=delta, errors=errors)
         if len(plan.tied):
 
             def column(i: Array, state: State) -> State:
@@ -252,10 +258,14 @@ def prepare(selection: Selection) -> tuple[CollapsedGibbs, Plan]:
         affinity[np.arange(len(own)), own] = 0
         running = np.cumsum(affinity + 1e-12, axis=1)
         partners[j, : len(own), :terms] = running / running[:, -1:]
-    tied, tied_gram = _tied(selection)
+    single = (group >= 0) & (by_column(width) == 1)
+    used = (group == ALWAYS) | ((group >= 0) & by_column(selection.searched))
+    inverse = _error_precision(selection, used)
+    tied, tied_gram = _tied(selection, inverse, used)
+    linked, _ = _tied(selection, inverse, single)
     plan = Plan(
         squares=np.einsum("jpp->jp", selection.gram).copy(),
-        single=(group >= 0) & (by_column(width) == 1),
+        single=single,
         leads=(group >= 0) & (by_column(selection.first) == np.arange(size)),
         unsearched=(group >= 0) & ~by_column(selection.searched),
         wide=wide,
@@ -263,22 +273,26 @@ def prepare(selection: Selection) -> tuple[CollapsedGibbs, Plan]:
         partners=partners,
         tied=tied,
         tied_gram=tied_gram,
+        links=selection_across.find_links(selection, single, linked),
     )
     # A column is swept in at the start, in a flip and in the leap; a swap takes two terms.
     return CollapsedGibbs(int(3 * size + 2 * counts.max() * width.max())), plan
 
 
-def _tied(selection: Selection) -> tuple[np.ndarray, np.ndarray]:
-    """The columns that are alike in equations whose errors are, and their cross-products."""
-    group, m = selection.group, len(selection.y)
-    used = (group == ALWAYS) | (
-        (group >= 0) & np.take_along_axis(selection.searched, np.maximum(group, 0), axis=1)
-    )
+def _error_precision(selection: Selection, used: np.ndarray) -> np.ndarray:
+    """Ω⁻¹ after least squares on the `used` columns, scaled to a unit diagonal."""
     errors = np.array(selection.y)
     for j, x in enumerate(selection.x):
         errors[j] -= np.linalg.lstsq(x[used[j]].T, errors[j], rcond=None)[0] @ x[used[j]]
     inverse = np.linalg.inv(selection.scale + errors @ errors.T)
-    inverse /= np.sqrt(np.outer(np.diag(inverse), np.diag(inverse)))
+    return np.asarray(inverse / np.sqrt(np.outer(np.diag(inverse), np.diag(inverse))))
+
+
+def _tied(
+    selection: Selection, inverse: np.ndarray, used: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `used` columns that are alike in equations whose errors are, and their cross-products."""
+    m = len(used)
     tied, grams = [], []
     for c in np.flatnonzero(used.sum(axis=0) > 1):
         gram = selection.x[:, c] @ selection.x[:, c].T
