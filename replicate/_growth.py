@@ -76,7 +76,8 @@ def _read(path: Path) -> pd.DataFrame:
 def _stand_in() -> pd.DataFrame:
     firms = jaxsur.datasets.load("grunfeld11")
     levels = np.log(firms[["invest", "value", "capital"]]).set_axis(_SERIES, axis=1)
-    return (100 * levels.groupby(firms["firm"]).diff()).assign(
+    # In tens of percent, so that the paper's priors suit the size of the numbers.
+    return (10 * levels.groupby(firms["firm"]).diff()).assign(
         country=firms["firm"], year=firms["year"]
     )
 
