@@ -103,7 +103,9 @@ class Normal(Prior):
             lengths = np.hypot.reduce(factor, axis=0, initial=0)
             spanned = np.linalg.qr((factor / np.where(lengths > 0, lengths, 1)).T)[0]
             flat = np.sum(spanned**2, axis=1) < 1 - 1e-12
-        most_flat = int(min(np.bincount(data.equations, flat).max(initial=0), len(mean) - len(factor)))
+        most_flat = int(
+            min(np.bincount(data.equations, flat).max(initial=0), len(mean) - len(factor))
+        )
         df, scale, cautions = resolve_covariance(self.df, self.scale, design, data, most_flat)
         return Resolved(prior, df, scale, proper=not flat.any(), flat=flat, cautions=cautions)
 
