@@ -98,7 +98,7 @@ def run(quick: bool = False, data: Sequence[Path] = ()) -> Iterator[tuple[str, A
     if doubts:
         cause = (
             "Neighbouring basis functions are nearly collinear, and correlated days must change "
-            "their selection together, so chains that flip one term at a time mix slowly."
+            "their selection together, so the chains mix slowly."
         )
         yield "Selecting the basis, as the paper does", "\n".join([cause, *doubts])
 
