@@ -17,19 +17,19 @@ def _arrays(quick: bool) -> Arrays:
 
 
 def _jaxsur(family: str, quick: bool) -> dict[str, object]:
-    """One call in a new process, so building the model, compilation and warm-up all count."""
+    """A first call, which builds the model and compiles, and a second. Warm-up always counts."""
     y, xs = _arrays(quick)
     options = {"always": "x0"} if family == "SparseSUR" else {}
-
-    def fit() -> jaxsur.Fit:
-        model = getattr(jaxsur, family).from_arrays(y, xs, prior=jaxsur.priors.Weak(), **options)
-        return model.fit(1000, seed=0, progress=False)
-
-    seconds, result = measure.timed(fit)
-    peak, ess = measure.peak_bytes(), result.summary(levels=())["ess"]
+    kind, prior = getattr(jaxsur, family), jaxsur.priors.Weak()
+    building, model = measure.timed(kind.from_arrays, y, xs, prior=prior, **options)
+    cold = building + measure.timed(model.fit, 1000, seed=0, progress=False)[0]
+    peak = measure.peak_bytes()
+    seconds, result = measure.timed(model.fit, 1000, seed=1, progress=False)
+    ess = result.summary(levels=())["ess"]
     ess = ess[~ess.index.str.startswith("corr[")]
     return {
         "sampler": family,
+        "cold seconds": cold,
         "seconds": seconds,
         "peak MB": peak / 1e6,
         "median ESS": ess.median(),
@@ -50,4 +50,4 @@ def run(quick: bool) -> Tables:
         # In its favour: set-up and burn-in are free, and every draw counts as independent.
         table["bayesm's draws/s"] = 2 / (three - one)
         table["ratio"] = table["ESS/s"] / table["bayesm's draws/s"]
-    yield "The least ESS a second of a cold fit, over coefficients and covariances", table
+    yield "The least ESS a second of a warm fit, over coefficients and covariances", table

@@ -1,6 +1,7 @@
 """Drifting coefficients: each sampler against NUTS, and the cost of a longer series."""
 
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,7 @@ def model(n: int) -> jaxsur.TVP:
 
 
 def _cost(n: int) -> dict[str, float]:
+    warnings.simplefilter("ignore", jaxsur.SamplingWarning)  # these short chains are only timed
     series = model(n)
     series.fit(8, seed=0, method="gibbs", warmup=1)  # compiles
     seconds, fit = measure.timed(series.fit, 500, seed=1, method="gibbs", warmup=100)

@@ -1,27 +1,36 @@
 """Exact, fast Bayesian systems of regression equations in JAX."""
 
-from jaxsur import datasets, kernels, noise, priors, term_structure
-from jaxsur._cache import enable_compilation_cache
-from jaxsur._version import __version__
-from jaxsur.errors import (
-    DataError,
-    ImproperPosteriorError,
-    JaxsurError,
-    JaxsurWarning,
-    MissingDataWarning,
-    ResourceError,
-    SamplingError,
-    SamplingWarning,
-    SpecificationError,
-)
-from jaxsur.models.sem import SEM
-from jaxsur.models.sparse import SparseSUR
-from jaxsur.models.sur import SUR
-from jaxsur.models.tvp import TVP
-from jaxsur.results.comparison import compare
-from jaxsur.results.evidence import partial_bayes_factor
-from jaxsur.results.fit import Fit
-from jaxsur.results.prediction import Prediction
+import gc as _gc
+
+# JAX and pandas create many lasting objects, which the collector would scan again and again.
+_collecting = _gc.isenabled()
+_gc.disable()
+try:
+    from jaxsur import datasets, kernels, noise, priors, term_structure
+    from jaxsur._cache import enable_compilation_cache
+    from jaxsur._version import __version__
+    from jaxsur.errors import (
+        DataError,
+        ImproperPosteriorError,
+        JaxsurError,
+        JaxsurWarning,
+        MissingDataWarning,
+        ResourceError,
+        SamplingError,
+        SamplingWarning,
+        SpecificationError,
+    )
+    from jaxsur.models.sem import SEM
+    from jaxsur.models.sparse import SparseSUR
+    from jaxsur.models.sur import SUR
+    from jaxsur.models.tvp import TVP
+    from jaxsur.results.comparison import compare
+    from jaxsur.results.evidence import partial_bayes_factor
+    from jaxsur.results.fit import Fit
+    from jaxsur.results.prediction import Prediction
+finally:
+    if _collecting:
+        _gc.enable()
 
 __all__ = [
     "SEM",

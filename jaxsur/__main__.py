@@ -1,6 +1,6 @@
 """`python -m jaxsur`."""
 
-from jaxsur.cli import main
+from jaxsur.cli import _process
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(_process())

@@ -1,6 +1,7 @@
 """The model's interface, and the driver behind it."""
 
 import ast
+import gc
 import os
 import signal
 import subprocess
@@ -188,6 +189,10 @@ def test_importing_is_light_and_changes_no_setting():
 
 
 LAYERS = ["cli", "models", "results", "priors", "noise", "spec", "samplers", "baselines", "kernels"]
+
+
+def test_importing_leaves_the_collector_on():
+    assert gc.isenabled()
 
 
 def test_imports_point_down():

@@ -1,6 +1,7 @@
 """The `jaxsur` command. Each module in `_COMMANDS` adds one subcommand with `register`."""
 
 import argparse
+import gc
 import io
 import os
 import sys
@@ -15,6 +16,14 @@ from jaxsur.errors import JaxsurError, JaxsurWarning, ResourceError, SamplingErr
 __all__ = ["main"]
 
 _COMMANDS = (_fit, _demo)
+
+
+def _process() -> int:
+    """`main` as a whole process, which need not collect the garbage of its imports or at exit."""
+    gc.freeze()
+    status = main()
+    gc.freeze()
+    return status
 
 
 def main(argv: Sequence[str] | None = None) -> int:

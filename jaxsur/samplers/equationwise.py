@@ -5,7 +5,7 @@ coefficients are independent. Alone, that crawls along a regressor that many equ
 as the intercept, because their errors are correlated. So such a direction also gets a joint draw.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from jaxsur.samplers.sample import Sample
 from jaxsur.samplers.standardise import Arrays, Standardised
 
 LARGE = 600  # coefficients, from which a joint draw or proposal costs more than it gains
+_WARMUP = 100  # the chains forget their start within a few dozen sweeps
 _DISPERSION = 3.0  # of the starts, in least-squares standard errors
 
 
@@ -145,4 +146,5 @@ def equations(posterior: Posterior, data: Standardised, scale: np.ndarray) -> Eq
 
 def sample(posterior: Posterior, data: Standardised, scale: np.ndarray, run: Run) -> Sample:
     """`scale` is the prior's S0, in standard coordinates."""
+    run = replace(run, warmup=_WARMUP) if run.warmup is None else run
     return run_chains(Equationwise(), equations(posterior, data, scale), run, vectorise=False)
