@@ -48,7 +48,8 @@ def _vector(name: str, value: Any, names: Sequence[str], default: Any = np.nan) 
             raise SpecificationError(f"{name} names an unknown {key!r}. {_suggest(key, names)}")
         result[found] = value[key]
     if (absent := np.isnan(result)).any():
-        raise SpecificationError(f"{name} has no value for {names[absent.argmax()]!r}; add one.")
+        first = names[int(absent.argmax())]
+        raise SpecificationError(f"{name} has no value for {first!r}; add one.")
     return result
 
 

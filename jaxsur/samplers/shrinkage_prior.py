@@ -18,7 +18,7 @@ from jaxsur.kernels._elementary import log, open_uniform, split
 from jaxsur.kernels._small import sum_first
 from jaxsur.kernels._variates import gamma, gamma_candidate, log_mean_acceptance, normal
 from jaxsur.samplers.conditional import Conditional
-from jaxsur.samplers.standardise import trailing
+from jaxsur.samplers.standardise import Arrays, trailing
 
 _MODE_ITERATIONS = 10
 
@@ -41,7 +41,7 @@ class ShrinkagePrior(NamedTuple):
     log_gamma: Array  # Σ log Γ(c_j)
     log_acceptance: Array  # of the m gamma candidates together
     # With cross blocks, log λ = location + hyper / √c, so that hyper is near a standard normal.
-    location: Array | None
+    location: Arrays | None
     proposal: Array | None  # (2,): the shape and scale of an inverse gamma proposal for λ
 
     @classmethod
