@@ -45,6 +45,15 @@ class Simultaneous(Posterior):
         return self.of(Posterior(*self)._replace(**changes), self.endogeneity)
 
 
+def prior_curvature(prior: CoefficientPrior, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The prior's gradient and precision near δ, with any funnel at its first guess."""
+    gradient, precision = prior.curvature(delta)
+    if (funnel := prior.funnel()) is None:
+        return gradient, precision
+    tightness, (matrix, shift) = np.exp(-prior.guess[0]), funnel
+    return gradient + tightness * (shift - matrix @ delta), precision + tightness * matrix
+
+
 def laplace(
     posterior: Posterior,
     start: np.ndarray | None = None,
@@ -65,15 +74,10 @@ def laplace(
     if start is not None:
         step = (start if limits is None else limits.free(start)) - free
         free = free + step / max(1, -(rows @ step / (rows @ free - floors)).min(initial=0) / 0.9)
-    funnel = posterior.prior.funnel()
     for _ in range(_MODE_ITERATIONS):
         delta = free if limits is None else limits.delta(free)
         gradient, hessian, least_squares = posterior.errors.curvature(delta)
-        pull, precision = posterior.prior.curvature(delta)
-        if funnel is not None:
-            tightness = np.exp(-posterior.prior.guess[0])
-            pull = pull + tightness * (funnel[1] - funnel[0] @ delta)
-            precision = precision + tightness * funnel[0]
+        pull, precision = prior_curvature(posterior.prior, delta)
         gradient, curvatures = gradient + pull, [hessian + precision, least_squares + precision]
         barrier = rows / (rows @ free - floors)[:, None]
         if limits is not None:

@@ -20,7 +20,7 @@ from jaxsur.samplers.bounds import Box, Star
 from jaxsur.samplers.driver import Run, chunk_size, run_chunks
 from jaxsur.samplers.importance import calibrate
 from jaxsur.samplers.likelihood import NormalErrors
-from jaxsur.samplers.posterior import Posterior, laplace
+from jaxsur.samplers.posterior import Posterior, laplace, prior_curvature
 from jaxsur.samplers.sample import Sample
 from jaxsur.samplers.standardise import Arrays, Standardised
 from jaxsur.samplers.student import StudentT
@@ -128,11 +128,7 @@ def _regressions(
 
     mode = laplace(posterior)[0]
     mode = mode if limits is None else limits.delta(mode)
-    gradient, precision = prior.curvature(mode)
-    if (funnel := prior.funnel()) is not None:
-        tightness = np.exp(-prior.guess[0])
-        gradient = gradient + tightness * (funnel[1] - funnel[0] @ mode)
-        precision = precision + tightness * funnel[0]
+    gradient, precision = prior_curvature(prior, mode)
     products = errors.against_residuals(mode)[1][np.ix_(order, order)]
     sigmas = np.diag(np.linalg.cholesky(products / errors.df))
     moves, prior_df = _moves(data, posterior, order), np.zeros(m)
