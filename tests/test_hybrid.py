@@ -14,7 +14,7 @@ from oracles import (
     uniformity,
 )
 from scipy import stats
-from systems import klein
+from systems import KLEIN_QUANTILES, klein
 
 from jaxsur import SEM, SUR, SpecificationError, kernels, noise, priors
 from jaxsur.samplers import hybrid
@@ -23,19 +23,6 @@ from jaxsur.samplers.importance import Calibration
 STEEL = priors.Jeffreys(power=13)
 UNIT = ("consump[corpProf]", "consump[wages]", "invest[corpProf]", "privWage[gnp]")
 BOUNDS = [*(f"0 < {name} < 1" for name in UNIT), "-1 < invest[capitalLag] < 0"]
-# The slopes' 5, 50 and 95% points, from 2,000,000 draws of an independent importance sampler.
-QUANTILES = {
-    "NI": [
-        [-0.165, 0.081, 0.730, -0.675, 0.552, -0.237, 0.223, 0.167, 0.138],
-        [0.096, 0.210, 0.787, -0.150, 0.776, -0.171, 0.329, 0.230, 0.193],
-        [0.247, 0.405, 0.844, 0.142, 1.154, -0.121, 0.402, 0.310, 0.263],
-    ],
-    "TR": [
-        [0.033, 0.053, 0.730, 0.007, 0.489, -0.205, 0.281, 0.157, 0.134],
-        [0.151, 0.161, 0.786, 0.077, 0.630, -0.161, 0.358, 0.212, 0.183],
-        [0.276, 0.278, 0.840, 0.225, 0.768, -0.120, 0.415, 0.280, 0.245],
-    ],
-}
 DATA = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 6)), columns=list("xzsabc"))
 DATA = DATA.assign(b=DATA.b + DATA.a / 2 + 2 * DATA.z, c=5 * (DATA.c + DATA.a))
 
@@ -57,7 +44,7 @@ def test_klein(prior, lowered_for_cuda):
     model = klein(prior=STEEL, restrictions=BOUNDS if prior == "TR" else ())
     fit = model.fit(50_000, seed=0, method="hybrid")
     slopes = [name for name in fit.coefficient_names if "Intercept" not in name]
-    for level, points in zip((0.05, 0.5, 0.95), np.array(QUANTILES[prior]), strict=True):
+    for level, points in zip((0.05, 0.5, 0.95), np.array(KLEIN_QUANTILES[prior]), strict=True):
         for sign in (-1, 1):  # the reference is rounded to three places
             edges = dict(zip(slopes, points + sign * 5e-4, strict=True))
             below = fit.derive(lambda p, edges=edges: {k: p[k] < v for k, v in edges.items()})
