@@ -17,7 +17,7 @@ from oracles import simulate
 
 import jaxsur
 from jaxsur import SUR, priors
-from jaxsur.samplers import driver, runtime
+from jaxsur.samplers import runtime
 
 METHODS = ["dmc", "dmc-recursive", "gibbs", "nuts"]
 
@@ -31,7 +31,7 @@ def test_a_seed_reproduces_the_draws_on_any_number_of_cores(method, monkeypatch)
     first = model().fit(9001, method=method, seed=None if method == "dmc" else 5)
     again = model().fit(9001, seed=first.seed, method=method)
     other = model().fit(9001, seed=first.seed + 1, method=method)
-    monkeypatch.setattr(driver, "cores", lambda: 3)
+    monkeypatch.setattr(runtime, "cores", lambda: 3)
     spread = model().fit(9001, seed=first.seed, method=method)
     assert first.method == method
     assert first.draws["beta"].shape == (9001, 6)

@@ -51,7 +51,8 @@ class Gibbs:
         }
 
 
-def sample(posterior: Posterior, run: Run) -> Sample:
+def prepared(posterior: Posterior) -> Posterior:
+    """The posterior with what `Gibbs` needs to move within its restrictions."""
     limits = posterior.constraints
     if limits is not None and limits.rows.shape[1] > 1:
         # The axes of the truncated posterior run along whichever bounds bind.
@@ -61,4 +62,8 @@ def sample(posterior: Posterior, run: Run) -> Sample:
         posterior = posterior._replace(constraints=limits)
     if limits is not None and isinstance(posterior.prior, HierarchicalPrior):
         posterior = posterior._replace(prior=posterior.prior.within(limits))
-    return run_chains(Gibbs(), posterior, run)
+    return posterior
+
+
+def sample(posterior: Posterior, run: Run) -> Sample:
+    return run_chains(Gibbs(), prepared(posterior), run)

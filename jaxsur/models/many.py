@@ -1,0 +1,203 @@
+"""Fit many models in one call."""
+
+import warnings
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jaxsur.errors import ResourceError, SamplingWarning, SpecificationError, _warn
+from jaxsur.models._model import Model
+from jaxsur.models._routes import METHODS, Route, quiet, route
+from jaxsur.models._run import checked_run, same_on_all_hosts
+from jaxsur.results.many import Fits, Member
+from jaxsur.samplers import many_chains, many_weighted
+from jaxsur.samplers.devices import across_hosts
+from jaxsur.samplers.driver import Run
+from jaxsur.samplers.many import FAILURES
+from jaxsur.samplers.runtime import Progress, require_memory, serial_blas
+from jaxsur.spec.arguments import choice, whole
+
+_MOST_NAMED = 5
+
+Given = Model | Callable[[], Model]
+
+
+def fit_many(
+    models: Iterable[Given] | Mapping[Any, Given],
+    draws: int = 10_000,
+    *,
+    seed: int | Iterable[int] | None = None,
+    method: str = "auto",
+    chains: int | None = None,
+    warmup: int | None = None,
+    progress: bool | None = None,
+    devices: Any = None,
+) -> Fits:
+    """Fit each model, running those of one shape together as one program.
+
+    `models` is an iterable or `{name: model}`. In place of a model, give a function of no
+    arguments that builds it, and data that it refuses will fail that member alone. A member that
+    fails is None in the result, and one warning sums up all failures and doubts.
+
+    `seed` is one number, from which each position derives its own, or a seed for each member. A
+    member's draws depend on its model and its seed alone. The other arguments are those of
+    `SUR.fit`, and apply to each member.
+    """
+    method = choice("method", method, METHODS)
+    names, given = _named(models)
+    listed = _listed_seeds(seed, len(given))
+    shared: Any = seed if listed is None else 0
+    run = checked_run(draws, shared, chains, warmup, progress, devices=devices)
+    seeds = _derived_seeds(run.seed, len(given)) if listed is None else listed
+    members = [Member(name, own) for name, own in zip(names, seeds, strict=True)]
+    with serial_blas():
+        for member, each in _watched(list(zip(members, given, strict=True)), "models built", run):
+            _build(member, each)
+        built = [member for member in members if member.error is None]
+        _require_room(built, run)
+        if across_hosts(run.devices):
+            texts = [f"{method} {member.seed} {member.model!r}" for member in built]
+            designs = [member.model._design for member in built]
+            same_on_all_hosts(run, *texts, *(a for each in designs for a in (each.y, *each.xs)))
+        _fit_together(built, method, run)
+        for member in _watched([each for each in built if each.pending], "single fits", run):
+            _fit_alone(member, method, run)
+    _sum_up(members)
+    return Fits(members, run.seed if listed is None else tuple(listed))
+
+
+def _named(models: Any) -> tuple[list[Hashable], list[Given]]:
+    if isinstance(models, str) or not isinstance(models, Iterable):
+        raise SpecificationError(
+            f"fit_many takes a list or a dict of models, not a {type(models).__name__}. For one "
+            "model, use model.fit()."
+        )
+    pairs = list(models.items() if isinstance(models, Mapping) else enumerate(models))
+    for name, each in pairs:
+        if not (isinstance(each, Model) or callable(each)):
+            raise SpecificationError(
+                f"Member {name!r} is a {type(each).__name__}. Give a model such as "
+                "jaxsur.SUR(...), or a function of no arguments that builds one."
+            )
+    return [name for name, _ in pairs], [each for _, each in pairs]
+
+
+def _listed_seeds(seed: Any, count: int) -> list[int] | None:
+    if isinstance(seed, str) or not np.iterable(seed):
+        return None
+    if isinstance(seed, Mapping | set | frozenset):
+        raise SpecificationError("Give the seeds as a list, in the order of the models.")
+    seeds = [whole("Each seed", each, 0) for each in seed]
+    if len(seeds) != count:
+        raise SpecificationError(
+            f"There are {len(seeds):,} seeds for {count:,} models. Give one for each, or one number."
+        )
+    return seeds
+
+
+def _derived_seeds(seed: int, count: int) -> list[int]:
+    """Seeds that do not depend on `count`, and that a float64 holds exactly."""
+    return list((np.random.SeedSequence(seed).generate_state(count, np.uint64) >> 11).tolist())
+
+
+def _require_room(members: Sequence[Member], run: Run) -> None:
+    """Refuse a call whose coefficients, covariances and weights alone would not fit."""
+    terms = [member.model._design.terms for member in members]
+    per_draw = 8 * sum(sum(map(len, each)) + len(each) ** 2 + 1 for each in terms)
+    try:
+        require_memory(run.draws, per_draw)
+    except ResourceError:
+        raise ResourceError(
+            f"{len(members):,} models of {run.draws:,} draws each need at least "
+            f"{run.draws * per_draw / 1e9:,.1f} GB of memory, which is more than is free. Ask for "
+            "fewer draws, or fit fewer models in a call."
+        ) from None
+
+
+def _watched(items: list[Any], unit: str, run: Run) -> Iterator[Any]:
+    with closing(Progress(unit, run.progress)) as bar:
+        for done, item in enumerate(items, 1):
+            yield item
+            bar.show(done, len(items))
+
+
+@contextmanager
+def _recording(member: Member) -> Iterator[None]:
+    """Keep a member's failure and warnings, instead of raising them."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            yield
+        except FAILURES as error:
+            member.error = error.with_traceback(None)  # whose frames hold the draws
+    member.note(str(each.message) for each in caught)
+
+
+def _build(member: Member, given: Given) -> None:
+    if isinstance(given, Model):
+        member.model = given
+        return
+    with _recording(member):
+        member.model = given()
+        if not isinstance(member.model, Model):
+            raise SpecificationError(
+                f"Its function returned a {type(member.model).__name__}. It must return a model."
+            )
+
+
+def _fit_together(members: Sequence[Member], method: str, run: Run) -> None:
+    """Fit the members that can share programs. Those that cannot, or do badly, stay `pending`."""
+    weighted: list[tuple[Member, Route, Run]] = []
+    chained: list[tuple[Member, Route, Run]] = []
+    for member in members:
+        try:
+            way = route(member.model, method)
+        except FAILURES:
+            continue  # its single fit will say why
+        if way is not None:
+            own = replace(run, seed=member.seed)
+            (weighted if way.method == "dmc" else chained).append((member, way, own))
+
+    results = many_weighted.sample([(*way.job, own) for _, way, own in weighted], run)
+    for i, (sample, share) in results.items():
+        member, way, own = weighted[i]
+        reason = f"a pilot run's importance weights had an ESS of {share:.0%} of its draws"
+        finish = partial(
+            member.model._finish, sample, "dmc", reason if method == "auto" else "", own
+        )
+        if quiet(member.model):
+            member.promise(sample, "dmc", finish)
+        else:
+            with _recording(member):
+                member.keep(finish())
+    for i, sample in many_chains.sample([(way.job, own) for _, way, own in chained], run).items():
+        member, way, own = chained[i]
+        with _recording(member):
+            member.keep(member.model._finish(sample, way.method, way.reason, own))
+
+
+def _fit_alone(member: Member, method: str, run: Run) -> None:
+    options = {"chains": run.chains, "warmup": run.warmup, "devices": run.devices}
+    with _recording(member):
+        member.keep(
+            member.model.fit(run.draws, seed=member.seed, method=method, progress=False, **options)
+        )
+
+
+def _sum_up(members: Sequence[Member]) -> None:
+    failed = [(each.name, str(each.error)) for each in members if each.error is not None]
+    doubted = [(each.name, each.notes[0]) for each in members if each.notes and each.error is None]
+    parts = []
+    for cases, verdict in ((failed, "failed"), (doubted, "gave warnings")):
+        if cases:
+            names = ", ".join(repr(name) for name, _ in cases[:_MOST_NAMED])
+            more = f" and {len(cases) - _MOST_NAMED:,} more" if len(cases) > _MOST_NAMED else ""
+            parts.append(
+                f"{len(cases):,} of {len(members):,} models {verdict} ({names}{more}). "
+                f"For {cases[0][0]!r}: {cases[0][1]}"
+            )
+    if parts:
+        _warn("\n".join([*parts, "The result's status() gives each one's."]), SamplingWarning)

@@ -1,0 +1,180 @@
+"""The fits of many models."""
+
+import operator
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
+from numbers import Integral
+from typing import Any, overload
+
+import numpy as np
+import pandas as pd
+
+from jaxsur.errors import _suggest
+from jaxsur.results._stacked import Rows, summarise
+from jaxsur.results.fit import Fit
+from jaxsur.results.parameters import Parameters, _UnknownParameterError
+from jaxsur.results.summaries import LEVELS, check_levels
+from jaxsur.samplers.sample import Sample
+
+
+class Member:
+    """What became of one model."""
+
+    def __init__(self, name: Hashable, seed: int) -> None:
+        self.name, self.seed = name, seed
+        self.model: Any = None
+        self.method: str | None = None
+        self.error: Exception | None = None
+        self.notes: tuple[str, ...] = ()
+        self._fit: Fit | None = None
+        self._promised: tuple[Sample, Callable[[], Fit]] | None = None
+
+    @property
+    def pending(self) -> bool:
+        return self.method is None and self.error is None
+
+    def note(self, messages: Iterable[str]) -> None:
+        self.notes = tuple(dict.fromkeys((*self.notes, *messages)))
+
+    def keep(self, fit: Fit) -> None:
+        self._fit, self.method = fit, fit.method
+        self.note(fit.warnings)
+
+    def promise(self, sample: Sample, method: str, finish: Callable[[], Fit]) -> None:
+        """Put off building a fit that has no warnings: that costs as much as its draws did."""
+        self._promised, self.method = (sample, finish), method
+
+    @property
+    def fit(self) -> Fit | None:
+        if self._fit is None and self._promised is not None:
+            self._fit = self._promised[1]()
+        return self._fit
+
+    def rows(self) -> Rows:
+        def own(levels: tuple[float, ...]) -> pd.DataFrame:
+            assert self.fit is not None
+            return self.fit.summary(levels)
+
+        if self._promised is not None:
+            sample, blocks = self._promised[0], self.model._blocks()
+            return Rows(Parameters(blocks, sample.values), sample, own)
+        assert self._fit is not None
+        fit, plain = self._fit, not self._fit._orders
+        return Rows(
+            Parameters(fit._blocks, fit._sample.values), fit._sample if plain else None, own
+        )
+
+
+class _ByName(Mapping[Hashable, Fit | None]):
+    def __init__(self, members: Sequence[Member]) -> None:
+        self._members = {member.name: member for member in members}
+
+    def __getitem__(self, name: Hashable) -> Fit | None:
+        if name not in self._members:
+            hint = _suggest(name, self._members)
+            raise _UnknownParameterError(f"No model is named {name!r}. {hint}")
+        return self._members[name].fit
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._members)
+
+    def __len__(self) -> int:
+        return len(self._members)
+
+
+class Fits(Sequence[Fit | None]):
+    """What `fit_many` returns: each model's fit, in order, or None where that failed.
+
+    An integer index is a position, and any other is a name. `by_name` takes names alone, which
+    suits names that are integers. `seed` is the one that was given, or drawn.
+    """
+
+    def __init__(self, members: Sequence[Member], seed: int | tuple[int, ...]) -> None:
+        self._members, self.seed = tuple(members), seed
+        self._summaries: dict[tuple[float, ...], tuple[pd.DataFrame, np.ndarray]] = {}
+
+    @property
+    def names(self) -> tuple[Hashable, ...]:
+        """The keys of the mapping of models, or else their positions."""
+        return tuple(member.name for member in self._members)
+
+    @cached_property
+    def by_name(self) -> Mapping[Hashable, Fit | None]:
+        return _ByName(self._members)
+
+    @property
+    def errors(self) -> dict[Hashable, Exception]:
+        """By name, why each member that has no fit failed."""
+        return {each.name: each.error for each in self._members if each.error is not None}
+
+    def __len__(self) -> int:
+        return len(self._members)
+
+    def __iter__(self) -> Iterator[Fit | None]:
+        return (member.fit for member in self._members)
+
+    @overload
+    def __getitem__(self, key: slice) -> "Fits": ...  # type: ignore[overload-overlap]
+    @overload
+    def __getitem__(self, key: Hashable) -> Fit | None: ...
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, slice):
+            return Fits(self._members[key], tuple(each.seed for each in self._members[key]))
+        if not isinstance(key, Integral):
+            return self.by_name[key]
+        if not -len(self) <= operator.index(key) < len(self):
+            raise IndexError(
+                f"There are {len(self):,} fits, so none is at position {key}. For a name that is "
+                "an integer, use by_name[...]."
+            )
+        return self._members[operator.index(key)].fit
+
+    def summary(self, levels: Iterable[float] = LEVELS) -> pd.DataFrame:
+        """Every fit's summary, by model and parameter. Members that failed have no rows.
+
+        If only some members are chains, the others' `r_hat` is NaN.
+        """
+        return self._summary(check_levels(levels))[0].copy()
+
+    def status(self) -> pd.DataFrame:
+        """By model: the method, smallest ESS, warnings, error and seed. Absent texts are empty."""
+        table, owners = next(iter(self._summaries.values()), None) or self._summary(())
+        ess = np.full(len(self), np.nan)
+        np.fmin.at(ess, owners, table["ess"].to_numpy())
+        columns = {
+            "method": [each.method or "" for each in self._members],
+            "ess": ess,
+            "warnings": [" ".join(each.notes) for each in self._members],
+            "error": ["" if each.error is None else str(each.error) for each in self._members],
+            "seed": [each.seed for each in self._members],
+        }
+        return pd.DataFrame(columns, self._index)
+
+    @property
+    def _index(self) -> pd.Index:
+        return pd.Index(list(self.names), name="model", tupleize_cols=False)
+
+    def _summary(self, levels: tuple[float, ...]) -> tuple[pd.DataFrame, np.ndarray]:
+        """The table, and the position of each row's member."""
+        if levels not in self._summaries:
+            fitted = [i for i, each in enumerate(self._members) if each.error is None]
+            rows = [self._members[i].rows() for i in fitted]
+            owners = np.repeat(np.array(fitted, int), [len(each.parameters) for each in rows])
+            names = [name for each in rows for name in each.parameters]
+            index = pd.MultiIndex.from_arrays(
+                [self._index[owners], names], names=["model", "parameter"]
+            )
+            self._summaries[levels] = pd.DataFrame(summarise(rows, levels), index), owners
+        return self._summaries[levels]
+
+    def __repr__(self) -> str:
+        methods = Counter(each.method for each in self._members if each.error is None)
+        parts = [f"{count:,} by {method}" for method, count in methods.items()]
+        if doubted := sum(bool(each.notes) for each in self._members if each.error is None):
+            parts.append(f"{doubted:,} with warnings")
+        if failed := len(self.errors):
+            parts.append(f"{failed:,} failed")
+        if isinstance(self.seed, int):
+            parts.append(f"seed {self.seed}")
+        return f"<Fits: {'; '.join([f'{len(self):,} model' + 's' * (len(self) != 1), *parts])}>"
