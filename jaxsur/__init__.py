@@ -20,6 +20,7 @@ try:
         SamplingWarning,
         SpecificationError,
     )
+    from jaxsur.models.many import fit_many
     from jaxsur.models.sem import SEM
     from jaxsur.models.sparse import SparseSUR
     from jaxsur.models.sur import SUR
@@ -27,6 +28,7 @@ try:
     from jaxsur.results.comparison import compare
     from jaxsur.results.evidence import partial_bayes_factor
     from jaxsur.results.fit import Fit
+    from jaxsur.results.many import Fits
     from jaxsur.results.prediction import Prediction
 finally:
     if _collecting:
@@ -38,6 +40,7 @@ __all__ = [
     "TVP",
     "DataError",
     "Fit",
+    "Fits",
     "ImproperPosteriorError",
     "JaxsurError",
     "JaxsurWarning",
@@ -52,6 +55,7 @@ __all__ = [
     "compare",
     "datasets",
     "enable_compilation_cache",
+    "fit_many",
     "kernels",
     "noise",
     "partial_bayes_factor",

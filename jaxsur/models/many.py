@@ -94,7 +94,7 @@ def _listed_seeds(seed: Any, count: int) -> list[int] | None:
     seeds = [whole("Each seed", each, 0) for each in seed]
     if len(seeds) != count:
         raise SpecificationError(
-            f"There are {len(seeds):,} seeds for {count:,} models. Give one for each, or one number."
+            f"There are {len(seeds):,} seeds for {count:,} models. Give one each, or one number."
         )
     return seeds
 

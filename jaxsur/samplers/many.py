@@ -54,10 +54,15 @@ def on_cpu(run: Run) -> bool:
     return bool(run.devices[0].platform == "cpu")
 
 
+def breadth(run: Run) -> int:
+    """How many times a CPU's work one of the devices takes on at once."""
+    return 1 if on_cpu(run) else _ACCELERATOR_FACTOR
+
+
 def block_width(tree: Any, wanted: int, run: Run) -> int:
-    """A device's lanes: `wanted` on a CPU and more elsewhere, or fewer if the arguments are large."""
+    """A device's lanes: `wanted` on a CPU and more elsewhere, or fewer for large arguments."""
     room = max(1, 2**19 // sum(np.size(leaf) for leaf in jax.tree.leaves(tree)))
-    return min(wanted, 2 ** (room.bit_length() - 1)) * (1 if on_cpu(run) else _ACCELERATOR_FACTOR)
+    return min(wanted, 2 ** (room.bit_length() - 1)) * breadth(run)
 
 
 def each_lane(function: Callable[..., Any], vectorise: bool, *lanes: Any) -> Any:

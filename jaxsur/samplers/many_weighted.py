@@ -9,22 +9,25 @@ from jax import Array
 
 from jaxsur.kernels._elementary import fold_in
 from jaxsur.samplers import many
+from jaxsur.samplers.devices import workers
 from jaxsur.samplers.driver import ChunkKernel, Run
 from jaxsur.samplers.health import PARETO_K_LIMIT, weight_health, weight_problem
 from jaxsur.samplers.importance import Scheme
 from jaxsur.samplers.runtime import Work, require_memory
 from jaxsur.samplers.sample import Sample
 
-# The first pilot is short: it only has to tell nearly even weights from the rest.
-_PILOT_DRAWS = (1024, 4096, 8192, 16384)
+# The first pilot only has to tell all but equal weights from the rest, and nothing is fitted to it.
+_PILOT_DRAWS = (256, 4096, 8192, 16384, 16384)
+_ALL_BUT_EQUAL = 0.95
 _GOOD_ENOUGH = 0.8  # ESS as a share of the draws
 _EVEN = 0.5  # from here on, `weight_problem` has nothing to say
 _LEAST_SHARE = 0.2  # below which a single fit tries other proposals
 _HOPELESS = 0.01
-_LARGEST_CHUNK = 1024
-_LANES = 16
-_BATCH_MEMBERS = 64
+_LARGEST_CHUNK = 256
+_BLOCK_CHUNKS = 4  # of a single fit's size
+_BATCH_MEMBERS = 128
 _BATCH_DRAWS = 2**20
+_PILOT_BATCH_DRAWS = 2**17
 # Chunks are numbered from zero in the run that is kept, and from here on in the pilots.
 _FIRST_PILOT_CHUNK = 2**31
 
@@ -42,6 +45,12 @@ class Weighted(NamedTuple):
 
     sample: Sample
     pilot_share: float
+
+
+class _Pilot(NamedTuple):
+    scheme: Scheme
+    share: float
+    heavy: bool  # whether the weights have a heavy tail
 
 
 def one_by_one(scheme: Callable[[Any], Scheme], arguments: Sequence[Any]) -> list[Scheme | None]:
@@ -68,7 +77,8 @@ def _draw(
     """Arrays (members, ..., draws) from schemes of one shape, in a pilot `stage` or for keeps."""
     kernel, size = schemes[0].kernel, min(schemes[0].size, _LARGEST_CHUNK)
     trees = [(scheme.target, scheme.proposal) for scheme in schemes]
-    stacked, width = many.stack(trees), many.block_width(trees[0], _LANES, run) * len(run.devices)
+    stacked, wanted = many.stack(trees), _BLOCK_CHUNKS * schemes[0].size // size
+    width = many.block_width(trees[0], wanted, run) * len(run.devices)
     # A chunk fills a CPU's vector registers by itself, and stays in the cache only by itself.
     static = kernel, size, stage is not None, not many.on_cpu(run)
     first = 0 if stage is None else _FIRST_PILOT_CHUNK + (stage << 20)
@@ -103,34 +113,33 @@ def _shares(log_weights: np.ndarray) -> np.ndarray:
 
 def _calibrate(
     schemes: dict[int, Scheme], keys: np.ndarray, run: Run, work: Work
-) -> dict[int, tuple[Scheme, float]]:
+) -> dict[int, _Pilot]:
     """Stages as in `importance.calibrate`, for schemes of one shape. Poor ones are left out."""
-    best: dict[int, tuple[Scheme, float]] = {}
-    heavy: dict[int, bool] = {}
+    best: dict[int, _Pilot] = {}
+    held = _PILOT_BATCH_DRAWS * many.breadth(run) * len(run.devices)
     for stage, draws in enumerate(_PILOT_DRAWS):
         current, schemes = schemes, {}
-        # Only so many members' pilot draws are held at once.
-        for members in many.pieces(list(current), _BATCH_MEMBERS * _PILOT_DRAWS[0] // draws):
+        for members in many.pieces(list(current), held // draws):
             pilot = _draw([current[i] for i in members], keys[members], draws, stage, run, work)
             shares = _shares(pilot["log_weight"]).tolist()
             for row, (i, share) in enumerate(zip(members, shares, strict=True)):
-                scheme, before = current[i], best[i][1] if stage else 0.0
-                if not stage or share > 0.8 * before:
-                    best[i] = scheme, share
-                    heavy[i] = (
-                        share < _EVEN
-                        and weight_health(pilot["log_weight"][row]).pareto_k > PARETO_K_LIMIT
-                    )
-                stalled = share < 1.1 * before and best[i][1] > _EVEN
-                hopeless = share == 0 or (stage > 0 and best[i][1] < _HOPELESS)
-                finished = best[i][1] > _GOOD_ENOUGH or draws == _PILOT_DRAWS[-1]
+                scheme, before = current[i], best[i].share if i in best else 0.0
+                if stage == 0 and share < _ALL_BUT_EQUAL:
+                    schemes[i] = scheme
+                    continue
+                # A light-tailed proposal can be lucky, so a later one need only come close.
+                if share >= 0.8 * before:
+                    k = weight_health(pilot["log_weight"][row]).pareto_k if share < _EVEN else 0
+                    best[i] = _Pilot(scheme, share, k > PARETO_K_LIMIT)
+                stalled = share < 1.1 * before and best[i].share > _EVEN
+                hopeless = share == 0 or (stage > 1 and best[i].share < _HOPELESS)
+                finished = best[i].share > _GOOD_ENOUGH or stage == len(_PILOT_DRAWS) - 1
                 if not (finished or stalled or hopeless) and pilot["_point"].size:
+                    points, log_weights = pilot["_point"][row], pilot["_log_weight"][row]
                     with suppress(*many.FAILURES):
-                        better = scheme.proposal.refit(
-                            pilot["_point"][row], pilot["_log_weight"][row]
-                        )
-                        schemes[i] = scheme._replace(proposal=better)
-    return {i: found for i, found in best.items() if found[1] > _LEAST_SHARE and not heavy[i]}
+                        proposal = scheme.proposal.refit(points, log_weights)
+                        schemes[i] = scheme._replace(proposal=proposal)
+    return {i: each for i, each in best.items() if each.share > _LEAST_SHARE and not each.heavy}
 
 
 def _sample(
@@ -139,7 +148,7 @@ def _sample(
     calibrated = _calibrate(first, keys, run, work)
     if not calibrated:
         return {}
-    schemes = [each._replace(kernel=final or each.kernel) for each, _ in calibrated.values()]
+    schemes = [each._replace(kernel=final or each.kernel) for each, *_ in calibrated.values()]
     values = _draw(schemes, keys[list(calibrated)], run.draws, None, run, work)
     log_weights = values.pop("log_weight")
     shares, finite = _shares(log_weights), np.ones(len(schemes), bool)
@@ -149,7 +158,7 @@ def _sample(
         finite &= (sound | (log_weights == -np.inf)).all(axis=1)
     values = {name: np.moveaxis(value, -1, 1) for name, value in values.items()}
     results = {}
-    for row, (i, (_, share)) in enumerate(calibrated.items()):
+    for row, (i, (_, share, _)) in enumerate(calibrated.items()):
         if finite[row] and (shares[row] >= _EVEN or weight_problem(log_weights[row]) is None):
             own = {name: value[row] for name, value in values.items()}
             results[i] = Weighted(Sample(own, log_weights[row]), share)
@@ -172,6 +181,8 @@ def sample(members: Sequence[tuple[Family, Any, Run]], run: Run) -> dict[int, We
 
     groups = many.grouped((family, many.signature(arguments)) for family, arguments, _ in members)
     most = max(1, min(_BATCH_MEMBERS, _BATCH_DRAWS // run.draws))
-    most *= many.block_width(0, 1, run) * len(run.devices)
-    batches = [piece for group in groups for piece in many.pieces(group, most)]
+    most *= many.breadth(run) * len(run.devices)
+    batches = []
+    for group in groups:
+        batches += many.pieces(group, min(most, -(-len(group) // workers(run.devices))))
     return many.in_batches(batch, batches, run)
