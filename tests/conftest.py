@@ -16,13 +16,15 @@ def lowered_for_cuda(monkeypatch):
         return compile_for_host(*program)
 
     def lower():
-        for function, static, structure, types, _ in programs:
+        for function, static, structure, types, (_, x64) in programs:
             shapes = [jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types]
-            with jax.enable_x64(True):
+            with jax.enable_x64(x64):
                 traced = jax.jit(partial(function, *static)).trace(*structure.unflatten(shapes))
                 text = traced.lower(lowering_platforms=("cuda",)).as_text()
             assert "callback" not in text
             assert "lapack" not in text
+            assert "infeed" not in text
+            assert "outfeed" not in text
         return len(programs)
 
     monkeypatch.setattr(runtime, "_compile", record)

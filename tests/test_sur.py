@@ -54,7 +54,10 @@ def test_chains_are_cut_from_the_same_runs_whatever_the_warmup():
 
 @pytest.mark.parametrize("method", METHODS)
 def test_new_data_or_another_number_of_draws_compiles_nothing(method):
-    model().fit(4000, seed=0, method=method)
+    # The recursion takes a prior's scale matrix as extra rows, which changes its shapes.
+    model(prior=priors.Weak() if method == "dmc-recursive" else None).fit(
+        4000, seed=0, method=method
+    )
     events = []
 
     def listen(event, duration, **details):

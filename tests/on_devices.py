@@ -1,0 +1,58 @@
+"""A process that fits on several CPU devices: OUTPUT DEVICES [PORT PROCESS] for two processes."""
+
+import pickle
+import sys
+from pathlib import Path
+
+import jax
+from oracles import simulate
+
+import jaxsur
+
+
+def fits(nuts=False, **options):
+    model = jaxsur.SUR.from_arrays(*simulate(0, n=40, sizes=(3, 3)))
+    calls = {
+        "dmc": {"draws": 50_001},
+        "gibbs": {"draws": 2003, "method": "gibbs", "chains": 5},
+        "streamed": {"draws": 30_000, "keep": 100},
+    }
+    if nuts:
+        calls["nuts"] = {"draws": 150, "method": "nuts", "chains": 3, "warmup": 0}
+        calls["float32"] = {"draws": 2000, "method": "gibbs", "dtype": "float32"}
+    return {name: model.fit(seed=3, **call, **options) for name, call in calls.items()}
+
+
+def main(output, devices, port=None, process=None):
+    jax.config.update("jax_num_cpu_devices", int(devices))
+    sizes, shard_map = set(), jax.shard_map
+
+    def watched(function, *, mesh, **options):
+        sizes.add(mesh.size)
+        return shard_map(function, mesh=mesh, **options)
+
+    jax.shard_map = watched
+    if port is None:
+        result = fits(nuts=int(devices) == 3)
+    else:
+        address = f"127.0.0.1:{port}"
+        jax.distributed.initialize(
+            address,
+            2,
+            int(process),
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=address,
+        )
+        result = fits(devices="all")
+        own = jaxsur.SUR.from_arrays(*simulate(int(process), n=40, sizes=(3, 3)))
+        result["own"] = own.fit(100, seed=0)
+        result["seed"] = result["dmc"]._model.fit(100, devices="all").seed
+        try:
+            own.fit(100, seed=0, devices="all")
+        except jaxsur.SpecificationError as error:
+            result["refusal"] = str(error)
+    Path(output).write_bytes(pickle.dumps(result | {"mesh sizes": sizes}))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
