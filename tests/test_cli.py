@@ -96,6 +96,11 @@ def test_labels_interactions_and_spreadsheet_formulas(run):
         (["-e", "invest ~ value", "--draws", "-5"], "draws"),
         (["-e", "invest ~ value", "--method", "gibs"], "gibbs"),
         ([], "--equation"),
+        (["-e", "invest ~ value", "--drwas", "5"], "Did you mean '--draws'"),
+        (["-e", "invest ~ value", "--prior", "waek"], "Did you mean 'weak'"),
+        (["-e", "invest ~ value", "--spec", "model.toml"], "not allowed with"),
+        (["--spec", "no such file.toml"], "Cannot read no such file.toml"),
+        (["-e", "invest ~ value", "--model", "sur", "--pooled"], "--pooled is for --model tvp"),
     ],
 )
 def test_errors_are_one_line(run, arguments, message):
@@ -111,6 +116,45 @@ def test_interrupt(monkeypatch, capsys):
     monkeypatch.setattr(jaxsur.datasets, "load", interrupt)
     assert main(["demo"]) == 130
     assert capsys.readouterr() == ("", "")
+
+
+def test_a_misspelt_command(capsys):
+    assert main(["bacth"]) == 2
+    assert "Did you mean 'batch'" in capsys.readouterr().err
+
+
+def test_a_spec_gives_what_flags_give_and_flags_override_it(run, tmp_path):
+    spec = tmp_path / "model.toml"
+    spec.write_text(
+        'equations = "invest ~ value + capital"\nentity = "firm"\ntime = "year"\n'
+        'prior = "jeffreys"\n[fit]\ndraws = 2e3\nseed = 1\n'
+    )
+    data, both = jaxsur.datasets.load("grunfeld"), ["--seed", "4", "--prior", "weak"]
+    from_spec = run(data, "--spec", str(spec), *both)
+    assert from_spec[0] == 0
+    assert from_spec == run(data, *PANEL, "--draws", "2000", *both)
+
+
+def test_flags_add_restrictions_and_reach_fit(run, monkeypatch, tmp_path):
+    seen = []
+    monkeypatch.setattr("jaxsur.cli._sampling.fit_and_print", lambda *given: seen.extend(given))
+    spec = tmp_path / "model.toml"
+    spec.write_text('equations = "price ~ trend"\nrestrictions = "price[trend] > 0"\nfit.keep = 9')
+    flags = ["--restrict", "price[trend] < 1", "--target-ess", "500", "--max-draws", "1e8"]
+    run(jaxsur.datasets.load("kmenta"), "--spec", str(spec), *flags, "--dtype", "float32")
+    model, request = seen
+    assert model.restrictions == ("price[trend] > 0", "price[trend] < 1")
+    assert request.options == {"keep": 9, "target_ess": 500, "max_draws": 10**8, "dtype": "float32"}
+
+
+def test_only_a_spec_is_held_to_the_allowlist(run, monkeypatch, tmp_path):
+    monkeypatch.setattr("jaxsur.cli._sampling.fit_and_print", lambda *_: None)
+    data, formula = jaxsur.datasets.load("kmenta"), "price ~ income.abs()"
+    (tmp_path / "model.toml").write_text(f'equations = "{formula}"')
+    assert run(data, "-e", formula) == (0, "", "")
+    status, _, err = run(data, "--spec", str(tmp_path / "model.toml"))
+    assert (status, len(err.splitlines())) == (2, 1)
+    assert "not allowed" in err
 
 
 def test_version(capsys):

@@ -4,18 +4,20 @@ import argparse
 import gc
 import io
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from jaxsur._version import __version__
-from jaxsur.cli import _demo, _fit
-from jaxsur.errors import JaxsurError, JaxsurWarning, ResourceError, SamplingError
+from jaxsur.cli import _batch, _demo, _fit
+from jaxsur.cli._output import say
+from jaxsur.errors import JaxsurError, JaxsurWarning, ResourceError, SamplingError, _suggest
 
 __all__ = ["main"]
 
-_COMMANDS = (_fit, _demo)
+_COMMANDS = (_fit, _batch, _demo)
 
 
 def _process() -> int:
@@ -39,28 +41,41 @@ def main(argv: Sequence[str] | None = None) -> int:
         _discard_output()
         return 141
     except OSError as error:
-        _say("error", error)
+        say("error", error)
         _discard_output()
         return 1
     except (SamplingError, ResourceError, MemoryError) as error:
-        _say("error", str(error) or "Out of memory.")
+        say("error", str(error) or "Out of memory.")
         return 1
     except JaxsurError as error:
         hint = " On the command line: --prior weak." if "priors.Weak()" in str(error) else ""
-        _say("error", f"{error}{hint}")
+        say("error", f"{error}{hint}")
         return 2
     except Exception as error:
         if os.environ.get("JAXSUR_DEBUG") == "1":
             raise
-        _say("error", f"{type(error).__name__}: {error} (JAXSUR_DEBUG=1 shows where.)")
+        say("error", f"{type(error).__name__}: {error} (JAXSUR_DEBUG=1 shows where.)")
         return 1
     return status
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        _say("error", f"{message}. See '{self.prog} --help'.")
+        hint = ""
+        if found := re.search(r"invalid choice: '(.*)' \(choose from (.*)\)", message):
+            hint = _suggest(found[1], found[2].replace("'", "").split(", "))
+        elif found := re.search(r"unrecognized arguments:.*? (-[\w-]+)", message):
+            hint = _suggest(found[1], re.findall(r"--[\w-]+", self.format_help()))
+        hint = hint if hint.startswith("Did") else f"See '{self.prog} --help'."
+        say("error", f"{message}. {hint}")
         self.exit(2)
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Refuse unknown options here, where the subcommand's own are known."""
+        arguments, unknown = super().parse_known_args(args, namespace)
+        if unknown:
+            self.error(f"unrecognized arguments: {' '.join(unknown)}")
+        return arguments, unknown
 
 
 def _run(argv: Sequence[str] | None) -> int:
@@ -78,16 +93,11 @@ def _run(argv: Sequence[str] | None) -> int:
         # A full disk or a damaged entry costs a compilation and nothing else.
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
         warnings.showwarning = _show_warning
-        arguments.run(arguments)
-    return 0
+        return arguments.run(arguments) or 0
 
 
 def _show_warning(message: Warning | str, *args: Any, **options: Any) -> None:
-    _say("warning", message)
-
-
-def _say(kind: str, message: object) -> None:
-    print(f"jaxsur: {kind}:", *str(message).splitlines(), file=sys.stderr)
+    say("warning", message)
 
 
 def _discard_output() -> None:

@@ -5,21 +5,21 @@ from typing import Any
 
 import jaxsur
 from jaxsur.cli import _sampling
+from jaxsur.models.specification import Specification
 
 
 def register(commands: Any) -> None:
     about = "fit investment equations for Grunfeld's five firms"
     parser = commands.add_parser("demo", help=about, description=about)
     _sampling.add_options(parser, seed=0)
+    _sampling.add_format(parser)
     parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    model = jaxsur.SUR.from_panel(
-        "invest ~ value + capital",
-        jaxsur.datasets.load("grunfeld"),
-        entity="firm",
-        time="year",
-        prior=_sampling.prior(arguments),
-    )
-    _sampling.fit_and_print(model, arguments)
+    panel = {"equations": "invest ~ value + capital", "entity": "firm", "time": "year"}
+    options = {"prior": arguments.prior, "fit": _sampling.given(arguments)}
+    specification = Specification(panel | options, trusted=True)
+    _sampling.use_cache(arguments)
+    model = specification.build(jaxsur.datasets.load("grunfeld"))
+    _sampling.fit_and_print(model, _sampling.Request(specification.fit_options, arguments.format))

@@ -4,6 +4,7 @@ import argparse
 from typing import Any
 
 from jaxsur.cli import _model, _sampling
+from jaxsur.cli._read import read_csv
 
 
 def register(commands: Any) -> None:
@@ -12,8 +13,12 @@ def register(commands: Any) -> None:
     parser.add_argument("data", metavar="DATA", help="a UTF-8 CSV file with a header; - for stdin")
     _model.add_options(parser)
     _sampling.add_options(parser, seed=None)
+    _sampling.add_format(parser)
     parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    _sampling.fit_and_print(_model.build(arguments), arguments)
+    specification = _model.specification(arguments)
+    _sampling.use_cache(arguments)
+    model = specification.build(read_csv(arguments.data, text_column=specification.entity))
+    _sampling.fit_and_print(model, _sampling.Request(specification.fit_options, arguments.format))

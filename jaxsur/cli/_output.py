@@ -1,20 +1,28 @@
-"""A fit as the text that a command prints."""
+"""The text that a command prints: a fit, or a message."""
 
 import json
 import math
+import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from jaxsur._version import __version__
 
 
+def say(kind: str, message: object) -> None:
+    """One line on standard error, in which text from a file cannot steer the terminal."""
+    line = " ".join(str(message).splitlines())
+    shown = "".join(mark if mark.isprintable() else ascii(mark)[1:-1] for mark in line)
+    print(f"jaxsur: {kind}: {shown}", file=sys.stderr)
+
+
 def _csv(fit: Any) -> str:
-    summary = fit.summary().rename(index=_as_text)
+    summary = fit.summary().rename(index=as_text)
     text = summary.to_csv(index_label=summary.index.name or "parameter", lineterminator="\n")
     return text.removesuffix("\n")
 
 
-def _as_text(cell: str) -> str:
+def as_text(cell: str) -> str:
     """A spreadsheet would run a cell that begins like a formula."""
     return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 

@@ -3,6 +3,7 @@
 import csv
 import io
 import sys
+from collections.abc import Collection
 from pathlib import Path
 
 import pandas as pd
@@ -14,8 +15,9 @@ _MISSING = ["", "NA", "N/A", "#N/A", "NaN", "nan"]
 _TOTALS = {"total", "totals", "grand total", "sum", "mean", "average"}
 
 
-def read_csv(path: str, *, text_column: str | None = None) -> pd.DataFrame:
-    """A table whose rows are labelled by their lines. `text_column` is read exactly as written."""
+def read_csv(path: str, *, text_column: str | Collection[str] | None = None) -> pd.DataFrame:
+    """A table whose rows are labelled by their lines. Each `text_column` is read as written."""
+    texts = [text_column] if isinstance(text_column, str) else text_column or ()
     name = "standard input" if path == "-" else path
     try:
         content = sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes()
@@ -34,8 +36,8 @@ def read_csv(path: str, *, text_column: str | None = None) -> pd.DataFrame:
         skiprows=lambda record: record >= len(filled) or not filled[record],
         skipinitialspace=True,
         keep_default_na=False,
-        na_values={j: [""] if key == text_column else _MISSING for j, key in enumerate(header)},
-        dtype={j: str for j, key in enumerate(header) if key == text_column},
+        na_values={j: [""] if key in texts else _MISSING for j, key in enumerate(header)},
+        dtype={j: str for j, key in enumerate(header) if key in texts},
         low_memory=False,
     )
     for j in data.columns:

@@ -2,19 +2,25 @@
 
 import argparse
 import os
-from typing import Any
+from typing import Any, NamedTuple
 
-import jaxsur
 from jaxsur._cache import enable_compilation_cache
 from jaxsur.cli._output import FORMATS
 
-_PRIORS = {name.lower(): name for name in ("Jeffreys", "Weak", "Shrinkage", "Hierarchical")}
+_PRIORS = ("jeffreys", "weak", "shrinkage", "hierarchical")
+_KEYS = ("draws", "seed", "method", "chains", "warmup", "keep", "target_ess", "max_draws", "dtype")
+
+
+class Request(NamedTuple):
+    options: dict[str, Any]  # for `fit`
+    format: str
 
 
 def add_options(parser: argparse.ArgumentParser, *, seed: int | None) -> None:
+    """All default to None, so that a flag that is given can override a spec."""
     add = parser.add_argument
     add("--prior", type=str.lower, choices=_PRIORS, help="default: jeffreys for SUR, else weak")
-    add("--draws", type=int, default=10_000, metavar="N", help="over all chains; default: 10000")
+    add("--draws", type=count, metavar="N", help="over all chains; default: 10000")
     add(
         "--seed",
         type=int,
@@ -22,29 +28,36 @@ def add_options(parser: argparse.ArgumentParser, *, seed: int | None) -> None:
         metavar="S",
         help=f"default: {'drawn at random' if seed is None else seed}",
     )
-    add(
-        "--method",
-        default="auto",
-        help="auto (default), dmc, gibbs, nuts or another of the model's",
-    )
+    add("--method", help="auto (default), dmc, gibbs, nuts or another of the model's")
     add("--chains", type=int, metavar="N", help="number of chains, for gibbs and nuts")
     add("--warmup", type=int, metavar="N", help="iterations that each chain discards")
-    add("--format", choices=FORMATS, default="table", help="default: table")
+    add("--keep", type=count, metavar="N", help="summarise all the draws, but hold only this many")
+    add("--target-ess", type=count, metavar="N", help="draw until this effective sample size")
+    add("--max-draws", type=count, metavar="N", help="where --target-ess gives up")
+    add("--dtype", choices=("float64", "float32"), help="default: float64")
     add("--no-cache", action="store_true", help="neither read nor keep compiled samplers on disk")
 
 
-def prior(arguments: argparse.Namespace) -> Any:
-    return arguments.prior and getattr(jaxsur.priors, _PRIORS[arguments.prior])()
+def add_format(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--format", choices=FORMATS, default="table", help="default: table")
 
 
-def fit_and_print(model: Any, arguments: argparse.Namespace) -> None:
+def count(text: str) -> int:
+    """A whole number, which may be written as 1e8."""
+    if not float(text).is_integer():
+        raise ValueError(text)
+    return int(float(text))
+
+
+def given(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The arguments of `fit` that flags set."""
+    return {key: value for key in _KEYS if (value := getattr(arguments, key)) is not None}
+
+
+def use_cache(arguments: argparse.Namespace) -> None:
     if not arguments.no_cache and os.environ.get("JAXSUR_NO_CACHE", "") in ("", "0"):
         enable_compilation_cache()
-    fit = model.fit(
-        arguments.draws,
-        seed=arguments.seed,
-        method=arguments.method,
-        chains=arguments.chains,
-        warmup=arguments.warmup,
-    )
-    print(FORMATS[arguments.format](fit))
+
+
+def fit_and_print(model: Any, request: Request) -> None:
+    print(FORMATS[request.format](model.fit(**request.options)))

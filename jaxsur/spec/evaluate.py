@@ -205,7 +205,8 @@ def _transforms(keep: np.ndarray) -> dict[str, Any]:
             data = data.fillna(0).astype(np.int64)  # so that the level is "2", not "2.0"
         return C(data, *args, levels=levels, **options)
 
-    context: dict[str, Any] = {"C": factor}
+    # formulaic's own exp10(x) is x to the tenth power.
+    context: dict[str, Any] = {"C": factor, "exp10": lambda x: np.power(10.0, x)}
     if not keep.all():
         for name in ("bs", "cc", "cr", "cs", "center", "poly", "scale", "standardize"):
             context[name] = _learning_from(keep, TRANSFORMS[name])

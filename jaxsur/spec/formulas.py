@@ -7,7 +7,8 @@ import re
 from dataclasses import dataclass, field
 from typing import Any
 
-from jaxsur.errors import SpecificationError, _suggest
+from jaxsur.errors import JaxsurError, SpecificationError, _suggest
+from jaxsur.spec.allowlist import check_formula, is_restricted
 from jaxsur.spec.table import Table
 
 _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
@@ -63,12 +64,16 @@ def parse(formula: object, table: Table, where: str, reserved: tuple[str, ...] =
         raise SpecificationError(f"{where}: a formula is a string such as 'y ~ x + z'.")
     available = [name for name in table.columns if name not in reserved]
     try:
+        if is_restricted():
+            check_formula(formula, table, where)
         parsed = Formula(formula, _context={"__formulaic_variables_available__": available})
+    except JaxsurError:
+        raise
     except Exception as error:  # the parser lets SyntaxError, KeyError and others through
         reason = str(error).partition("\n")[0].rstrip(".")
         hint = _quoting_hint(formula, table)
         raise SpecificationError(
-            f"{where}: cannot read the formula {formula!r}: {reason}.{hint}"
+            f"{where[:300]}: cannot read the formula {formula[:300]!r}: {reason[:300]}.{hint}"
         ) from None
     left: Any = getattr(parsed, "lhs", None)
     right: Any = getattr(parsed, "rhs", None)

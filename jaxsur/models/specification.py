@@ -1,0 +1,212 @@
+"""A model described by plain data: a spec file, a mapping like it, or the command's flags."""
+
+import inspect
+import os
+import re
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from typing import Any
+
+from jaxsur import noise
+from jaxsur.errors import SpecificationError, _suggest
+from jaxsur.models.sem import SEM
+from jaxsur.models.sparse import SparseSUR
+from jaxsur.models.sur import SUR
+from jaxsur.models.tvp import TVP
+from jaxsur.priors._plain import from_plain
+from jaxsur.spec.allowlist import LONGEST_FORMULA, allowlist_only
+from jaxsur.spec.arguments import choice
+from jaxsur.spec.formulas import clean_name, parse
+from jaxsur.spec.table import Table
+from jaxsur.spec.toml import check_plain, read_toml
+
+FAMILIES: dict[str, Any] = {"sur": SUR, "sem": SEM, "tvp": TVP, "sparse": SparseSUR}
+MOST_EQUATIONS = 2_000
+_VERSION = 1
+_OWN_KEYS = ("version", "model", "equations", "entity", "fit")
+
+
+def from_spec(spec: str | os.PathLike[str] | Mapping[str, Any], data: Any) -> Any:
+    """The model that a TOML spec file, or a mapping of the same form, describes for `data`.
+
+    Its formulas may call only an allowlist of transforms. Its `fit` table is for the command line:
+    here the keys are checked, and the arguments of `model.fit` are the caller's to give.
+    """
+    if not isinstance(spec, str | os.PathLike | Mapping):
+        raise SpecificationError(f"A spec is a path or a mapping, not a {type(spec).__name__}.")
+    return Specification(spec if isinstance(spec, Mapping) else read_toml(spec)).build(data)
+
+
+def keywords(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+    """The optional parameters of a constructor or a method."""
+    parameters = inspect.signature(function).parameters
+    return {name: each for name, each in parameters.items() if each.default is not each.empty}
+
+
+class Specification:
+    """Settings, checked as far as they can be without data.
+
+    Only `trusted` formulas may leave the allowlist. `spelling` is how messages refer to keys.
+    """
+
+    def __init__(
+        self,
+        settings: Mapping[str, Any],
+        *,
+        trusted: bool = False,
+        spelling: Mapping[str, str] | None = None,
+    ) -> None:
+        check_plain(settings, "spec")
+        self.settings = {key: value for key, value in settings.items() if value is not None}
+        self._trusted, self._spelling = trusted, spelling or {}
+        if (version := self.settings.get("version", _VERSION)) != _VERSION:
+            raise SpecificationError(
+                f"The spec has version {version!r}, but this jaxsur reads {_VERSION}. Upgrade it."
+            )
+        options = {key: value for key, value in self.settings.items() if key not in _OWN_KEYS}
+        fit = self.settings.get("fit", {})
+        if not isinstance(fit, Mapping):
+            raise SpecificationError("'fit' must be a table: [fit], then lines like draws = 1000.")
+        self.fit_options = dict(fit)
+        models = {name: keywords(family) for name, family in FAMILIES.items()}
+        fits = {name: keywords(family.fit) for name, family in FAMILIES.items()}
+        self._top_keys = {*_OWN_KEYS, *(key for keys in models.values() for key in keys)}
+        self._fit_keys = {key for keys in fits.values() for key in keys}
+        self._takers = {key: self._find(key, options[key], models, "The spec") for key in options}
+        self._takers |= {key: self._find(key, fit[key], fits, "[fit]") for key in fit}
+        self._equations, self.entity = self._read_equations(), self.settings.get("entity")
+        self._check_panel()
+        if "prior" in options:
+            options["prior"] = from_plain("prior", options["prior"])
+        if "noise" in options:
+            options["noise"] = _noise(options["noise"], self._spell("noise"))
+        self._options = options
+        implied = [takers[0] for takers in self._takers.values() if len(takers) == 1]
+        self._family = implied[0] if implied else None
+        if "model" in self.settings:
+            name = str(self.settings["model"]).lower()
+            self._family = choice("model", "sparse" if name == "sparsesur" else name, FAMILIES)
+        if self._family:
+            self._check_family(self._family)
+
+    def build(self, data: Any) -> Any:
+        with nullcontext() if self._trusted else allowlist_only():
+            family = self._family or self._infer_family(data)
+            self._check_family(family)
+            if self.entity is None:
+                return FAMILIES[family](self._equations, data, **self._options)
+            formula = self._formulas()[0]
+            return FAMILIES[family].from_panel(formula, data, entity=self.entity, **self._options)
+
+    def _spell(self, key: str) -> str:
+        return self._spelling.get(key, repr(key))
+
+    def _find(
+        self, key: str, value: Any, known: Mapping[str, Mapping[str, Any]], where: str
+    ) -> list[str]:
+        """The families that take a key, whose value must be of the kind that they declare."""
+        takers = [name for name, keys in known.items() if key in keys]
+        if not takers:
+            here = self._fit_keys if where == "[fit]" else self._top_keys
+            hint = _suggest(key[:60], sorted(here), "keys")
+            if key in self._fit_keys | self._top_keys:
+                hint = f"Put it {'under [fit]' if key in self._fit_keys else 'above all tables'}."
+            raise SpecificationError(f"{where} has no key {key[:60]!r}. {hint}")
+        declared = known[takers[0]][key].annotation
+        # Python would take "false" for true.
+        if declared in (bool, bool | None) and not isinstance(value, bool):
+            raise SpecificationError(f"{key!r} must be true or false, not {value!r}.")
+        if declared in (str, str | None) and not isinstance(value, str):
+            raise SpecificationError(f"{key!r} must be text in quotes, not {value!r}.")
+        if "Iterable[str]" in str(declared):
+            self._check_texts(key, value)
+        return takers
+
+    def _check_texts(self, key: str, value: Any) -> None:
+        for text in value if isinstance(value, list | tuple) else [value]:
+            if not isinstance(text, str):
+                raise SpecificationError(f"{key!r} must be text or a list of texts, not {text!r}.")
+            if len(text) > LONGEST_FORMULA and not self._trusted:
+                raise SpecificationError(
+                    f"An entry of {key!r} is longer than {LONGEST_FORMULA:,} characters."
+                )
+
+    def _read_equations(self) -> Any:
+        equations = self.settings.get("equations")
+        if not equations:
+            raise SpecificationError('The spec needs equations, such as equations = ["y ~ x"].')
+        if not isinstance(equations, Mapping):
+            self._check_texts("equations", equations)
+            equations = [equations] if isinstance(equations, str) else list(equations)
+        else:
+            for label, formula in equations.items():
+                if label in self._top_keys and not (isinstance(formula, str) and "~" in formula):
+                    raise SpecificationError(
+                        f"{label!r} is under [equations]. Put it above all tables."
+                    )
+            self._check_texts("equations", [*equations.values()])
+        if len(equations) > MOST_EQUATIONS and not self._trusted:
+            raise SpecificationError(f"A spec may have at most {MOST_EQUATIONS:,} equations.")
+        return equations
+
+    def _formulas(self) -> list[str]:
+        equations = self._equations
+        return list(equations.values() if isinstance(equations, Mapping) else equations)
+
+    def _check_panel(self) -> None:
+        if self.entity is None:
+            return
+        entity = self._spell("entity")
+        if not isinstance(self.entity, str):
+            raise SpecificationError(f"{entity} must name a column, not {self.entity!r}.")
+        if "time" not in self.settings:
+            raise SpecificationError(f"A panel needs both {entity} and {self._spell('time')}.")
+        if len(self._equations) > 1:
+            one = self._spelling.get("equations", "equation")
+            raise SpecificationError(
+                f"With {entity}, give one {one}: each entity gets that formula."
+            )
+
+    def _check_family(self, family: str) -> None:
+        for key, takers in self._takers.items():
+            if family not in takers:
+                model = self._spelling.get("model", "model")
+                raise SpecificationError(
+                    f"{self._spell(key)} is for {model} {' or '.join(takers)}, not {family}."
+                )
+        if self.entity is not None and not hasattr(FAMILIES[family], "from_panel"):
+            raise SpecificationError(
+                f"Simultaneous equations take no {self._spell('entity')}. Give wide data."
+            )
+
+    def _infer_family(self, data: Any) -> str:
+        """Simultaneous if there are instruments, or one equation explains another's regressor."""
+        formulas = self._formulas()
+        if any(formula.count("~") > 1 for formula in formulas):
+            return "sem"
+        if len(formulas) == 1:
+            return "sur"
+        table = Table(data)
+        parsed = [
+            parse(formula, table, f"Equation {label!r}")
+            for label, formula in zip(self._equations, formulas, strict=True)
+        ]
+        responses = {equation.response_name for equation in parsed}
+        regressors = {clean_name(str(term)) for each in parsed for term in each.regressors.terms}
+        return "sem" if responses & regressors else "sur"
+
+
+def _noise(value: Any, key: str) -> Any:
+    """An error model from its table, or from a short form such as "t:5"."""
+    if not isinstance(value, str):
+        return from_plain("noise", value)
+    name, _, number = value.lower().partition(":")
+    if name == "normal" and not number:
+        return noise.Normal()
+    if name in ("t", "studentt") and re.fullmatch(r"(\d+\.?\d*)?", number):
+        return noise.StudentT(float(number) if number else None)
+    if name in ("var", "vma") and re.fullmatch(r"\d{0,9}", number):
+        return getattr(noise, name.upper())(int(number or 1))
+    raise SpecificationError(
+        f"{key} must be normal, t, var or vma, perhaps with a number as in t:5, not {value!r}."
+    )
