@@ -14,7 +14,7 @@ from every_sampler import SAMPLERS
 from oracles import assert_matches, shared_regressors, simulate
 
 from jaxsur import SUR, SamplingError, SpecificationError, priors
-from jaxsur.samplers import driver
+from jaxsur.samplers import chunks
 
 
 def model(**options):
@@ -72,16 +72,16 @@ def test_two_processes_make_the_draws_of_one(tmp_path):
 
 @pytest.mark.slow
 def test_an_accelerator_takes_as_many_chunks_a_call_as_its_memory_allows(monkeypatch):
-    plain, counts, call = model().fit(70_000, seed=0), {}, driver._Chunks.__call__
+    plain, counts, call = model().fit(70_000, seed=0), {}, chunks.Chunks.__call__
 
-    def watched(chunks, *arguments):
-        usage = chunks._draw.memory_analysis()
+    def watched(placed, *arguments):
+        usage = placed._draw.memory_analysis()
         assert usage.temp_size_in_bytes + usage.output_size_in_bytes < memory / 4
-        counts[memory] = chunks.count
-        return call(chunks, *arguments)
+        counts[memory] = placed.count
+        return call(placed, *arguments)
 
-    monkeypatch.setattr(driver._Chunks, "__call__", watched)
-    monkeypatch.setattr(driver, "device_memory", lambda devices: memory)
+    monkeypatch.setattr(chunks.Chunks, "__call__", watched)
+    monkeypatch.setattr(chunks, "device_memory", lambda devices: memory)
     for memory in (10**8, 10**10):  # noqa: B007
         wide = model().fit(70_000, seed=0)
         np.testing.assert_allclose(wide.weighted_draws["omega"], plain.weighted_draws["omega"])

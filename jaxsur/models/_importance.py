@@ -1,10 +1,14 @@
 """How a simultaneous system is sampled by importance, and what `auto` does when that fails."""
 
 from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from jaxsur.errors import SpecificationError
+from jaxsur.models._model import Drawn
 from jaxsur.models._run import checked_run
 from jaxsur.models._system import System
 from jaxsur.noise import Noise
@@ -51,6 +55,11 @@ class Importance(System):
         chains: int | None = None,
         warmup: int | None = None,
         progress: bool | None = None,
+        keep: int | None = None,
+        target_ess: float | None = None,
+        max_draws: int | None = None,
+        dtype: Any = "float64",
+        devices: Any = None,
     ) -> Fit:
         """Sample the posterior.
 
@@ -61,35 +70,37 @@ class Importance(System):
         run of the one before. A single density takes two, and the mixture as many as help. Giving
         either argument selects "dmc". The others are those of `SUR.fit`.
         """
-        method = choice("method", method, self._methods)
-        run = checked_run(draws, seed, chains, warmup, progress)
-        reason = ""
-        cautions: tuple[str, ...] = ()
-        with serial_blas():
-            if importance is not None or stages is not None:
-                if method not in ("auto", "dmc"):
-                    raise SpecificationError(
-                        f"importance and stages belong to method='dmc', not {method!r}. "
-                        "Leave them out, or change the method."
-                    )
-                kind = "mixture" if importance is None else importance
-                sample, method = self._weighted(kind, stages, run), "dmc"
-                if simultaneous.SINGLE.get(kind, 0) >= 2 * self._tails.min() > 0:
-                    cautions += (
-                        f"The posterior has heavier tails than importance={kind!r} can cover, so "
-                        "the Monte Carlo errors may be too small. Use importance='mixture'.",
-                    )
-            elif method == "auto":
-                sample, method, reason = self._automatic(run)
-                if sample.chains is not None:
-                    cautions += (
-                        f"Importance sampling did not succeed ({reason}), so these draws come from "
-                        f"method={method!r}, whose chains can miss a second mode or a long ridge. "
-                        "Compare several seeds, or use a tighter prior or bounds.",
-                    )
-            else:
-                sample = self._sample(method, run)
-            return self._finish(sample, method, reason, run, cautions)
+        run = checked_run(draws, seed, chains, warmup, progress, devices, dtype)
+        draw = partial(self._draw, importance=importance, stages=stages)
+        return self._fit(draw, method, run, keep, target_ess, max_draws)
+
+    def _draw(
+        self, method: str, run: Run, importance: str | None = None, stages: int | None = None
+    ) -> Drawn:
+        if importance is None and stages is None:
+            drawn = super()._draw(method, run)
+            if method != "auto" or drawn.sample.chains is None:
+                return drawn
+            caution = (
+                f"Importance sampling did not succeed ({drawn.reason}), so these draws come from "
+                f"method={drawn.method!r}, whose chains can miss a second mode or a long ridge. "
+                "Compare several seeds, or use a tighter prior or bounds."
+            )
+            return drawn._replace(cautions=(caution,))
+        if method not in ("auto", "dmc"):
+            raise SpecificationError(
+                f"importance and stages belong to method='dmc', not {method!r}. "
+                "Leave them out, or change the method."
+            )
+        kind = "mixture" if importance is None else importance
+        drawn = Drawn(self._weighted(kind, stages, run), "dmc")
+        if not simultaneous.SINGLE.get(kind, 0) >= 2 * self._tails.min() > 0:
+            return drawn
+        caution = (
+            f"The posterior has heavier tails than importance={kind!r} can cover, so the Monte "
+            "Carlo errors may be too small. Use importance='mixture'."
+        )
+        return drawn._replace(cautions=(caution,))
 
     def _weighted(self, importance: str, stages: int | None, run: Run) -> Sample:
         choice("importance", importance, _IMPORTANCE)
@@ -118,8 +129,9 @@ class Importance(System):
             reason = "an adaptive mixture's weights were degenerate in a full run"
         if health.pareto_k > PARETO_K_LIMIT:
             reason += f", with Pareto k = {health.pareto_k:.2f}"
-        method = "nuts" if isinstance(self._posterior.errors, Feedback) else "gibbs"
-        return self._sample(method, run), method, reason
+        if isinstance(self._posterior.errors, Feedback):
+            return self._sample("nuts", replace(run, single=False)), "nuts", reason
+        return self._sample("gibbs", run), "gibbs", reason
 
     def _sample(self, method: str, run: Run) -> Sample:
         if method == "dmc":

@@ -1,15 +1,41 @@
-"""What every model shows of itself."""
+"""What every model shows of itself, and the one path from `fit` to a result."""
 
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+
+from jaxsur.errors import SpecificationError
+from jaxsur.models._rounds import checked_goal, in_rounds
+from jaxsur.models._run import checked_run, same_on_all_hosts
 from jaxsur.priors import Prior
 from jaxsur.results.draws import describe_size
+from jaxsur.results.fit import Fit
+from jaxsur.results.parameters import Block, system_blocks
+from jaxsur.samplers.driver import Run
+from jaxsur.samplers.precision import STATISTIC
+from jaxsur.samplers.runtime import serial_blas
+from jaxsur.samplers.sample import Sample
+from jaxsur.spec.arguments import choice
 from jaxsur.spec.design import Design
 
 _MOST_TERMS = 12  # that a printed equation shows
 
+Result = TypeVar("Result", bound=Fit)
 
-class Model:
+
+class Drawn(NamedTuple):
+    sample: Sample
+    method: str
+    reason: str = ""
+    cautions: tuple[str, ...] = ()
+
+
+class Model(Generic[Result]):
     """A model is checked when it is built and never changes afterwards."""
 
+    _methods: ClassVar[tuple[str, ...]]
+    _result: type[Result]
+    _cautions: Sequence[str] = ()
     _design: Design
     _prior: Prior
 
@@ -25,6 +51,105 @@ class Model:
     @property
     def coefficient_names(self) -> tuple[str, ...]:
         return self._design.coefficient_names
+
+    def fit(
+        self,
+        draws: int = 10_000,
+        *,
+        seed: int | None = None,
+        method: str = "auto",
+        chains: int | None = None,
+        warmup: int | None = None,
+        progress: bool | None = None,
+        keep: int | None = None,
+        target_ess: float | None = None,
+        max_draws: int | None = None,
+        dtype: Any = "float64",
+        devices: Any = None,
+    ) -> Result:
+        """Sample the posterior.
+
+        `draws` is the total over all chains. A missing seed is drawn and recorded in the fit.
+        `method` is "auto", "dmc", "gibbs", "nuts" or another that the model offers. `chains` (4)
+        and `warmup` (500 sweeps a chain) matter only to Markov chains. By default a progress bar
+        appears in a terminal or notebook once a run has taken two seconds.
+
+        `keep` stores only that many draws, while `summary` still covers all. `target_ess` goes on
+        beyond `draws` until every parameter has that ESS, or warns at `max_draws`, by default 200
+        times the target. `dtype="float32"` is refused unless its measured error is small.
+        `devices` is "local" (the default), "all" for every host of `jax.distributed`, or a list.
+        """
+        run = checked_run(draws, seed, chains, warmup, progress, devices, dtype)
+        return self._fit(self._draw, method, run, keep, target_ess, max_draws)
+
+    def _fit(
+        self,
+        draw: Callable[[str, Run], Drawn],
+        method: str,
+        run: Run,
+        keep: int | None,
+        target_ess: float | None,
+        max_draws: int | None,
+    ) -> Result:
+        method, goal = (
+            choice("method", method, self._methods),
+            checked_goal(run, keep, target_ess, max_draws),
+        )
+        if run.single and method == "nuts":
+            raise SpecificationError("method='nuts' runs in float64 only. Leave out dtype.")
+        same_on_all_hosts(run, f"{self!r} {method} {goal}", self._design.y, *self._design.xs)
+        with serial_blas():
+            if goal is None:
+                sample, method, reason, cautions = draw(method, run)
+                fit = self._finish(sample, method, reason, run, cautions)
+            else:
+                first = replace(run, draws=goal.first_round, progress=run.progress and None)
+                sample, method, reason, cautions = draw(method, first)
+                fit = in_rounds(
+                    sample,
+                    lambda sample: self._finish(sample, method, reason, run, cautions),
+                    goal,
+                    run.progress,
+                )
+        if (error := fit._sample.statistics.get(STATISTIC, 0)) ** 2 * fit._made > 1:
+            fit.warnings += (
+                f"Rounding in float32 moves a draw by up to {error:.1g} posterior standard "
+                "deviations, which may exceed the Monte Carlo errors. Use dtype='float64'.",
+            )
+        fit._announce()
+        return fit
+
+    def _draw(self, method: str, run: Run) -> Drawn:
+        if method == "auto":
+            return Drawn(*self._automatic(run))
+        return Drawn(self._sample(method, run), method)
+
+    def _automatic(self, run: Run) -> tuple[Sample, str, str]:
+        """Draws, the method chosen and the reason."""
+        raise NotImplementedError
+
+    def _sample(self, method: str, run: Run) -> Sample:
+        raise NotImplementedError
+
+    def _finish(
+        self, sample: Sample, method: str, reason: str, run: Run, cautions: Iterable[str] = ()
+    ) -> Result:
+        """The fit, whose warnings are not yet issued."""
+        return self._result(
+            self._design,
+            sample,
+            method=method,
+            reason=reason,
+            seed=run.seed,
+            prior=self._prior._describe(),
+            cautions=(*self._cautions, *cautions),
+            blocks=self._blocks(),
+            model=self,
+            quiet=True,
+        )
+
+    def _blocks(self) -> tuple[Block, ...]:
+        return system_blocks(self._design)
 
     def _assumptions(self) -> list[tuple[str, str]]:
         """What a printed model or fit says besides its prior."""

@@ -23,16 +23,15 @@ from jaxsur.samplers.protocols import Errors
 from jaxsur.samplers.runtime import serial_blas
 from jaxsur.samplers.sample import Sample
 from jaxsur.samplers.standardise import Standardised, in_units, standardise
-from jaxsur.spec.arguments import choice
 from jaxsur.spec.checks import check_design
 from jaxsur.spec.design import Design
 from jaxsur.spec.existence import check_identified, check_nonsingular
 from jaxsur.spec.restrictions import constrain, parse_restrictions, restriction_texts
 
 
-class System(Model):
+class System(Model[Fit]):
     _methods: ClassVar[tuple[str, ...]] = ("auto", "dmc", "dmc-recursive", "gibbs", "nuts")
-    _result: ClassVar[type[Fit]] = Fit
+    _result: type[Fit] = Fit
 
     def _prepare(
         self, design: Design, prior: Prior, restrictions: Iterable[str] | str, noise: Noise | None
@@ -58,6 +57,7 @@ class System(Model):
             self._resolved = self._resolve_prior(design, data)
             self._check_existence(design, data, limits)
             errors = self._errors(design, data)
+        self._cautions = self._resolved.cautions
         self._posterior = Posterior(errors, self._resolved.coefficients, units, limits)
 
     def _resolve_prior(self, design: Design, data: Standardised) -> Resolved:
@@ -89,47 +89,6 @@ class System(Model):
     def restrictions(self) -> tuple[str, ...]:
         return self._restrictions
 
-    def fit(
-        self,
-        draws: int = 10_000,
-        *,
-        seed: int | None = None,
-        method: str = "auto",
-        chains: int | None = None,
-        warmup: int | None = None,
-        progress: bool | None = None,
-    ) -> Fit:
-        """Sample the posterior.
-
-        `draws` is the total over all chains. A missing seed is drawn and recorded in the fit.
-        `method` is "auto", "dmc", "dmc-recursive", "gibbs" or "nuts". `chains` (4) and `warmup`
-        (500 sweeps a chain) matter only to the last two. By default a progress bar appears in a
-        terminal or notebook once a run has taken two seconds.
-        """
-        method = choice("method", method, self._methods)
-        run = checked_run(draws, seed, chains, warmup, progress)
-        with serial_blas():
-            if method == "auto":
-                sample, method, reason = self._automatic(run)
-            else:
-                sample, reason = self._sample(method, run), ""
-            return self._finish(sample, method, reason, run)
-
-    def _finish(
-        self, sample: Sample, method: str, reason: str, run: Run, cautions: Iterable[str] = ()
-    ) -> Fit:
-        return self._result(
-            self._design,
-            sample,
-            method=method,
-            reason=reason,
-            seed=run.seed,
-            prior=self._prior._describe(),
-            cautions=(*self._resolved.cautions, *cautions),
-            blocks=self._blocks(),
-            model=self,
-        )
-
     def sample_prior(self, draws: int = 10_000, *, seed: int | None = None) -> PriorDraws:
         """Draws from a proper prior, under the restrictions; their `predict` is the prior's."""
         return sample_prior(self, checked_run(draws, seed, None, None, None))
@@ -143,7 +102,6 @@ class System(Model):
         return breusch_pagan(self)
 
     def _automatic(self, run: Run) -> tuple[Sample, str, str]:
-        """Draws, the method chosen and the reason."""
         if equationwise.applies(self._posterior):
             return self._sample("gibbs", run), "gibbs", "a large system, drawn equation by equation"
         return dmc.automatic(self._posterior, run)

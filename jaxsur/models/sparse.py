@@ -1,6 +1,7 @@
 """Seemingly unrelated regressions that choose their own terms."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from importlib import import_module
 from typing import Any, Self
 
@@ -8,11 +9,12 @@ import numpy as np
 
 from jaxsur import noise
 from jaxsur.errors import ImproperPosteriorError, SpecificationError
-from jaxsur.models._model import Model
+from jaxsur.models._model import Drawn, Model
 from jaxsur.models._run import checked_run
 from jaxsur.priors import Jeffreys, Prior, SpikeSlab, Weak
 from jaxsur.priors._default import _WEAK_SPREAD
 from jaxsur.results.selection import SparseFit
+from jaxsur.samplers.driver import Run
 from jaxsur.samplers.runtime import serial_blas
 from jaxsur.spec import build
 from jaxsur.spec.arguments import choice
@@ -25,7 +27,7 @@ _STARTS = {"empty": 0.0, "full": 1.0, "both": 0.5}
 _SHARPEST = 1e14  # the data's precision over the prior's, beyond which their sum loses the prior
 
 
-class SparseSUR(Model):
+class SparseSUR(Model[SparseFit]):
     """A `SUR` in which each term of each equation may be absent, and the fit averages over models.
 
     The columns of a factor or a spline enter together. `always` names the terms that stay in,
@@ -34,6 +36,9 @@ class SparseSUR(Model):
 
     A model is checked when it is built and never changes afterwards.
     """
+
+    _methods = ("auto", *_SAMPLERS)
+    _result = SparseFit
 
     def __init__(
         self,
@@ -110,7 +115,7 @@ class SparseSUR(Model):
                 df=df,
                 scale=scale,
             )
-        self._cautions = []
+        self._cautions: list[str] = []
         if empty := empty_terms(self._selection, terms):
             self._cautions.append(
                 f"The data say nothing about including {_list(empty)}: each is zero, or a "
@@ -134,6 +139,11 @@ class SparseSUR(Model):
         warmup: int | None = None,
         start: str = "both",
         progress: bool | None = None,
+        keep: int | None = None,
+        target_ess: float | None = None,
+        max_draws: int | None = None,
+        dtype: Any = "float64",
+        devices: Any = None,
     ) -> SparseFit:
         """Sample the posterior by Markov chains; see `SUR.fit`.
 
@@ -141,22 +151,15 @@ class SparseSUR(Model):
         "empty" model, the "full" one, or "both" in turn. With many terms for the rows, only
         "gibbs" can leave the full model, so start the others from the empty one.
         """
-        method = choice("method", method, ("auto", *_SAMPLERS))
+        draw = partial(self._draw, start=choice("start", start, _STARTS))
+        run = checked_run(draws, seed, chains, warmup, progress, devices, dtype)
+        return self._fit(draw, method, run, keep, target_ess, max_draws)
+
+    def _draw(self, method: str, run: Run, start: str = "both") -> Drawn:
         method = "gibbs" if method == "auto" else method
-        full = np.float64(_STARTS[choice("start", start, _STARTS)])
-        run = checked_run(draws, seed, chains, warmup, progress)
         sampler = import_module(f"jaxsur.samplers.{_SAMPLERS[method]}")
-        with serial_blas():
-            return SparseFit(
-                self._design,
-                sampler.sample(self._selection._replace(full=full), run),
-                method=method,
-                reason="",
-                seed=run.seed,
-                prior=self._prior._describe(),
-                cautions=self._cautions,
-                model=self,
-            )
+        selection = self._selection._replace(full=np.float64(_STARTS[start]))
+        return Drawn(sampler.sample(selection, run), method)
 
     def _assumptions(self) -> list[tuple[str, str]]:
         prior, kept = self._explicit, int(np.sum(self._groups < 0))

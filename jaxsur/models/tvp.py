@@ -9,7 +9,6 @@ from jaxsur import noise
 from jaxsur.errors import ImproperPosteriorError, SpecificationError
 from jaxsur.models import _drift
 from jaxsur.models._model import Model
-from jaxsur.models._run import checked_run
 from jaxsur.priors import Jeffreys, Prior, Weak
 from jaxsur.priors._drifting import Drifting
 from jaxsur.results.drifting import DriftingFit
@@ -31,7 +30,7 @@ _MOST_WEIGHTED = 24  # variance parameters for which `auto` tries importance sam
 _LEAST_SHARE = 0.1  # ESS as a share of the draws
 
 
-class TVP(Model):
+class TVP(Model[DriftingFit]):
     """y_t = X_t β_t + ε_t, with β_t = A0 θ_t + u_t and θ_t = T θ_(t-1) + η_t.
 
     By default each coefficient is its own random walk: β_t = θ_t. With `pooled=True` there is one
@@ -47,6 +46,9 @@ class TVP(Model):
     The prior is `priors.Weak()` or a `priors.Drifting`. Absent periods and dropped rows are
     missing observations. A model is checked when it is built and never changes afterwards.
     """
+
+    _methods = ("auto", "dmc", "gibbs", "nuts")
+    _result = DriftingFit
 
     def __init__(
         self,
@@ -156,35 +158,6 @@ class TVP(Model):
                 design, flat=explicit.covariance is None and len(shape.names) == len(shape.loadings)
             )
             self._space = _drift.state_space(design, self._periods, shape, explicit)
-
-    def fit(
-        self,
-        draws: int = 10_000,
-        *,
-        seed: int | None = None,
-        method: str = "auto",
-        chains: int | None = None,
-        warmup: int | None = None,
-        progress: bool | None = None,
-    ) -> DriftingFit:
-        """Sample the posterior. `method` is "auto", "dmc", "gibbs" or "nuts"; see `SUR.fit`."""
-        method = choice("method", method, ("auto", "dmc", "gibbs", "nuts"))
-        run = checked_run(draws, seed, chains, warmup, progress)
-        with serial_blas():
-            if method == "auto":
-                sample, method, reason = self._automatic(run)
-            else:
-                sample, reason = self._sample(method, run), ""
-            return DriftingFit(
-                self._design,
-                sample,
-                method=method,
-                reason=reason,
-                seed=run.seed,
-                prior=self._prior._describe(),
-                blocks=self._blocks(),
-                model=self,
-            )
 
     def _automatic(self, run: Run) -> tuple[Sample, str, str]:
         reason = f"{self._space.dimension} variance parameters are too many to weight"

@@ -1,6 +1,7 @@
 """Draws of a model's parameters, and their summaries."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -14,7 +15,7 @@ from jaxsur.results._derived import named_draws
 from jaxsur.results.parameters import Block, Parameters, element_name, system_blocks
 from jaxsur.results.source import Source
 from jaxsur.results.summaries import LEVELS, Layout, tabulate
-from jaxsur.samplers.health import chain_problem, weight_problem
+from jaxsur.samplers.health import chain_problem, health_problem, weight_problem
 from jaxsur.samplers.sample import Sample
 from jaxsur.spec.design import Design
 
@@ -40,6 +41,7 @@ class Draws:
         cautions: Iterable[str] = (),
         blocks: Sequence[Block] | None = None,
         model: Any = None,
+        quiet: bool = False,
     ) -> None:
         self.method = method
         self.seed = seed
@@ -48,20 +50,32 @@ class Draws:
         self._blocks = system_blocks(design) if blocks is None else tuple(blocks)
         self._quantiles: dict[tuple[float, ...], pd.DataFrame] = {}
 
-        name = partial(element_name, self._blocks)
+        name, totals = partial(element_name, self._blocks), sample.totals
         self._health = sample.health if sample.chains is None else None
+        if sample.more is not None:  # which holds programs and arrays on devices
+            self._sample = replace(sample, more=None)
         if self._health is not None and self._health.ess == 0:
             raise SamplingError(weight_problem(sample.log_weights, self._health))
-        _check_finite(sample, name)
+        self._check_finite(sample)
         if self._health is None:
             problem = chain_problem(sample, name)
+        elif totals is not None:
+            self._health = totals.health
+            problem = health_problem(totals.health, totals.draws, totals.positive)
         else:
             problem = weight_problem(sample.log_weights, self._health)
         self.warnings: tuple[str, ...] = tuple(
             filter(None, (problem, self._tail_problem(), *cautions))
         )
+        if not quiet:
+            self._announce()
+
+    def _announce(self) -> None:
         for message in self.warnings:
             _warn(message, SamplingWarning)
+
+    def _check_finite(self, sample: Sample) -> None:
+        _check_finite(sample, partial(element_name, self._blocks))
 
     @property
     def coefficient_names(self) -> tuple[str, ...]:
@@ -89,11 +103,12 @@ class Draws:
     def summary(self, levels: Iterable[float] = LEVELS, mode: bool = False) -> pd.DataFrame:
         """Mean, sd, Monte Carlo error, quantiles at `levels`, ESS and, for chains, R-hat.
 
-        `mode=True` adds a kernel estimate of each marginal mode.
+        `mode=True` adds a kernel estimate of each marginal mode. After `fit(keep=...)`, modes and
+        R-hat come from the kept draws, and the rest from all.
         """
         levels = summaries.check_levels(levels)
         if levels not in self._quantiles:
-            self._quantiles[levels] = self._quantile_table(self._parameters, levels)
+            self._quantiles[levels] = self._own_quantiles(levels)
         modes = [self._modes] if mode else []
         return summaries.summary_table(self._moments, self._quantiles[levels], *modes)
 
@@ -125,7 +140,7 @@ class Draws:
     def parameter_diagnostics(self) -> pd.DataFrame:
         """By parameter: mcse, ess and inefficiency (draws / ess); r_hat and geweke for chains."""
         table = self._moments.drop(columns=["mean", "sd"])
-        table["inefficiency"] = len(self._sample.log_weights) / table["ess"]
+        table["inefficiency"] = self._made / table["ess"]
         if self._sample.chains is not None:
             table["geweke"] = self._geweke
         return table
@@ -169,18 +184,22 @@ class Draws:
     def __repr__(self) -> str:
         return (
             f"<{type(self).__name__}: {describe_size(self._design)}; "
-            f"{len(self._sample.log_weights):,} draws by {self.method}>"
+            f"{self._made:,} draws by {self.method}>"
         )
 
     def __str__(self) -> str:
         summary = self.summary()
-        draws = f"{len(self._sample.log_weights):,}"
+        draws = f"{self._made:,}"
         quality = f"smallest {summary['ess'].min():,.0f}"
         if chains := self._sample.chains:
             draws += f" in {_count(chains, 'chain')}"
             quality += f"; largest R-hat {summary['r_hat'].max():.3f}"
         else:
             draws += " independent" if self._equal_weights else " independent, weighted"
+        if self._sample.totals is not None:
+            draws += f"; {len(self._sample.log_weights):,} kept"
+        if (error := self._sample.statistics.get("float32_error")) is not None:
+            draws += f"; float32, with rounding errors of {error:.0e} sd"
         if self._health is not None and np.isfinite(self._health.pareto_k):
             _, k, variation = self._health
             quality += f"; weights' CV {variation:.2f}, Pareto k {k:.2f}"
@@ -197,6 +216,12 @@ class Draws:
             *(f"\nWarning: {message}" for message in self.warnings),
         ]
         return "\n".join(lines)
+
+    @property
+    def _made(self) -> int:
+        """The number of draws that `summary` rests on."""
+        totals = self._sample.totals
+        return len(self._sample.log_weights) if totals is None else int(totals.draws)
 
     @cached_property
     def _weighting(self) -> tuple[np.ndarray | None, np.ndarray | None]:
@@ -216,6 +241,13 @@ class Draws:
 
     @cached_property
     def _moments(self) -> pd.DataFrame:
+        if self._sample.totals is None:
+            return self._kept_moments
+        table = self._sample.totals.table(list(self._parameters))
+        return table if self._sample.chains is None else table.join(self._kept_moments["r_hat"])
+
+    @cached_property
+    def _kept_moments(self) -> pd.DataFrame:
         table = tabulate(summaries.moments, self._parameters, self._layout)
         for name, order in self._orders.items():
             draws, orders = self._parameters[name][None], np.array([order])
@@ -244,6 +276,12 @@ class Draws:
     @cached_property
     def _geweke(self) -> pd.Series:
         return tabulate(summaries.geweke, self._parameters, self._layout)["geweke"]
+
+    def _own_quantiles(self, levels: tuple[float, ...]) -> pd.DataFrame:
+        if self._sample.totals is None:
+            return self._quantile_table(self._parameters, levels)
+        columns = [summaries.level_name(level) for level in levels]
+        return pd.DataFrame(self._sample.totals.quantiles(levels), self._moments.index, columns)
 
     def _quantile_table(
         self, values: Mapping[str, np.ndarray], levels: tuple[float, ...]

@@ -233,7 +233,7 @@ class Predictive(Draws):
             kish = weight_health(log_weights).ess
             if self._sample.chains is None:
                 return kish
-            return kish * float(self._moments["ess"].min()) / len(log_weights)
+            return kish * float(self._kept_moments["ess"].min()) / len(log_weights)
 
         return Stream(lambda: blocks(chosen), count, source_ess=ess)
 

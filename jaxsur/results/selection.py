@@ -36,7 +36,7 @@ class SparseFit(Fit):
         if problem := disagreement(sample.values["included"], sample.chains or 1, names):
             options["cautions"] = (*options.get("cautions", ()), problem)
         # Warnings name the indicators, but summaries leave them to `inclusion`.
-        blocks, axes = system_blocks(design), {"coefficient": names}
+        blocks, axes = options.pop("blocks", None) or system_blocks(design), {"coefficient": names}
         named = {f"the inclusion of {name}": (k,) for k, name in enumerate(names)}
         super().__init__(
             design, sample, blocks=(*blocks, Block("included", axes, named)), **options

@@ -146,10 +146,14 @@ def _weighted_quantiles(
     return result
 
 
+def level_name(level: float) -> str:
+    return f"q{100 * level:.12g}"
+
+
 def quantiles(draws: np.ndarray, layout: Layout, levels: tuple[float, ...] = LEVELS) -> Columns:
     """Columns such as q2.5; with weights, the inverse of the weighted distribution function."""
     values = _quantiles(draws, layout, levels)
-    return {f"q{100 * level:.12g}": row for level, row in zip(levels, values, strict=True)}
+    return {level_name(level): row for level, row in zip(levels, values, strict=True)}
 
 
 def modes(draws: np.ndarray, layout: Layout) -> Columns:

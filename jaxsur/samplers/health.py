@@ -37,7 +37,7 @@ def weight_health(log_weights: np.ndarray) -> WeightHealth:
         return WeightHealth(0.0, math.inf, math.inf)
 
     # A subsample gives a floor under the tail, which spares sorting all the weights.
-    tail = math.ceil(min(n / 5, 3 * math.sqrt(n)))
+    tail = tail_length(n)
     stride = max(1, tail // 32)
     floor = _largest(log_weights[::stride], 96)[0] if stride > 1 else -np.inf
     total = squares = 0.0
@@ -57,7 +57,7 @@ def weight_health(log_weights: np.ndarray) -> WeightHealth:
         k = -math.inf
     else:
         candidates = np.concatenate(above)
-        k = _pareto_k(_largest(candidates if len(candidates) > tail else log_weights, tail + 1))
+        k = pareto_k(_largest(candidates if len(candidates) > tail else log_weights, tail + 1))
     return WeightHealth(ess, k, math.sqrt(n / ess - 1))
 
 
@@ -66,7 +66,12 @@ def _largest(values: np.ndarray, count: int) -> np.ndarray:
     return np.sort(np.partition(values, len(values) - count)[-count:])
 
 
-def _pareto_k(log_tail: np.ndarray) -> float:
+def tail_length(draws: int) -> int:
+    """How many of the largest weights give the Pareto index."""
+    return math.ceil(min(draws / 5, 3 * math.sqrt(draws)))
+
+
+def pareto_k(log_tail: np.ndarray) -> float:
     """Zhang and Stephens's (2009) estimate, with the prior of Vehtari et al. (2024).
 
     `log_tail` is sorted, and its first element is the cutoff.
@@ -92,12 +97,17 @@ def _pareto_k(log_tail: np.ndarray) -> float:
 
 def weight_problem(log_weights: np.ndarray, health: WeightHealth | None = None) -> str | None:
     """Why the weights cannot be trusted, if so. Pass their `health` if it is at hand."""
-    ess, k, _ = health or weight_health(log_weights)
-    n = len(log_weights)
+    positive = int(np.count_nonzero(log_weights > -np.inf))
+    return health_problem(health or weight_health(log_weights), len(log_weights), positive)
+
+
+def health_problem(health: WeightHealth, n: int, positive: int) -> str | None:
+    """`weight_problem` for n draws, of which so many have a `positive` weight."""
+    ess, k, _ = health
     if ess == 0:
         return "The importance weights are all zero or not finite. Use method='gibbs' or 'nuts'."
     # k ignores scale: among nearly equal weights it can be large and yet move no estimate.
-    if k > PARETO_K_LIMIT and ess < n / 2 and ess < np.count_nonzero(log_weights > -np.inf) / 2:
+    if k > PARETO_K_LIMIT and ess < positive / 2:
         return (
             f"The importance weights are degenerate (Pareto k = {k:.2f}, above {PARETO_K_LIMIT}; "
             f"effective sample size {ess:,.0f} of {n:,} draws), so the estimates and their Monte "

@@ -1,7 +1,6 @@
 """Run a NumPyro baseline. Importing this module loads NumPyro."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 from jax import Array
@@ -24,9 +23,7 @@ def run_model(
     """Chains of `NoUTurn(model, finish, **settings)`, with their count of divergences."""
     warmup = DEFAULT_WARMUP if run.warmup is None else run.warmup
     kernel = NoUTurn(model, finish, warmup, **settings)
-    result = run_chains(kernel, arguments, run, vectorise=False)
-    divergences = round(result.statistics["divergences"] * run.draws)
-    return replace(result, statistics=result.statistics | {"divergences": divergences})
+    return run_chains(kernel, arguments, run, vectorise=False)
 
 
 def sample(posterior: Posterior, run: Run) -> Sample:

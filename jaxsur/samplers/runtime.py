@@ -40,9 +40,17 @@ def cores() -> int:
 def program(function: Callable[..., Any], static: tuple[Hashable, ...], *arguments: Any) -> Any:
     """`function(*static, *arguments)` compiled for the shapes of the arguments, once a process."""
     leaves, structure = jax.tree.flatten(arguments)
-    types = tuple(jax.typeof(leaf) for leaf in leaves)
+    types = tuple(map(_type, leaves))
+    setting = jax.default_device.value, jax.enable_x64.value
     with _compiling:
-        return _compile(function, static, structure, types, jax.default_device.value)
+        return _compile(function, static, structure, types, setting)
+
+
+def _type(leaf: Any) -> jax.ShapeDtypeStruct:
+    kind, sharding = jax.typeof(leaf), getattr(leaf, "sharding", None)
+    if not isinstance(sharding, jax.sharding.NamedSharding):
+        sharding = None
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type, sharding=sharding)
 
 
 @lru_cache(maxsize=256)
@@ -51,17 +59,44 @@ def _compile(
     static: tuple[Hashable, ...],
     structure: Any,
     types: tuple[Any, ...],
-    device: Hashable,
+    setting: Hashable,
 ) -> Any:
-    shapes = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
     jitted = jax.jit(partial(function, *static), compiler_options=_COMPILER_OPTIONS)
-    return jitted.lower(*jax.tree.unflatten(structure, shapes)).compile()
+    return jitted.lower(*jax.tree.unflatten(structure, types)).compile()
 
 
 def call(function: Callable[..., Any], static: tuple[Hashable, ...], *arguments: Any) -> Any:
     """Run a `program` once, in float64, and return NumPy arrays."""
     with jax.enable_x64(True):
         return jax.device_get(program(function, static, *arguments)(*arguments))
+
+
+class Progress:
+    """A bar that is shown on request or, by default, to a watcher who has waited a while."""
+
+    def __init__(self, unit: str, wanted: bool | None) -> None:
+        self._unit, self._wanted, self._started = unit, wanted, time.monotonic()
+        self._bar: Any = None
+
+    def show(self, done: int, total: int) -> None:
+        if self._bar is None and self._due(done, total):
+            from tqdm import tqdm
+
+            self._bar = tqdm(total=total, unit=f" {self._unit}", unit_scale=True)
+        if self._bar is not None:
+            self._bar.total = total
+            self._bar.update(done - self._bar.n)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def _due(self, done: int, total: int) -> bool:
+        if self._wanted is not None:
+            return self._wanted
+        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        waited = time.monotonic() - self._started > _SECONDS_BEFORE_PROGRESS
+        return watched and waited and 0 < done < total
 
 
 class Work:
@@ -77,8 +112,8 @@ class Work:
         with self._lock:
             self.done += count
 
-    def run(self, tasks: Sequence[Callable[[], Any]]) -> list[Any]:
-        """Run the tasks on all cores, in float64, and return their results.
+    def run(self, tasks: Sequence[Callable[[], Any]], threads: int | None = None) -> list[Any]:
+        """Run the tasks in float64, by default on all cores, and return their results.
 
         The calling thread only waits, so Ctrl-C reaches it at once, even during a compilation.
         """
@@ -88,33 +123,21 @@ class Work:
             with jax.enable_x64(True), jax.default_device(device):
                 return task()
 
-        started, bar = time.monotonic(), None
-        pool = ThreadPoolExecutor(cores(), thread_name_prefix="jaxsur")
+        bar = Progress(self.unit, self.progress)
+        pool = ThreadPoolExecutor(threads or cores(), thread_name_prefix="jaxsur")
         try:
             futures = [pool.submit(run_one, task) for task in tasks]
             while True:
                 finished, pending = wait(futures, _POLL_SECONDS, FIRST_EXCEPTION)
                 for future in finished:
                     future.result()
-                if bar is None and self._wants_bar(time.monotonic() - started):
-                    from tqdm import tqdm
-
-                    bar = tqdm(total=self.total, unit=f" {self.unit}", unit_scale=True)
-                if bar is not None:
-                    bar.update(self.done - bar.n)
+                bar.show(self.done, self.total)
                 if not pending:
                     return [future.result() for future in futures]
         finally:
             self.stopped = True
             pool.shutdown(wait=False, cancel_futures=True)
-            if bar is not None:
-                bar.close()
-
-    def _wants_bar(self, seconds: float) -> bool:
-        if self.progress is not None:
-            return self.progress
-        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        return watched and seconds > _SECONDS_BEFORE_PROGRESS and 0 < self.done < self.total
+            bar.close()
 
 
 _blas_lock = threading.Lock()
@@ -162,5 +185,6 @@ def require_memory(draws: int, bytes_per_draw: int) -> None:
     if needed > 2**26 and needed > (free := available_memory()):
         raise ResourceError(
             f"{draws:,} draws need {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB "
-            f"are free. Ask for fewer than {free // bytes_per_draw:,} draws."
+            f"are free. Ask for fewer than {free // bytes_per_draw:,} draws, or keep only "
+            "some, as in fit(draws, keep=10_000)."
         )

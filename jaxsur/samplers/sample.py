@@ -1,7 +1,9 @@
 """What every sampler returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +25,11 @@ class Sample:
     chains: int | None = None
     # Scalars that only the sampler knows, such as "acceptance", "divergences" and "warmup".
     statistics: dict[str, float] = field(default_factory=dict)
+    # So many further draws of the same run, with statistics of all so far. It can be called once,
+    # and for chains only after a whole number of draws a chain.
+    more: Callable[[int], "Sample"] | None = None
+    # If these draws are only those kept of a longer run, the `results.tally.Totals` of that run.
+    totals: Any = None
 
     @cached_property
     def health(self) -> WeightHealth:

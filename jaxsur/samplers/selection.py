@@ -14,6 +14,7 @@ mass, that single flips cannot leave.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -21,7 +22,8 @@ import numpy as np
 from jax import Array
 
 from jaxsur.kernels._elementary import open_uniform
-from jaxsur.samplers.driver import DEFAULT_CHAINS, Markov, Run, run_chains
+from jaxsur.samplers.driver import Markov, Run, run_chains
+from jaxsur.samplers.precision import STATISTIC
 from jaxsur.samplers.sample import Sample
 
 ALWAYS = -1
@@ -113,28 +115,40 @@ def run_selection(
     vectorise: bool = False,
 ) -> Sample:
     """`run_chains` on `arguments(selection)`. Unless `full` is 0 or 1, the starts alternate."""
-    chains = min(DEFAULT_CHAINS, run.draws) if run.chains is None else run.chains
     if selection.full in (0, 1):
         return run_chains(kernel, arguments(selection), run, vectorise=vectorise)
-    length, spare = divmod(run.draws, chains)
+    chains = run.chain_count
+
+    def half(full: int, draws: int) -> Sample:
+        part = replace(run, draws=draws, chains=(chains + 1 - full) // 2, seed=2 * run.seed + full)
+        given = arguments(selection._replace(full=np.float64(full)))
+        return run_chains(kernel, given, part, vectorise=vectorise)
+
+    return _alternate([partial(half, full) for full in range(min(chains, 2))], chains, run.draws)
+
+
+def _alternate(halves: list[Any], chains: int, draws: int) -> Sample:
+    """The even chains from one function of a number of draws, and the odd ones from another."""
+    length, spare = divmod(draws, chains)
     values: dict[str, np.ndarray] = {}
     statistics: dict[str, float] = {}
-    for full in range(min(chains, 2)):
-        members = np.arange(full, chains, 2)
+    later = []
+    for odd, half in enumerate(halves):
+        members = np.arange(odd, chains, 2)
         extra = chains * length + members[members < spare]
-        draws = len(members) * length + len(extra)
-        part = replace(run, draws=draws, chains=len(members), seed=2 * run.seed + full)
-        given = arguments(selection._replace(full=np.float64(full)))
-        sample = run_chains(kernel, given, part, vectorise=vectorise)
+        count = len(members) * length + len(extra)
+        if not count:
+            continue
+        sample = half(count)
+        later.append(sample.more)
         for name, value in sample.values.items():
             if name not in values:
-                values[name] = np.moveaxis(
-                    np.empty((*value.shape[1:], run.draws), value.dtype), -1, 0
-                )
+                values[name] = np.moveaxis(np.empty((*value.shape[1:], draws), value.dtype), -1, 0)
             for i, chain in enumerate(members):
                 values[name][chain * length :][:length] = value[i * length :][:length]
             values[name][extra] = value[len(members) * length :]
         for name, number in sample.statistics.items():
             before = statistics.get(name, number)
-            statistics[name] = before + (number - before) * draws / run.draws
-    return Sample(values, np.zeros(run.draws), chains, statistics)
+            mean = before + (number - before) * count / draws
+            statistics[name] = max(before, number) if name == STATISTIC else mean
+    return Sample(values, np.zeros(draws), chains, statistics, partial(_alternate, later, chains))

@@ -1,0 +1,154 @@
+"""Runs made in rounds: those that keep only some draws, and those that go on to a target ESS."""
+
+import math
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from jaxsur.errors import SpecificationError
+from jaxsur.results.draws import Draws
+from jaxsur.results.tally import Tally
+from jaxsur.samplers.driver import Run
+from jaxsur.samplers.runtime import Progress, require_memory
+from jaxsur.samplers.sample import Sample
+from jaxsur.spec.arguments import real, whole
+
+_FIRST_ROUND = 10_000  # enough for `auto` to judge the weights, and to place the histograms
+_ROUND_VALUES = 2**22
+_MOST_GROWTH = 8  # an ESS estimated from few draws is rough
+_DEFAULT_PATIENCE = 200  # draws for each effective one
+
+Result = TypeVar("Result", bound=Draws)
+
+
+class Goal(NamedTuple):
+    keep: int | None
+    ess: float | None
+    least: int  # draws
+    most: int
+    unit: int  # every round but the last holds a multiple of this, so that chains stay even
+
+    @property
+    def first_round(self) -> int:
+        if self.keep is None:
+            return self.least
+        return min(self.least, _rounded_up(max(self.keep, _FIRST_ROUND), self.unit))
+
+
+def _rounded_up(count: float, unit: int) -> int:
+    return math.ceil(count / unit) * unit
+
+
+def checked_goal(
+    run: Run, keep: int | None, target_ess: float | None, max_draws: int | None
+) -> Goal | None:
+    """None if one round, kept whole, is all that is asked for."""
+    unit = run.chain_count
+    if keep is not None:
+        keep = whole("keep", keep, run.chains or 1)
+    if target_ess is None:
+        if max_draws is not None:
+            raise SpecificationError("max_draws limits target_ess. Give both, or only draws.")
+        streamed = keep is not None and keep < run.draws
+        return Goal(keep, None, run.draws, run.draws, unit) if streamed else None
+    ess = real("target_ess", target_ess, above=0)
+    if max_draws is None:
+        most = max(run.draws, math.ceil(_DEFAULT_PATIENCE * ess))
+    else:
+        most = whole("max_draws", max_draws, unit)
+    return Goal(keep, ess, min(_rounded_up(run.draws, unit), most), most, unit)
+
+
+class _Kept:
+    """The first `keep` independent draws, or `keep` draws of chains thinned evenly, or all."""
+
+    def __init__(self, keep: int | None, chains: int | None) -> None:
+        self._keep, self._chains = keep, chains or 1
+        self._independent = chains is None
+        self._parts: list[dict[str, np.ndarray]] = []  # of arrays (..., chains, sweeps)
+        self._seen, self._held, self._stride = 0, 0, 1
+
+    def add(self, sample: Sample) -> None:
+        length = len(sample.log_weights) // self._chains
+        chosen = np.arange(-self._seen % self._stride, length, self._stride)
+        self._seen += length
+        if self._independent and self._keep is not None:
+            chosen = chosen[: self._keep - self._held]
+        if not len(chosen):
+            return
+        part = {}
+        for name, value in (sample.values | {"": sample.log_weights}).items():
+            value = np.moveaxis(value[: self._chains * length], 0, -1)
+            value = value.reshape(*value.shape[:-1], self._chains, length)
+            part[name] = value if len(chosen) == length else value.take(chosen, -1)
+        self._parts.append(part)
+        self._held += len(chosen)
+        while self._keep is not None and self._held * self._chains > 2 * max(
+            self._keep, self._chains
+        ):
+            self._parts = [{name: v[..., ::2].copy() for name, v in self._joined().items()}]
+            self._held, self._stride = -(-self._held // 2), 2 * self._stride
+
+    def _joined(self) -> dict[str, np.ndarray]:
+        if len(self._parts) > 1:
+            names = self._parts[0]
+            self._parts = [{k: np.concatenate([p[k] for p in self._parts], -1) for k in names}]
+        return self._parts[0]
+
+    def sample(self, statistics: dict[str, float]) -> Sample:
+        joined, held = self._joined(), self._held * self._chains
+        values = {name: value.reshape(*value.shape[:-2], held) for name, value in joined.items()}
+        if self._keep is not None and self._keep < held:
+            length, spare = divmod(self._keep, self._chains)
+            count = length + (spare > 0)
+            starts = self._held * np.arange(self._chains)[:, None]
+            grid = starts + np.arange(count) * self._held // count
+            chosen = np.append(grid[:, :length], grid[:spare, -1])
+            values = {name: value.take(chosen, -1) for name, value in values.items()}
+        values = {name: np.moveaxis(value, -1, 0) for name, value in values.items()}
+        log_weights = values.pop("")
+        return Sample(values, log_weights, None if self._independent else self._chains, statistics)
+
+
+def in_rounds(
+    sample: Sample, finish: Callable[[Sample], Result], goal: Goal, progress: bool | None
+) -> Result:
+    """Continue from a first round to the goal."""
+    kept, tally = _Kept(goal.keep, sample.chains), None
+    first = finish(sample)
+    if goal.keep is not None:
+        tally = Tally(first._blocks, sample, first._orders, goal.most)
+    size = 8 + sum(value[0].nbytes for value in sample.values.values())
+    step = _rounded_up(8 * _ROUND_VALUES / size, 16 * goal.unit)
+    check, done, wanted = first._check_finite, 0, goal.least
+    with closing(Progress("draws", progress)) as bar:
+        while True:
+            check(sample)
+            kept.add(sample)
+            if tally is not None:
+                tally.add(sample)
+            done += len(sample.log_weights)
+            bar.show(done, wanted)
+            if done == wanted:
+                whole = kept.sample(sample.statistics)
+                if tally is not None and len(whole.log_weights) < done:
+                    whole = replace(whole, totals=tally.totals())
+                fit = finish(whole)
+                if goal.ess is None or (ess := fit._moments["ess"].min()) >= goal.ess:
+                    return fit
+                if done == goal.most:
+                    fit.warnings += (
+                        f"The smallest ESS is {ess:,.0f} after {done:,} draws, short of the target "
+                        f"of {goal.ess:,.0f}. Raise max_draws, or use another method.",
+                    )
+                    return fit
+                growth = np.fmin(1.05 * goal.ess / ess, _MOST_GROWTH)
+                wanted = min(_rounded_up(done * growth, goal.unit), goal.most)
+                del fit, whole
+                if goal.keep is None:
+                    require_memory(wanted, 2 * size)
+            assert sample.more is not None
+            sample = sample.more(min(step, wanted - done))
