@@ -123,6 +123,8 @@ def test_the_examples_in_the_docs_build():
             "named matrix",
         ),
         ({"entity": "g"}, "both 'entity' and 'time'"),
+        ({"noise": "var:1001"}, "at most 1,000"),
+        ({"prior": {"type": "hierarchical", "tau2": [[1, 2], [3]]}}, "wrong shape"),
         ({"version": 2}, "version 2"),
         ({"loadings": json.loads("[" * 20 + "]" * 20)}, "8 deep"),
         ({"transition": 2**200}, "too large"),

@@ -41,7 +41,7 @@ def build(specification: Specification, member: Member) -> Any:
 
 def _fit_together(
     models: dict[str, Any], seeds: list[int], options: dict[str, Any]
-) -> dict[str, Any]:
+) -> dict[Any, Any]:
     """Each model's fit or error; nothing, if an option is one that only `fit` takes."""
     if not models:
         return {}

@@ -22,6 +22,7 @@ from jaxsur.spec.toml import check_plain, read_toml
 
 FAMILIES: dict[str, Any] = {"sur": SUR, "sem": SEM, "tvp": TVP, "sparse": SparseSUR}
 MOST_EQUATIONS = 2_000
+HIGHEST_NOISE_ORDER = 1_000
 _VERSION = 1
 _OWN_KEYS = ("version", "model", "equations", "entity", "fit")
 
@@ -80,6 +81,8 @@ class Specification:
             options["prior"] = from_plain("prior", options["prior"])
         if "noise" in options:
             options["noise"] = _noise(options["noise"], self._spell("noise"))
+            if getattr(options["noise"], "order", 0) > HIGHEST_NOISE_ORDER:
+                raise SpecificationError(f"The noise's order is at most {HIGHEST_NOISE_ORDER:,}.")
         self._options = options
         implied = [takers[0] for takers in self._takers.values() if len(takers) == 1]
         self._family = implied[0] if implied else None

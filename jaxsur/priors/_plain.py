@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsur import noise, priors
-from jaxsur.errors import SpecificationError, _suggest
+from jaxsur.errors import JaxsurError, SpecificationError, _suggest
 from jaxsur.priors._values import Labelled
 from jaxsur.spec.arguments import choice
 
@@ -55,7 +55,12 @@ def from_plain(kind: str, plain: object) -> Any:
     for name, parameter in parameters.items():
         if parameter.default is parameter.empty and name not in arguments:
             raise SpecificationError(f"{where} needs the key {name!r}.")
-    return chosen(**arguments)
+    try:
+        return chosen(**arguments)
+    except JaxsurError:
+        raise
+    except (TypeError, ValueError) as error:  # NumPy's, for lists of uneven lengths
+        raise SpecificationError(f"{where} has a value of the wrong shape: {error}") from None
 
 
 def _encode(value: Any) -> Any:

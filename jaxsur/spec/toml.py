@@ -22,6 +22,7 @@ _MARKS = {
 # The parser's time and memory grow with the square of the number of parts in a dotted key.
 _LONG_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){32}""")
 _CAUSES = {
+    "^```": "Delete the lines of backticks round the spec.",
     "[“”„‘’«»]": "It has curly quotes; retype them as straight ones.",
     "[\xa0\u2000-\u200f\u202f\u3000\ufeff]": "It has a no-break or invisible space; retype it.",
     "[−–—]": "It has a dash in place of a minus sign; retype it.",
