@@ -1,14 +1,17 @@
-"""Run groups of benchmarks. A group is a module whose `run(quick)` yields titled tables."""
+"""Run groups of benchmarks: modules whose `run(quick)` yields titled tables and figures."""
 
 import argparse
-import json
+import os
 import pkgutil
-from datetime import UTC, datetime
+import sys
+import traceback
+from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 
-import pandas as pd
-
+from benchmarks import bayesm
+from benchmarks._families import FAMILIES
+from benchmarks._output import Report, describe
 from benchmarks.measure import environment
 
 _SHARED = {"__main__", "bayesm", "measure", "problems"}
@@ -19,36 +22,50 @@ GROUPS = [
 ]
 
 
-def main() -> None:
+def _options(arguments: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"any of {', '.join(GROUPS)}")
+    parser.add_argument(
+        "--families",
+        nargs="+",
+        choices=FAMILIES,
+        metavar="FAMILY",
+        help=f"limit the suite to any of {', '.join(FAMILIES)}",
+    )
     parser.add_argument("--quick", action="store_true", help="check that it runs; measure nothing")
-    options = parser.parse_args()
+    results = Path(__file__).parent / "results"
+    parser.add_argument("--out", type=Path, default=results, help="the folder for the results")
+    options = parser.parse_args(arguments)
     if unknown := set(options.groups) - set(GROUPS):
         parser.error(f"no group {', '.join(sorted(unknown))}; choose from {', '.join(GROUPS)}")
-
-    machine = environment()
-    print(", ".join(f"{name}: {value}" for name, value in machine.items()))
-    folder = Path(__file__).parent / "results"
-    folder.mkdir(exist_ok=True)
-    for group in options.groups or GROUPS:
-        stamp = f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}"
-        path = folder / f"{group}-{stamp}{'-quick' if options.quick else ''}.json"
-        tables = {}
-        record = {"group": group, "quick": options.quick, "environment": machine, "tables": tables}
-        for title, table in import_module(f"benchmarks.{group}").run(options.quick):
-            if not isinstance(table.index, pd.RangeIndex):
-                table = table.reset_index(names=table.index.name or "case")
-            text = table.to_string(index=False, float_format=_number, na_rep="-")
-            print(f"\n{title}\n{text}", flush=True)
-            tables[title] = json.loads(table.to_json(orient="records"))
-            path.write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
-        print(f"\nWritten to {path}")
+    options.groups = options.groups or (["suite"] if options.families else GROUPS)
+    if options.families and "suite" not in options.groups:
+        parser.error("--families belongs to the group suite; add it, or leave the families out")
+    return options
 
 
-def _number(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+def main(arguments: Sequence[str] | None = None) -> None:
+    options = _options(arguments)
+    machine = environment() | {"R": bayesm.version() or "absent"}
+    print(describe(machine))
+    failures = []
+    for group in options.groups:
+        report = Report(options.out, group, options.quick, machine)
+        chosen = {"families": options.families} if group == "suite" else {}
+        try:
+            for title, item in import_module(f"benchmarks.{group}").run(options.quick, **chosen):
+                print(f"\n{title}\n{report.add(title, item)}", flush=True)
+        except (SystemExit, Exception) as error:  # the other groups are still worth running
+            if not isinstance(error, SystemExit):
+                traceback.print_exc()
+            report.fail(str(error) or repr(error))
+            failures.append(f"{group} failed: {error}")
+        print(f"\nWritten to {report.stem}.json and .md")
+    if failures:
+        sys.exit("\n".join(failures))
 
 
 if __name__ == "__main__":
+    # Or this process would take most of a GPU's memory from the ones that it starts.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     main()

@@ -63,7 +63,7 @@ def _paths(model: kernels.StateSpace, y: np.ndarray, count: int = _BATCH) -> Any
 
 def _seconds(function: Any, effort: Effort) -> float:
     """The median time of a warm call."""
-    times = []
+    times: list[float] = []
     with serial_blas():
         function()
         while len(times) < 3 or sum(times) < effort.seconds:

@@ -43,7 +43,7 @@ def run(quick: bool) -> Tables:
     rows = [measure.in_new_process(_jaxsur, family, quick) for family in ("SUR", "SparseSUR")]
     table = pd.DataFrame(rows)
     if bayesm.version() is None:
-        print("Skipping bayesm: it needs Rscript and the R package (Debian's r-cran-bayesm).")
+        print(f"Skipping bayesm: {bayesm.ABSENT}.")
     else:
         arrays, threads = _arrays(quick), os.cpu_count() or 1
         one, three = (bayesm.rsur_gibbs(arrays, k, 0, threads, burn_in=0)[0] for k in (1, 3))

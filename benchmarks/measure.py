@@ -7,20 +7,28 @@ import re
 import resource
 import sys
 import time
+import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from functools import lru_cache
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxsur import SamplingWarning
 from jaxsur.results.summaries import Layout, moments, tabulate
 
-Tables = Iterator[tuple[str, pd.DataFrame]]
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Tables = Iterator[tuple[str, "pd.DataFrame | Figure"]]
 
 _LARGEST_RUN_BYTES = 3e9
+_PACKAGES = ("jaxsur", "jax", "jaxlib", "numpy", "scipy", "numpyro", "arviz")
 
 
 class Effort(NamedTuple):
@@ -47,6 +55,32 @@ class Throughput(NamedTuple):
     @property
     def ess_per_second(self) -> float:
         return self.estimates["ess"].min(skipna=False) / self.seconds
+
+
+class Posterior(NamedTuple):
+    """Draws by parameter name, and their weights or chains."""
+
+    draws: dict[str, np.ndarray]
+    layout: Layout
+
+    @classmethod
+    def of(cls, fit: Any) -> "Posterior":
+        """Without the correlations, which the covariances determine."""
+        names = [name for name in fit._parameters if not name.startswith("corr[")]
+        return cls({name: fit._parameters[name] for name in names}, fit._layout)
+
+
+class Profile(NamedTuple):
+    """A new process's first and second fits, of one size, and then a run sized for throughput."""
+
+    cold_seconds: float
+    warm_seconds: float
+    peak_bytes: float  # these two after the second fit
+    device_peak_bytes: float
+    draws: int
+    seconds: float
+    posterior: Posterior
+    warnings: tuple[str, ...] = ()
 
 
 def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
@@ -76,9 +110,27 @@ def peak_bytes() -> int:
     return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
+def device_peak_bytes() -> float:
+    """The largest use of any accelerator's memory so far; NaN if no device reports it."""
+    import jax
+
+    reports = [device.memory_stats() or {} for device in jax.local_devices()]
+    return max(
+        (r["peak_bytes_in_use"] for r in reports if "peak_bytes_in_use" in r), default=np.nan
+    )
+
+
+def forget_compilation_cache() -> None:
+    """Make this process compile all that it runs, whatever its environment says."""
+    import jax
+
+    jax.config.update("jax_enable_compilation_cache", False)
+
+
 def environment() -> dict[str, Any]:
     import jax
 
+    devices = Counter(device.device_kind for device in jax.devices())
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return {
         "processor": _system_field("/proc/cpuinfo", "model name") or platform.machine(),
@@ -87,8 +139,9 @@ def environment() -> dict[str, Any]:
         "load": round(os.getloadavg()[0], 2),
         "system": platform.platform(),
         "backend": jax.default_backend(),
+        "devices": ", ".join(f"{count} × {kind}" for kind, count in devices.items()),
         "python": platform.python_version(),
-        **{name: version(name) for name in ("jaxsur", "jax", "numpy", "numpyro", "arviz")},
+        **{name: version(name) for name in _PACKAGES},
     }
 
 
@@ -127,6 +180,27 @@ def fit_throughput(model: Any, method: str, effort: Effort) -> Throughput:
         runs.append(Throughput(result.method, draws, seconds, table, result.warnings, peak))
         del result  # or two runs' draws would be held at once
     return median_run(runs)
+
+
+def fit_profile(build: Callable[[], Any], method: str, effort: Effort, cache: bool) -> Profile:
+    """Call it `in_new_process`. The cold time includes building the model."""
+    if not cache:
+        forget_compilation_cache()
+    warnings.simplefilter("ignore", SamplingWarning)  # the profile carries them
+    building, model = timed(build)
+
+    @lru_cache(maxsize=1)
+    def fit(draws: int, seed: int) -> tuple[float, Any]:
+        fit.cache_clear()  # or two runs' draws would be held at once
+        return timed(model.fit, draws=draws, seed=seed, method=method, progress=False)
+
+    fewest = effort.fewest_draws
+    cold, warm = building + fit(fewest, 0)[0], fit(fewest, 1)[0]
+    peaks = peak_bytes(), device_peak_bytes()
+    size = 8 + sum(value[0].nbytes for value in fit(fewest, 1)[1].weighted_draws.values())
+    draws = size_run(lambda count: fit(count, 1)[0], effort, size)
+    seconds, result = fit(draws, 1)
+    return Profile(cold, warm, *peaks, draws, seconds, Posterior.of(result), result.warnings)
 
 
 def disagreement(ours: pd.DataFrame, theirs: pd.DataFrame) -> tuple[float, float]:

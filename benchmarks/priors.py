@@ -4,25 +4,16 @@ import sys
 
 import pandas as pd
 
-import jaxsur
 from benchmarks import measure
 from benchmarks.measure import Effort, Tables, Throughput
-from benchmarks.problems import SUR_PROBLEMS
+from benchmarks.problems import SUR_PROBLEMS, common_slope, plain, shrinkage
 
-_VARIANTS = ("plain", "shrinkage", "equalities")
+_VARIANTS = {"plain": plain, "shrinkage": shrinkage, "equalities": common_slope}
 _TARGET = 0.5
 
 
-def _model(problem: str, variant: str) -> jaxsur.SUR:
-    y, xs = SUR_PROBLEMS[problem]()
-    if variant == "shrinkage":
-        return jaxsur.SUR.from_arrays(y, xs, prior=jaxsur.priors.Shrinkage())
-    common_slope = [f"y{j - 1}[x1] = y{j}[x1]" for j in range(1, len(xs))]
-    return jaxsur.SUR.from_arrays(y, xs, restrictions=() if variant == "plain" else common_slope)
-
-
 def _runs(problem: str, effort: Effort) -> list[Throughput]:
-    return [measure.fit_throughput(_model(problem, name), "auto", effort) for name in _VARIANTS]
+    return [measure.fit_throughput(build(problem), "auto", effort) for build in _VARIANTS.values()]
 
 
 def run(quick: bool) -> Tables:

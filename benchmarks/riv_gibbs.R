@@ -1,7 +1,8 @@
 # Usage: Rscript riv_gibbs.R FOLDER SWEEPS SEED ROWS SD DF SCALE
-# Reads the columns y, x, z1 and z2 from FOLDER/data. Writes the seconds that rivGibbs took, and
-# then its draws of the coefficient of x, to FOLDER/draws. Both hold doubles.
+# Reads the columns y, x, z1 and z2 from FOLDER/data, and reports draws of the two equations'
+# coefficients and of Sigma, in which x comes first.
 library(bayesm)
+source("timing.R")
 arguments <- commandArgs(trailingOnly = TRUE)
 folder <- arguments[1]
 numbers <- as.numeric(arguments[-1])
@@ -16,9 +17,4 @@ prior <- list(
 )
 run <- function(sweeps) rivGibbs(data, prior, list(R = sweeps, nprint = 0))
 
-sink(nullfile())
-for (i in 1:3) run(2) # R compiles a function on its first calls
-set.seed(numbers[2])
-seconds <- system.time(draws <- run(numbers[1]))[["elapsed"]]
-sink()
-writeBin(c(seconds, as.vector(draws$betadraw)), file.path(folder, "draws"))
+report(run, c("gammadraw", "betadraw", "deltadraw", "Sigmadraw"))

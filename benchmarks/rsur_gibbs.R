@@ -1,7 +1,7 @@
 # Usage: Rscript rsur_gibbs.R FOLDER SWEEPS SEED ROWS P1 P2 ...
-# Reads the columns of [y_1 X_1 y_2 X_2 ...] from FOLDER/data. Writes the seconds that rsurGibbs
-# took, and then the columns of its draws of beta and Sigma, to FOLDER/draws. Both hold doubles.
+# Reads the columns of [y_1 X_1 y_2 X_2 ...] from FOLDER/data, and reports draws of beta and Sigma.
 library(bayesm)
+source("timing.R")
 arguments <- commandArgs(trailingOnly = TRUE)
 folder <- arguments[1]
 numbers <- as.integer(arguments[-1])
@@ -24,9 +24,4 @@ sampler <- rsurGibbs
 environment(sampler) <- list2env(list(print = invisible), parent = environment(rsurGibbs))
 run <- function(sweeps) sampler(list(regdata = regdata), prior, list(R = sweeps, nprint = 0))
 
-sink(nullfile())
-if (sum(widths) < 1000) for (i in 1:3) run(2) # R compiles a function on its first calls
-set.seed(numbers[2])
-seconds <- system.time(draws <- run(numbers[1]))[["elapsed"]]
-sink()
-writeBin(c(seconds, unclass(draws$betadraw), unclass(draws$Sigmadraw)), file.path(folder, "draws"))
+report(run, c("betadraw", "Sigmadraw"), rehearse = sum(widths) < 1000)

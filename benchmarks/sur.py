@@ -5,10 +5,9 @@ import sys
 import numpy as np
 import pandas as pd
 
-import jaxsur
 from benchmarks import bayesm, measure
 from benchmarks.measure import Effort, Tables, Throughput
-from benchmarks.problems import SUR_PROBLEMS
+from benchmarks.problems import SUR_PROBLEMS, plain
 
 # Over a few hundred parameters, chance alone gives gaps of about 3.5 Monte Carlo errors.
 _LARGEST_MEAN_GAP = 5
@@ -16,7 +15,7 @@ _LARGEST_SD_GAP = 10  # times 1 / √ESS, which leaves room for the heavy tails 
 
 
 def _jaxsur(problem: str, method: str, effort: Effort) -> Throughput:
-    return measure.fit_throughput(jaxsur.SUR.from_arrays(*SUR_PROBLEMS[problem]()), method, effort)
+    return measure.fit_throughput(plain(problem), method, effort)
 
 
 def _row(problem: str, sampler: str, run: Throughput, ours: Throughput) -> dict[str, object]:
@@ -42,7 +41,7 @@ def run(quick: bool) -> Tables:
     effort = Effort.of(quick)
     problems = list(SUR_PROBLEMS)[1:2] if quick else list(SUR_PROBLEMS)
     if bayesm.version() is None:
-        print("Skipping bayesm: it needs Rscript and the R package (Debian's r-cran-bayesm).")
+        print(f"Skipping bayesm: {bayesm.ABSENT}.")
     else:
         yield "Peers", pd.DataFrame({"version": [bayesm.version()]})
 
