@@ -23,6 +23,7 @@ try:
     from jaxsur.models.many import fit_many
     from jaxsur.models.sem import SEM
     from jaxsur.models.sparse import SparseSUR
+    from jaxsur.models.specification import from_spec
     from jaxsur.models.sur import SUR
     from jaxsur.models.tvp import TVP
     from jaxsur.results.comparison import compare
@@ -56,6 +57,7 @@ __all__ = [
     "datasets",
     "enable_compilation_cache",
     "fit_many",
+    "from_spec",
     "kernels",
     "noise",
     "partial_bayes_factor",

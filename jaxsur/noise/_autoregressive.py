@@ -50,7 +50,7 @@ class VAR(Serial):
                 "a proper prior such as priors.Weak()."
             )
         least = self.order * (m + 1) + 1
-        if not resolved.scale.any():
+        if not resolved.scale.any() and n >= least:
             # With fewer, some combination of the innovations can be made to vanish.
             x = np.hstack([x / np.abs(x).max(0).clip(1e-300) for x in design.xs])
             lags = np.hstack([np.roll(x, lag, 0) for lag in range(self.order + 1)])[self.order :]
