@@ -1,5 +1,6 @@
 """Fit many models in one call."""
 
+import threading
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
@@ -9,7 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxsur.errors import ResourceError, SamplingWarning, SpecificationError, _warn
+from jaxsur.errors import (
+    JaxsurError,
+    ResourceError,
+    SamplingError,
+    SamplingWarning,
+    SpecificationError,
+    _warn,
+)
 from jaxsur.models._model import Model
 from jaxsur.models._routes import METHODS, Route, quiet, route
 from jaxsur.models._run import checked_run, same_on_all_hosts
@@ -22,6 +30,8 @@ from jaxsur.samplers.runtime import Progress, require_memory, serial_blas
 from jaxsur.spec.arguments import choice, whole
 
 _MOST_NAMED = 5
+# Two threads that catch warnings at once can leave them switched off.
+_catching = threading.RLock()
 
 Given = Model | Callable[[], Model]
 
@@ -63,7 +73,8 @@ def fit_many(
             texts = [f"{method} {member.seed} {member.model!r}" for member in built]
             designs = [member.model._design for member in built]
             same_on_all_hosts(run, *texts, *(a for each in designs for a in (each.y, *each.xs)))
-        _fit_together(built, method, run)
+        with np.errstate(all="ignore"):  # the draws are checked
+            _fit_together(built, method, run)
         for member in _watched([each for each in built if each.pending], "single fits", run):
             _fit_alone(member, method, run)
     _sum_up(members)
@@ -126,26 +137,33 @@ def _watched(items: list[Any], unit: str, run: Run) -> Iterator[Any]:
 
 
 @contextmanager
-def _recording(member: Member) -> Iterator[None]:
-    """Keep a member's failure and warnings, instead of raising them."""
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        try:
-            yield
-        except FAILURES as error:
-            member.error = error.with_traceback(None)  # whose frames hold the draws
-    member.note(str(each.message) for each in caught)
+def _may_fail(member: Member) -> Iterator[None]:
+    try:
+        yield
+    except JaxsurError as error:
+        member.error = error.with_traceback(None)  # whose frames hold the draws
+    except np.linalg.LinAlgError as error:
+        member.error = SamplingError(
+            f"A matrix could not be factorised ({error}). Rescale data of extreme size, or use a "
+            "proper prior such as priors.Weak()."
+        )
 
 
 def _build(member: Member, given: Given) -> None:
     if isinstance(given, Model):
         member.model = given
         return
-    with _recording(member):
+    with (
+        _catching,
+        warnings.catch_warnings(record=True, action="always") as caught,
+        _may_fail(member),
+    ):
         member.model = given()
         if not isinstance(member.model, Model):
             raise SpecificationError(
                 f"Its function returned a {type(member.model).__name__}. It must return a model."
             )
+    member.note(str(each.message) for each in caught)
 
 
 def _fit_together(members: Sequence[Member], method: str, run: Run) -> None:
@@ -158,10 +176,10 @@ def _fit_together(members: Sequence[Member], method: str, run: Run) -> None:
         except FAILURES:
             continue  # its single fit will say why
         if way is not None:
-            own = replace(run, seed=member.seed)
+            own = replace(run, seed=member.seed, devices=())  # which cannot be pickled
             (weighted if way.method == "dmc" else chained).append((member, way, own))
 
-    results = many_weighted.sample([(*way.job, own) for _, way, own in weighted], run)
+    results = many_weighted.sample([(way.job, own) for _, way, own in weighted], run)
     for i, (sample, share) in results.items():
         member, way, own = weighted[i]
         reason = f"a pilot run's importance weights had an ESS of {share:.0%} of its draws"
@@ -171,20 +189,22 @@ def _fit_together(members: Sequence[Member], method: str, run: Run) -> None:
         if quiet(member.model):
             member.promise(sample, "dmc", finish)
         else:
-            with _recording(member):
+            with _may_fail(member):
                 member.keep(finish())
     for i, sample in many_chains.sample([(way.job, own) for _, way, own in chained], run).items():
         member, way, own = chained[i]
-        with _recording(member):
+        with _may_fail(member):
             member.keep(member.model._finish(sample, way.method, way.reason, own))
 
 
 def _fit_alone(member: Member, method: str, run: Run) -> None:
-    options = {"chains": run.chains, "warmup": run.warmup, "devices": run.devices}
-    with _recording(member):
-        member.keep(
-            member.model.fit(run.draws, seed=member.seed, method=method, progress=False, **options)
+    """What `model.fit` gives, with its warnings kept back."""
+    model, own = member.model, replace(run, seed=member.seed, progress=False)
+    with _may_fail(member), np.errstate(all="ignore"):
+        sample, method, reason, cautions = model._draw(
+            choice("method", method, model._methods), own
         )
+        member.keep(model._finish(sample, method, reason, own, cautions))
 
 
 def _sum_up(members: Sequence[Member]) -> None:

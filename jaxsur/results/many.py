@@ -115,6 +115,8 @@ class Fits(Sequence[Fit | None]):
         return (member.fit for member in self._members)
 
     @overload
+    def __getitem__(self, key: int) -> Fit | None: ...
+    @overload
     def __getitem__(self, key: slice) -> "Fits": ...  # type: ignore[overload-overlap]
     @overload
     def __getitem__(self, key: Hashable) -> Fit | None: ...

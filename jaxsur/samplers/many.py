@@ -43,7 +43,7 @@ def grouped(keys: Iterable[Hashable]) -> list[list[int]]:
 def stack(trees: Sequence[Any]) -> Any:
     """Trees of one `signature` as one tree, with a new first axis."""
     columns = zip(*map(jax.tree.leaves, trees), strict=True)
-    return jax.tree.structure(trees[0]).unflatten(map(np.array, columns))
+    return jax.tree.unflatten(jax.tree.structure(trees[0]), map(np.array, columns))
 
 
 def take(stacked: Any, rows: np.ndarray) -> Any:

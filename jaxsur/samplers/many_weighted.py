@@ -83,7 +83,8 @@ def _draw(
     static = kernel, size, stage is not None, not many.on_cpu(run)
     first = 0 if stage is None else _FIRST_PILOT_CHUNK + (stage << 20)
     each = -(-draws // size)
-    total, arrays = len(schemes) * each, {}
+    total = len(schemes) * each
+    arrays: dict[str, np.ndarray] = {}
     for start in range(0, total, width):
         many.check(work)
         members, chunks = np.divmod(np.minimum(np.arange(start, start + width), total - 1), each)
@@ -165,13 +166,13 @@ def _sample(
     return results
 
 
-def sample(members: Sequence[tuple[Family, Any, Run]], run: Run) -> dict[int, Weighted]:
-    """By position, the draws of those (family, arguments, own run) whose weights are healthy."""
+def sample(members: Sequence[tuple[tuple[Family, Any], Run]], run: Run) -> dict[int, Weighted]:
+    """By position, the draws of those ((family, arguments), own run) whose weights are healthy."""
 
     def batch(positions: list[int], work: Work) -> list[Weighted | None]:
-        family = members[positions[0]][0]
-        schemes = family.schemes([members[i][1] for i in positions])
-        keys = np.array([members[i][2].key() for i in positions])
+        family = members[positions[0]][0][0]
+        schemes = family.schemes([members[i][0][1] for i in positions])
+        keys = np.array([members[i][1].key() for i in positions])
         found = [(i, scheme) for i, scheme in enumerate(schemes) if scheme is not None]
         results: dict[int, Weighted] = {}
         # The coordinates that bounds call for depend on the data.
@@ -179,7 +180,7 @@ def sample(members: Sequence[tuple[Family, Any, Run]], run: Run) -> dict[int, We
             results |= _sample(family.final, dict(found[j] for j in group), keys, run, work)
         return [results.get(i) for i in range(len(positions))]
 
-    groups = many.grouped((family, many.signature(arguments)) for family, arguments, _ in members)
+    groups = many.grouped((family, many.signature(arguments)) for (family, arguments), _ in members)
     most = max(1, min(_BATCH_MEMBERS, _BATCH_DRAWS // run.draws))
     most *= many.breadth(run) * len(run.devices)
     batches = []
