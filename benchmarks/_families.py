@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+import jaxsur
 from benchmarks import _error, bayesm, problems
 from benchmarks.measure import Posterior
 from jaxsur.results.parameters import system_blocks
 from jaxsur.results.summaries import Layout, normalise
+from tests import enumeration
 
 SAMPLERS = ("dmc", "gibbs", "nuts", "bayesm")
 
@@ -24,6 +26,7 @@ class Family(NamedTuple):
     excluded: Mapping[str, str]  # why a sampler does not apply
     peer: Callable[[], Callable[[int, int], bayesm.Chain]] | None = None
     heavy: bool = False  # whether the moments that the errors need may not exist
+    patience: float = 1.0  # the length of a timed run, as a multiple of the usual
 
     @property
     def names(self) -> list[str]:
@@ -46,8 +49,6 @@ def _simulated(function: str, *arguments: str) -> Callable[[list[str], int, bool
 
 
 def _enumerated(names: list[str], draws: int, heavy: bool) -> pd.DataFrame:
-    from tests import enumeration
-
     exact = enumeration.exact()
     mean, square = (
         np.append(exact[f"beta{power}"], exact[f"omega{power}"][np.triu_indices(2)])
@@ -57,6 +58,7 @@ def _enumerated(names: list[str], draws: int, heavy: bool) -> pd.DataFrame:
     return pd.DataFrame({"mean": mean, "sd": np.sqrt(square - mean**2), **errors}, names)
 
 
+_SPIKE_SLAB = jaxsur.priors.SpikeSlab(**enumeration.PRIOR)  # type: ignore[arg-type]
 _WEIGHTED = "importance sampling in NumPy"
 _CHAINS = "20 Gibbs chains in NumPy"
 _NO_HYPERPRIOR = {"bayesm": "rsurGibbs takes only a fixed normal prior"}
@@ -122,6 +124,7 @@ FAMILIES = {
             "bayesm": "rivGibbs takes one endogenous regressor, and no feedback",
         },
         heavy=True,
+        patience=2.0,  # or calibration and warm-up would be nearly all that is timed
     ),
     "iv": Family(
         "Fulton's fish market, a normal prior",
@@ -141,7 +144,7 @@ FAMILIES = {
     ),
     "sparse": Family(
         "2 equations of 3 candidates, 30 rows",
-        problems.selection,
+        partial(jaxsur.SparseSUR, enumeration.EQUATIONS, enumeration.table(), prior=_SPIKE_SLAB),
         _enumerated,
         "all 64 models, with quadrature over Ω",
         {

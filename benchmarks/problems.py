@@ -150,11 +150,3 @@ def klein() -> jaxsur.SEM:
 def fulton() -> jaxsur.SEM:
     prior = priors.Normal(**FULTON_PRIOR)  # type: ignore[arg-type]
     return jaxsur.SEM("lquan ~ [lprice ~ stormy + mixed]", datasets.load("fulton"), prior=prior)
-
-
-def selection() -> jaxsur.SparseSUR:
-    """A problem with few enough models to enumerate."""
-    from tests import enumeration
-
-    prior = priors.SpikeSlab(**enumeration.PRIOR)  # type: ignore[arg-type]
-    return jaxsur.SparseSUR(enumeration.EQUATIONS, enumeration.table(), prior=prior)

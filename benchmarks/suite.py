@@ -12,6 +12,7 @@ from benchmarks.measure import Effort, Profile, Tables
 from jaxsur.samplers.runtime import serial_blas
 
 _REFERENCE_DRAWS = 200_000
+_DEFAULT = [name for name in FAMILIES if name != "hierarchical-wishart"]  # that is its own group
 _KEY = ["family", "sampler"]
 _SPEED = ["draws", "seconds", "draws/s", "ESS/s", "× NUTS", "× bayesm"]
 _COST = ["cold s", "warm s", "peak MB", "device MB"]
@@ -20,6 +21,7 @@ _ERROR = ["mean error / sd", "mean error / mcse", "sd error %", "sd error / mcse
 
 def _profile(family: Family, sampler: str, quick: bool) -> Profile:
     effort = Effort.of(quick)
+    effort = effort._replace(seconds=family.patience * effort.seconds)
     if sampler != "bayesm":
         return measure.in_new_process(measure.fit_profile, family.build, sampler, effort, quick)
     assert family.peer is not None
@@ -45,8 +47,9 @@ def _row(run: Profile, reference: pd.DataFrame, heavy: bool) -> dict[str, object
 
 
 def run(quick: bool, families: Iterable[str] | None = None) -> Tables:
-    rows, sources, notes = [], [], []
-    for name in dict.fromkeys(families or FAMILIES):
+    rows: list[dict[str, object]] = []
+    sources, notes = [], []
+    for name in dict.fromkeys(families or _DEFAULT):
         family = FAMILIES[name]
         with serial_blas():
             draws = _REFERENCE_DRAWS // (5 if quick else 1)
@@ -83,7 +86,7 @@ def run(quick: bool, families: Iterable[str] | None = None) -> Tables:
         table[label] = table["ESS/s"] / table["family"].map(speeds)
 
     yield "Problems, and references that share no code with the samplers", pd.DataFrame(sources)
-    yield "A whole warm fit of about a second; the ESS is the smallest", table[_KEY + _SPEED]
+    yield "A whole warm fit of a second or more; the ESS is the smallest", table[_KEY + _SPEED]
     fewest = Effort.of(quick).fewest_draws
     yield f"The first and second fits of {fewest:,} draws in a new process", table[_KEY + _COST]
     yield "The worst parameter's errors against the reference", table[[*_KEY, *_ERROR, "agrees"]]

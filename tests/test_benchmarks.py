@@ -11,8 +11,19 @@ import pytest
 from oracles import Z_LIMIT, shared_regressors, simulate
 from scipy import signal, special, stats
 
+import jaxsur
 from benchmarks import __main__ as command
-from benchmarks import _error, _plots, _references, bayesm, floor, measure, problems, suite
+from benchmarks import (
+    _error,
+    _plots,
+    _references,
+    bayesm,
+    floor,
+    measure,
+    problems,
+    streaming,
+    suite,
+)
 from benchmarks._families import FAMILIES
 from benchmarks.measure import Posterior, Profile
 from jaxsur.kernels import _elementary
@@ -196,3 +207,13 @@ def test_a_devices_peak_is_read_where_it_is_reported(monkeypatch):
     assert measure.device_peak_bytes() == 7
     del devices[1:]
     assert np.isnan(measure.device_peak_bytes())
+
+
+def test_a_refusal_of_float32_is_recorded():
+    def fit(draws, *, dtype, **options):
+        if dtype == "float32":
+            raise jaxsur.SamplingError("too coarse")
+        return types.SimpleNamespace(weighted_draws={"beta": np.zeros((draws, 2))})
+
+    row = streaming._single_precision(types.SimpleNamespace(fit=fit), measure.Effort(0, 1, 1000))
+    assert row == {"draws": 1000, "refusal": "too coarse"}
