@@ -141,7 +141,8 @@ def test_every_sampler_lowers_for_cuda_and_runs_in_float32(name, lowered_for_cud
     build, options = SAMPLERS[name]
     options = options | {"seed": 0, "warmup": 20, "keep": 64, "target_ess": 1e9, "max_draws": 200}
     double = build().fit(100, **options)
-    if not name.endswith("nuts"):
+    # Draws from a vague prior have log weights in the thousands, for which float32 is refused.
+    if not name.endswith(("nuts", "prior")):
         single = build().fit(100, dtype="float32", **options)
         assert 0 < single.diagnostics["float32_error"] <= 0.01
         assert single.weighted_draws.keys() == double.weighted_draws.keys()

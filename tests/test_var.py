@@ -89,6 +89,7 @@ def test_stability_is_sharp():
         (pair().drop(7), {}, DataError, "consecutive"),
         (pair(), {"weights": np.arange(1, 121)}, SpecificationError, "weights"),
         (pair(7), {}, ImproperPosteriorError, "at least"),
+        (pair(), {"noise": noise.VAR(10**9)}, ImproperPosteriorError, "at least"),
         (pair(), {"noise": noise.VAR(initial="conditional")}, ImproperPosteriorError, "unit root"),
     ],
 )

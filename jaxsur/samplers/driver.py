@@ -10,7 +10,7 @@ import math
 import threading
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,7 @@ DEFAULT_CHAINS = 4
 DEFAULT_WARMUP = 500
 _CHUNK_VALUES = 2**16  # one array of this many float64 fills half a core's second-level cache
 _COMPARED_DRAWS = 512
+_SPARE_THREADS = 2  # which keep a core busy while another thread waits to be woken
 
 
 @dataclass(frozen=True)
@@ -105,14 +106,21 @@ def run_chunks(
     def wanted(name: str) -> bool:
         return name == "log_weight" or (name[0] != "_" if only is None else name in only)
 
+    @cache
+    def placed(single: bool) -> Chunks:
+        given = narrow(arguments) if single else arguments
+        return Chunks(kernel, given, size, run.key(*stream), run.devices)
+
+    placing = threading.Lock()
+
     def make(run: Run, skipped: int, statistics: dict[str, float]) -> Sample:
         store, work = _Store(run.draws), Work(run.draws, "draws", run.progress)
         calls, end = itertools.count(), skipped + run.draws
 
         def worker() -> None:
             with in_precision(run.single):
-                given = narrow(arguments) if run.single else arguments
-                chunks = Chunks(kernel, given, size, run.key(*stream), run.devices)
+                with placing:
+                    chunks = placed(run.single)
                 while not work.stopped:
                     first = skipped // size + next(calls) * chunks.count
                     if first * size >= end:
@@ -124,7 +132,8 @@ def run_chunks(
                         store.write(start + low - skipped, parts)
                         work.add(high - low)
 
-        work.run([worker] * min(workers(run.devices), -(-run.draws // size)))
+        threads = workers(run.devices) + _SPARE_THREADS * one_cpu(run.devices)
+        work.run([worker] * min(threads, -(-run.draws // size)), threads)
 
         def more(draws: int) -> Sample:
             return make(replace(run, draws=draws, progress=False), end, statistics)

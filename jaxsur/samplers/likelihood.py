@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsur.kernels._dense import covariance_and_precision
 from jaxsur.kernels._elementary import log
@@ -25,6 +25,7 @@ from jaxsur.samplers.standardise import Arrays, Standardised, Units
 
 # Up to this many columns an equation, one fused loop beats a matrix product.
 _FUSED_WIDTH = 5
+_CACHED_VALUES = 2**19  # in an intermediate array that is worth making whole
 
 
 def log_wishart_integral(df: float, m: int) -> float:
@@ -99,6 +100,11 @@ class NormalErrors(NamedTuple):
             )
         else:
             left = self.gram.transpose(0, 3, 2, 1).reshape(m, width * m, width)
+            if m * v.size > _CACHED_VALUES:
+                return lax.map(
+                    lambda j: dot_first((j[0] @ j[1]).reshape(width, m, draws), by_column),
+                    (left, v),
+                )
             half = (left @ v).reshape(m, width, m, draws).swapaxes(0, 1)
         return dot_first(half, by_column[:, None])
 
