@@ -4,15 +4,30 @@ from typing import Any
 
 from jaxsur.results.criteria import Criteria
 from jaxsur.results.curves import Curves
+from jaxsur.results.exports import Exports
 from jaxsur.results.forecast import Forecasts
 from jaxsur.results.imputed import Imputed
 from jaxsur.results.marginals import Marginals
+from jaxsur.results.plots import Plots
 from jaxsur.results.pooling import Pooling
+from jaxsur.results.saving import Saving
 from jaxsur.results.serial import SerialEvidence, unit_root_cautions
 from jaxsur.results.statements import Statements
 
 
-class Fit(Criteria, Curves, SerialEvidence, Forecasts, Imputed, Marginals, Pooling, Statements):
+class Fit(
+    Criteria,
+    Curves,
+    SerialEvidence,
+    Forecasts,
+    Imputed,
+    Marginals,
+    Pooling,
+    Statements,
+    Exports,
+    Plots,
+    Saving,
+):
     """Posterior draws, their summaries and what follows from them, as returned by `model.fit`.
 
     `method` and `seed` reproduce the draws, and `warnings` holds every doubt about them.
