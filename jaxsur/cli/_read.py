@@ -1,5 +1,6 @@
 """Read a plain CSV file, and refuse by name what pandas would otherwise guess at."""
 
+import argparse
 import csv
 import io
 import sys
@@ -13,6 +14,33 @@ from jaxsur.errors import DataError
 # Shorter than pandas' list, in which "None" and "null" would swallow levels of a factor.
 _MISSING = ["", "NA", "N/A", "#N/A", "NaN", "nan"]
 _TOTALS = {"total", "totals", "grand total", "sum", "mean", "average"}
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading the data (found from the file if clear)").add_argument
+    add("--encoding", metavar="NAME", help="of a text file, such as cp1252")
+    add("--delimiter", metavar="MARK", help="between cells: one character, tab or space")
+    add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
+    add("--thousands", metavar="MARK", help="the thousands separator, such as , or .")
+    add("--header-row", type=int, metavar="N", help="the line that names the columns, from 1")
+    add("--sheet", metavar="NAME", help="of a workbook: its name, or its number from 1")
+    add("--day-first", action="store_true", default=None, help="01/02/1990 is 1 February")
+    add(
+        "--month-first",
+        action="store_false",
+        default=None,
+        dest="day_first",
+        help="01/02/1990 is 2 January",
+    )
+    add("--na", action="append", default=[], metavar="TEXT", help="a further missing-value code")
+    add("--text", action="append", default=[], metavar="COLUMN", help="keep a column as written")
+
+
+def read(
+    arguments: argparse.Namespace, path: str, *, text_column: str | Collection[str] | None = None
+) -> pd.DataFrame:
+    """The table at `path`, or on standard input for "-". Each `text_column` is read as written."""
+    return read_csv(path, text_column=text_column)
 
 
 def read_csv(path: str, *, text_column: str | Collection[str] | None = None) -> pd.DataFrame:
