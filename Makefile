@@ -7,7 +7,7 @@ UV ?= $(shell uv --version >/dev/null 2>&1 && echo uv)
 BIN = $(VENV)/bin
 PIP_INSTALL = $(if $(UV),$(UV) pip install --compile-bytecode --python "$(BIN)/python","$(BIN)/python" -m pip install)
 
-.PHONY: install demo test test-slow lint bench replicate
+.PHONY: install demo test test-slow lint bench replicate notebooks
 
 install: $(VENV)/.dev
 
@@ -32,6 +32,10 @@ bench: install
 # For example: make replicate ARGS="chib_greenberg --data growth.csv"
 replicate: install
 	"$(BIN)/python" -m replicate $(ARGS)
+
+# For example: make notebooks ARGS="--quick"
+notebooks: install
+	"$(BIN)/python" -m notebooks $(ARGS)
 
 $(VENV)/pyvenv.cfg:
 	$(if $(UV),$(UV) venv --python "$(PYTHON)","$(PYTHON)" -m venv) "$(VENV)"

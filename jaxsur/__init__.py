@@ -27,10 +27,13 @@ try:
     from jaxsur.models.sur import SUR
     from jaxsur.models.tvp import TVP
     from jaxsur.results.comparison import compare
+    from jaxsur.results.drifting import DriftingFit
     from jaxsur.results.evidence import partial_bayes_factor
     from jaxsur.results.fit import Fit
     from jaxsur.results.many import Fits
     from jaxsur.results.prediction import Prediction
+    from jaxsur.results.selection import SparseFit
+    from jaxsur.results.structural import StructuralFit
 finally:
     if _collecting:
         _gc.enable()
@@ -40,6 +43,7 @@ __all__ = [
     "SUR",
     "TVP",
     "DataError",
+    "DriftingFit",
     "Fit",
     "Fits",
     "ImproperPosteriorError",
@@ -50,8 +54,10 @@ __all__ = [
     "ResourceError",
     "SamplingError",
     "SamplingWarning",
+    "SparseFit",
     "SparseSUR",
     "SpecificationError",
+    "StructuralFit",
     "__version__",
     "compare",
     "datasets",

@@ -17,7 +17,7 @@ from jaxsur.samplers.sample import Sample
 from jaxsur.spec.arguments import real, whole
 
 _FIRST_ROUND = 10_000  # enough for `auto` to judge the weights, and to place the histograms
-_ROUND_VALUES = 2**22
+_ROUND_VALUES = 2**20  # larger rounds leave the allocator holding several times as much
 _MOST_GROWTH = 8  # an ESS estimated from few draws is rough
 _DEFAULT_PATIENCE = 200  # draws for each effective one
 
@@ -150,5 +150,7 @@ def in_rounds(
                 del fit, whole
                 if goal.keep is None:
                     require_memory(wanted, 2 * size)
-            assert sample.more is not None
-            sample = sample.more(min(step, wanted - done))
+            more = sample.more
+            assert more is not None
+            del sample
+            sample = more(min(step, wanted - done))

@@ -29,12 +29,6 @@ class Conditional(NamedTuple):
             return value
         return jnp.where(self.constraints.within_bounds(delta), value, -jnp.inf)
 
-    def project(self, delta: Array) -> Array:
-        """The nearest point that satisfies the equalities."""
-        if self.constraints is None:
-            return delta
-        return self.constraints.delta(self.constraints.free(delta))
-
     def draw(self, key: Array, delta: Array, precision: Array, shift: Array) -> Array:
         """A draw from the product with a normal prior, given by its precision and shift.
 
