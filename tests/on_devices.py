@@ -23,6 +23,14 @@ def fits(nuts=False, **options):
     return {name: model.fit(seed=3, **call, **options) for name, call in calls.items()}
 
 
+def many(**options):
+    models = [jaxsur.SUR.from_arrays(*simulate(seed, n=40, sizes=(3, 3))) for seed in range(5)]
+    return {
+        f"member {method}": jaxsur.fit_many(models, 1000, seed=0, method=method, **options)[3]
+        for method in ("dmc", "gibbs")
+    }
+
+
 def main(output, devices, port=None, process=None):
     jax.config.update("jax_num_cpu_devices", int(devices))
     sizes, shard_map = set(), jax.shard_map
@@ -43,7 +51,7 @@ def main(output, devices, port=None, process=None):
             cluster_detection_method="deactivate",
             coordinator_bind_address=address,
         )
-        result = fits(devices="all")
+        result = fits(devices="all") | many(devices="all")
         own = jaxsur.SUR.from_arrays(*simulate(int(process), n=40, sizes=(3, 3)))
         result["own"] = own.fit(100, seed=0)
         result["seed"] = result["dmc"]._model.fit(100, devices="all").seed

@@ -64,7 +64,7 @@ def test_two_processes_make_the_draws_of_one(tmp_path):
     first, second = in_processes(tmp_path, [2, port, 0], [2, port, 1])
     for results in (first, second):
         assert results["mesh sizes"] == {2, 4}
-        assert_same_draws(results, on_devices.fits())
+        assert_same_draws(results, on_devices.fits() | on_devices.many())
         assert "The processes differ" in results["refusal"]
     assert first["seed"] == second["seed"]
     assert not np.allclose(first["own"].summary()["mean"], second["own"].summary()["mean"])

@@ -12,13 +12,9 @@ from jaxsur.models.tvp import _MOST_WEIGHTED, TVP
 from jaxsur.priors import RecursiveConjugate
 from jaxsur.samplers import drift_importance, equationwise, gibbs, many_modes
 from jaxsur.samplers.drift_gibbs import Interweaving
-from jaxsur.samplers.driver import chunk_size
-from jaxsur.samplers.importance import Scheme
 from jaxsur.samplers.jacobian import Feedback
 from jaxsur.samplers.many_chains import Chains
 from jaxsur.samplers.many_weighted import Family, one_by_one
-from jaxsur.samplers.state_space import StateSpace
-from jaxsur.samplers.student import StudentT
 
 METHODS = tuple(dict.fromkeys((*SUR._methods, *SEM._methods, *_SAMPLERS)))
 
@@ -29,13 +25,8 @@ class Route(NamedTuple):
     reason: str = ""
 
 
-def _drifting_scheme(space: StateSpace) -> Scheme:
-    proposal = StudentT.build(*drift_importance.locate(space), df=10.0, most_df=30.0)
-    return Scheme(drift_importance._weigh, space, proposal, max(chunk_size(space.z.size // 4), 32))
-
-
 _FIXED = Family(many_modes.schemes)
-_DRIFTING = Family(partial(one_by_one, _drifting_scheme), drift_importance._complete)
+_DRIFTING = Family(partial(one_by_one, drift_importance.first_scheme), drift_importance._complete)
 
 
 def route(model: Any, method: str) -> Route | None:

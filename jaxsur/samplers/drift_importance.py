@@ -45,11 +45,14 @@ def _complete(key: Array, arguments: tuple[StateSpace, StudentT], size: int) -> 
     return values | {"log_weight": weighted["log_weight"]}
 
 
-def calibrated(model: StateSpace, run: Run) -> Calibration:
+def first_scheme(model: StateSpace) -> Scheme:
     """A proposal for the covariances. Its pilot runs draw no paths."""
     proposal = StudentT.build(*locate(model), df=10.0, most_df=30.0)
-    size = max(chunk_size(model.z.size // 4), 32)
-    return calibrate(Scheme(_weigh, model, proposal, size), run)
+    return Scheme(_weigh, model, proposal, max(chunk_size(model.z.size // 4), 32))
+
+
+def calibrated(model: StateSpace, run: Run) -> Calibration:
+    return calibrate(first_scheme(model), run)
 
 
 def sample(scheme: Scheme, run: Run) -> Sample:
