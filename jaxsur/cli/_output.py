@@ -1,12 +1,8 @@
 """The text that a command prints: a fit, or a message."""
 
-import json
-import math
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
-
-from jaxsur._version import __version__
 
 _KEPT = 500
 
@@ -20,38 +16,9 @@ def say(kind: str, message: object) -> None:
     print(f"jaxsur: {kind}: {shown}", file=sys.stderr)
 
 
-def _csv(fit: Any) -> str:
-    summary = fit.summary().rename(index=as_text)
-    text = summary.to_csv(index_label=summary.index.name or "parameter", lineterminator="\n")
-    return text.removesuffix("\n")
-
-
-def as_text(cell: str) -> str:
-    """A spreadsheet would run a cell that begins like a formula."""
-    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
-
-
-def _json(fit: Any) -> str:
-    document = {
-        "version": __version__,
-        "method": fit.method,
-        "seed": fit.seed,
-        "summary": fit.summary().to_dict(orient="index"),
-        "diagnostics": fit.diagnostics,
-        "warnings": [str(warning) for warning in fit.warnings],
-    }
-    return json.dumps(_plain(document), indent=2, allow_nan=False)
-
-
-def _plain(value: Any) -> Any:
-    """Python's own types, with null for the numbers that JSON lacks."""
-    if isinstance(value, Mapping) or hasattr(value, "to_dict"):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-FORMATS: dict[str, Callable[[Any], str]] = {"table": str, "csv": _csv, "json": _json}
+FORMATS: dict[str, Callable[[Any], str]] = {
+    "table": str,
+    "csv": lambda fit: fit.to_csv().removesuffix("\n"),
+    "json": lambda fit: fit.to_json().removesuffix("\n"),
+    "latex": lambda fit: fit.to_latex().removesuffix("\n"),
+}

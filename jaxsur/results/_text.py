@@ -1,8 +1,22 @@
-"""A summary as a plain-text table."""
+"""Tables with their numbers rounded for reading, and as plain text."""
 
 import math
+import re
+from numbers import Integral, Real
+from typing import Any, NamedTuple
 
 import pandas as pd
+
+_ON_THE_SCALE_OF_SD = re.compile(r"mean|sd|mcse|mode|q[\d.e-]+")
+
+
+class Grid(NamedTuple):
+    """A table's cells as text. The first `stubs` columns are its index."""
+
+    head: list[str]
+    rows: list[list[str]]
+    stubs: int
+    numeric: list[bool]  # by column
 
 
 def _number(value: float, spread: float) -> str:
@@ -24,15 +38,65 @@ def _cell(column: str, value: float, sd: float) -> str:
     return _number(value, 10 * value if column == "mcse" else sd)
 
 
+def _spread(row: dict[Any, Any]) -> float:
+    """The sd, or a stand-in where there is none."""
+    sd, low, high = (
+        float(value) if isinstance(value := row.get(key), Real) else math.nan
+        for key in ("sd", "q2.5", "q97.5")
+    )
+    return (high - low) / 4 if math.isnan(sd) else sd
+
+
 def table(summary: pd.DataFrame) -> str:
     """Every row, each rounded to suit its own sd, since parameters differ widely in scale."""
     rows = [["", *summary.columns]]
     for name, row in summary.to_dict("index").items():
-        spread = row["sd"]
-        if math.isnan(spread):
-            spread = (row.get("q97.5", spread) - row.get("q2.5", spread)) / 4
+        spread = _spread(row)
         rows.append([name, *(_cell(column, value, spread) for column, value in row.items())])
-    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return aligned(Grid(rows[0], rows[1:], 1, [False] + [True] * summary.shape[1]))
+
+
+def aligned(cells: Grid) -> str:
+    rows = [cells.head, *cells.rows]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    pads = [str.rjust if numeric else str.ljust for numeric in cells.numeric]
     return "\n".join(
-        "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in rows
+        "  ".join(pad(*cell) for pad, *cell in zip(pads, row, widths, strict=True)).rstrip()
+        for row in rows
     )
+
+
+def label(value: Any) -> str:
+    """One line, in which control characters show and do nothing."""
+    if isinstance(value, tuple):
+        return " ".join(map(label, value))
+    text = str(value)
+    if isinstance(value, pd.Timestamp):
+        text = text.removesuffix(" 00:00:00")
+    return "".join(mark if mark.isprintable() else ascii(mark)[1:-1] for mark in text)
+
+
+def _any_cell(column: str, value: Any, spread: float) -> str:
+    if value is None or value is pd.NA:
+        return ""
+    if isinstance(value, Integral) or not isinstance(value, Real):
+        return label(value)
+    number = float(value)
+    if column == "inclusion":
+        return "" if math.isnan(number) else f"{number:.3f}"
+    if column in ("ess", "r_hat") or (spread >= 0 and _ON_THE_SCALE_OF_SD.fullmatch(column)):
+        return _cell(column, number, spread)
+    return f"{number:.2f}" if 100 <= abs(number) < 1e12 else f"{number:.4g}"
+
+
+def grid(frame: pd.DataFrame) -> Grid:
+    """Any table: a summary's columns are rounded as in `table`, others to four digits or more."""
+    stubs, columns = frame.index.nlevels, [label(name) for name in frame.columns]
+    rows = []
+    for key, *values in frame.itertuples(name=None):
+        spread = _spread(dict(zip(columns, values, strict=True)))
+        cells = [_any_cell(*pair, spread) for pair in zip(columns, values, strict=True)]
+        rows.append([*map(label, key if stubs > 1 else [key]), *cells])
+    head = ["" if name is None else label(name) for name in frame.index.names]
+    numeric = [dtype.kind in "iuf" for dtype in frame.dtypes]
+    return Grid([*head, *columns], rows, stubs, [False] * stubs + numeric)

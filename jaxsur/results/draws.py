@@ -188,6 +188,16 @@ class Draws:
         )
 
     def __str__(self) -> str:
+        lines = [
+            *(f"{name + ':':8} {text}" for name, text in self._facts()),
+            "",
+            _text.table(self.summary()),
+            *(f"\nWarning: {message}" for message in self.warnings),
+        ]
+        return "\n".join(lines)
+
+    def _facts(self) -> list[tuple[str, str]]:
+        """The named lines above the table."""
         summary = self.summary()
         draws = f"{self._made:,}"
         quality = f"smallest {summary['ess'].min():,.0f}"
@@ -204,18 +214,14 @@ class Draws:
             _, k, variation = self._health
             quality += f"; weights' CV {variation:.2f}, Pareto k {k:.2f}"
         assumptions = [] if self._model is None else self._model._assumptions()
-        lines = [
-            f"Data:    {describe_size(self._design)}",
-            f"Prior:   {self._prior}",
-            *(f"{name + ':':8} {text}" for name, text in assumptions),
-            f"Method:  {self.method}" + (f" ({self._reason})" if self._reason else ""),
-            f"Draws:   {draws}; seed {self.seed}",
-            f"ESS:     {quality}",
-            "",
-            _text.table(summary),
-            *(f"\nWarning: {message}" for message in self.warnings),
+        return [
+            ("Data", describe_size(self._design)),
+            ("Prior", self._prior),
+            *assumptions,
+            ("Method", self.method + (f" ({self._reason})" if self._reason else "")),
+            ("Draws", f"{draws}; seed {self.seed}"),
+            ("ESS", quality),
         ]
-        return "\n".join(lines)
 
     @property
     def _made(self) -> int:
