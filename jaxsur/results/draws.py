@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxsur._version import __version__
 from jaxsur.errors import SamplingError, SamplingWarning, SpecificationError, _warn
-from jaxsur.results import _arviz, _text, summaries
+from jaxsur.results import _arviz, _html, _text, summaries
 from jaxsur.results._derived import named_draws
 from jaxsur.results.parameters import Block, Parameters, element_name, system_blocks
 from jaxsur.results.source import Source
@@ -195,6 +195,9 @@ class Draws:
             *(f"\nWarning: {message}" for message in self.warnings),
         ]
         return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        return _html.for_notebook(self._facts(), self.summary(), self.warnings)
 
     def _facts(self) -> list[tuple[str, str]]:
         """The named lines above the table."""

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxsur._atomic import atomic_path
 from jaxsur._version import __version__
 from jaxsur.errors import SpecificationError
-from jaxsur.results import _latex, _records, _text
+from jaxsur.results import _latex, _records, _report, _text
 from jaxsur.results.draws import Draws
 from jaxsur.results.summaries import LEVELS
 from jaxsur.spec.arguments import choice
@@ -92,6 +92,13 @@ class Exports(Draws):
         ]
         cells = _text.Grid(head, rows, 1, [cells.numeric[i] for i in kept])
         return _deliver(_latex.table(cells, notes, caption, label, unicode), path)
+
+    def report(self, path: _Path = None, *, title: str | None = None) -> str:
+        """One HTML page with the warnings, diagnostics, model, tables and plots.
+
+        It has no script and loads nothing. A table or plot that fails is named on the page.
+        """
+        return _deliver(_report.page(self, title), path)
 
     def _table_to_show(self, levels: Iterable[float] = LEVELS) -> pd.DataFrame:
         """The summary, with whatever columns a family adds for a reader."""

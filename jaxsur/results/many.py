@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsur.errors import _suggest
+from jaxsur.results import _html
 from jaxsur.results._stacked import Rows, summarise
 from jaxsur.results.fit import Fit
 from jaxsur.results.parameters import Parameters, _UnknownParameterError
@@ -169,6 +170,18 @@ class Fits(Sequence[Fit | None]):
             )
             self._summaries[levels] = pd.DataFrame(summarise(rows, levels), index), owners
         return self._summaries[levels]
+
+    def _repr_html_(self) -> str:
+        """The status of the first members, those that failed or warned ahead of the others."""
+        ranked = sorted(self._members, key=lambda each: (each.error is None, not each.notes))
+        shown, notes = ranked[: _html.NOTEBOOK_ROWS], []
+        troubled = sum(each.error is not None or bool(each.notes) for each in ranked)
+        doubts = [f"{troubled:,} of {len(self):,} models failed or warned, and are listed first."]
+        if len(shown) < len(self):
+            notes.append(f"The first {len(shown)} of {len(self):,} models. status() has them all.")
+        table = Fits(shown, self.seed).status() if shown else None
+        facts = [("Fits", repr(self).removeprefix("<Fits: ").removesuffix(">"))]
+        return _html.for_notebook(facts, table, doubts if troubled else (), notes)
 
     def __repr__(self) -> str:
         methods = Counter(each.method for each in self._members if each.error is None)

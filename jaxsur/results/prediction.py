@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from jaxsur.errors import DataError, SamplingWarning, SpecificationError, _warn
-from jaxsur.results import _averages, _text, summaries
+from jaxsur.results import _averages, _html, _text, summaries
 from jaxsur.results.summaries import LEVELS, Layout
 from jaxsur.samplers.health import weight_health, weight_problem
 from jaxsur.samplers.runtime import require_memory
 from jaxsur.spec.new_data import read_cells
 
 _PRINTED_CELLS = 60
+_SHOWN_NUMBERS = 5_000_000  # to summarise more would stall a notebook that only displays them
 
 
 class Cells(NamedTuple):
@@ -115,6 +116,13 @@ class RowDraws:
         return (
             f"<{type(self).__name__}: draws of shape {self._equal.size, *self._cells.asked.shape}>"
         )
+
+    def _repr_html_(self) -> str:
+        cells, count = self._cells.asked.sum(), self._equal.size
+        facts = [(type(self).__name__, f"{count:,} draws of each of {cells:,} values")]
+        if cells * count > _SHOWN_NUMBERS:
+            return _html.for_notebook(facts, None, notes=["See summary()."])
+        return _html.for_notebook(facts, self.summary())
 
     def __str__(self) -> str:
         if self._cells.asked.sum() > _PRINTED_CELLS:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsur.errors import SpecificationError
-from jaxsur.results import _arviz, _text, summaries
+from jaxsur.results import _arviz, _html, _text, summaries
 from jaxsur.results.fit import Fit
 from jaxsur.results.marginals import Function, _Axis
 from jaxsur.results.parameters import Block, system_blocks
@@ -147,6 +147,16 @@ class SparseFit(Fit):
                 f"Not shown: {len(rare):,} with inclusion below {_PRINTED_FROM}. See summary()."
             )
         return super().__str__().replace(_text.table(summary), "\n".join(lines))
+
+    def _repr_html_(self) -> str:
+        table = self._table_to_show()
+        rare = (table["inclusion"] < _PRINTED_FROM) & (len(self._index) > _PRINTED_IN_FULL)
+        note = f"Not shown: {rare.sum():,} with inclusion below {_PRINTED_FROM}. See summary()."
+        notes = [note] if rare.any() else []
+        return _html.for_notebook(self._facts(), table[~rare], self.warnings, notes)
+
+    def _table_to_show(self, levels: Iterable[float] = LEVELS) -> pd.DataFrame:
+        return self.summary(levels).assign(inclusion=self.inclusion())
 
     @property
     def _included(self) -> np.ndarray:
