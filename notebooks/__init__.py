@@ -1,0 +1,1 @@
+"""Jupyter notebooks, and `python -m notebooks`, which runs them."""
