@@ -2,14 +2,17 @@
 
 import math
 import textwrap
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxsur.errors import SpecificationError
 from jaxsur.results.draws import Draws
 from jaxsur.spec.arguments import choice
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which the colour-blind can tell apart.
 BLUE, RED, GREY = "#0072B2", "#D55E00", "#777777"
@@ -18,8 +21,8 @@ LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 BANDS = "Medians with 50% and 95% intervals."
 WIDTH = 8.0  # inches
 SMALL = 8.5  # points
-PANELS, ROWS = 12, 40  # shown unasked
-_MOST = {PANELS: 100, ROWS: 400}  # shown on request
+PANELS, ROWS = 15, 40  # shown unasked
+_ON_REQUEST = 10  # times as many
 _LETTERS = 14.5  # of a note, in an inch
 
 
@@ -27,10 +30,10 @@ class Sheet:
     """A figure, or a part of one, and the notes that go under it."""
 
     def __init__(self, part: Any = None) -> None:
-        from jaxsur.results.plots._figure import Figure
+        from jaxsur.results.plots import _figure
 
         self._whole = part is None
-        self.figure: Any = Figure(layout="constrained") if part is None else part
+        self.figure: Any = _figure.Figure(layout="constrained") if part is None else part
         self.notes: list[str] = []
 
     def start(self, title: str, height: float, width: float = WIDTH) -> None:
@@ -43,23 +46,15 @@ class Sheet:
         rows = math.ceil(count / columns)
         columns = math.ceil(count / rows)
         self.start(title, max(rows * height, 2.8))
-        cells = self.figure.add_gridspec(rows, columns)
+        cells = self.figure.add_gridspec(rows, columns, wspace=0.06, hspace=0.06)
         return [self.panel(cells[i]) for i in range(count)]
 
     def panel(self, cell: Any) -> Any:
         axes = self.figure.add_subplot(cell)
         axes.spines[["top", "right"]].set_visible(False)
         axes.tick_params(labelsize=SMALL)
-        axes.locator_params(nbins=4, steps=[1, 2, 5, 10])
+        axes.locator_params(nbins=4, steps=[1, 2, 5, 10], min_n_ticks=3)
         return axes
-
-    def legend(self, panels: Iterable[Any]) -> None:
-        """One key, in the first panel, to what all have labelled. Users' text never goes here."""
-        first, *_ = panels = list(panels)
-        keys = {}
-        for axes in panels:
-            keys |= dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
-        first.legend(keys.values(), keys, fontsize=SMALL - 1, frameon=False, handlelength=1.4)
 
     def choose(
         self, argument: str, given: Any, known: Sequence[str], default: Sequence[str], limit: int
@@ -71,7 +66,7 @@ class Sheet:
             return list(default[:limit])
         names = [given] if isinstance(given, str) or not np.iterable(given) else list(given)
         names = list(dict.fromkeys(choice(argument[:-1], str(name), known) for name in names))
-        most = _MOST.get(limit, PANELS)
+        most = _ON_REQUEST * limit
         if not 0 < len(names) <= most:
             raise SpecificationError(
                 f"`{argument}` has {len(names):,} names. Give from 1 to {most}, or leave it out."
@@ -91,7 +86,7 @@ class Sheet:
             if self._whole:
                 self.figure.set_figheight(self.figure.get_figheight() + 0.15 * len(lines))
 
-    def finish(self, fit: Draws) -> Any:
+    def finish(self, fit: Draws) -> "Figure":
         from jaxsur.results.plots._figure import make_literal
 
         if fit.warnings:
@@ -114,7 +109,7 @@ def fold(name: object, width: int) -> str:
 
 
 def name_panel(axes: Any, name: object, remark: str = "") -> None:
-    width = 80 // axes.get_gridspec().ncols
+    width = 88 // axes.get_gridspec().ncols
     axes.set_title(fold(name, width) + (remark and f"\n{remark}"), fontsize=9)
 
 

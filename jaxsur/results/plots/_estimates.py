@@ -120,7 +120,7 @@ def correlations(fit: Draws, sheet: Sheet) -> None:
     scale.ax.tick_params(labelsize=SMALL)
     canvas.name_rows(axes, labels[1:])
     tilt = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
-    crowded = m * max(map(len, labels)) > 45
+    crowded = m * max(map(len, labels)) > 80
     axes.set_xticks(
         range(m - 1), [canvas.fold(x, 24) for x in labels[:-1]], **tilt if crowded else {}
     )
