@@ -55,7 +55,7 @@ def run(quick: bool = False, data: Sequence[Path] = ()) -> Iterator[tuple[str, A
         chain = {"chains": 1, "warmup": 1000} if method == "gibbs" else {}
         with warnings.catch_warnings():  # the comparison counts them
             warnings.simplefilter("ignore", jaxsur.JaxsurWarning)
-            return model.fit(draws, seed=0, method=method, **chain)
+            return model.fit(draws, seed=0, method=method, progress=False, **chain)
 
     direct, chain = fit("dmc-recursive"), fit("gibbs", (5, 0.0005))
     yield "Table 1, DMC-IS", _table(direct, slice(1, 3))
