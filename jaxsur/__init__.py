@@ -24,6 +24,7 @@ try:
     from jaxsur.models.sem import SEM
     from jaxsur.models.sparse import SparseSUR
     from jaxsur.models.specification import from_spec
+    from jaxsur.models.storage import load
     from jaxsur.models.sur import SUR
     from jaxsur.models.tvp import TVP
     from jaxsur.results.comparison import compare
@@ -34,6 +35,7 @@ try:
     from jaxsur.results.prediction import Prediction
     from jaxsur.results.selection import SparseFit
     from jaxsur.results.structural import StructuralFit
+    from jaxsur.spec.files import read_table
 finally:
     if _collecting:
         _gc.enable()
@@ -65,8 +67,10 @@ __all__ = [
     "fit_many",
     "from_spec",
     "kernels",
+    "load",
     "noise",
     "partial_bayes_factor",
     "priors",
+    "read_table",
     "term_structure",
 ]
