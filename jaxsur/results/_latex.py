@@ -8,7 +8,7 @@ from jaxsur.results._text import Grid, label
 
 _ROWS_ON_A_PAGE = 40
 _WIDEST_TEXT = 44  # characters; a column with more wraps
-_SIZES = ((68, r"\small"), (80, r"\footnotesize"))  # by the characters in a row
+_SIZES = ((68, r"\small"), (78, r"\footnotesize"))  # by the characters in a row
 
 # Only commands that LaTeX has without any package or font encoding.
 _COMMANDS = {
@@ -34,6 +34,7 @@ _ESCAPES = {
     **dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧ", "ABEZHIKMNOPTX", strict=True)),
     '"': r"\texttt{\char34}",
 }
+_T1_LETTERS = {"ð": "dh", "Ð": "DH", "þ": "th", "Þ": "TH", "đ": "dj", "Đ": "DJ"}
 _ACCENTS = dict(
     zip(
         "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0323\u0327",
@@ -49,6 +50,10 @@ def _character(mark: str, unicode: bool) -> str:
     if mark.isascii() or unicode:
         return mark
     base, *accents = unicodedata.normalize("NFD", mark)
+    if mark in _T1_LETTERS:
+        return rf"\UseTextSymbol{{T1}}{{\{_T1_LETTERS[mark]}}}"
+    if base.isascii() and accents == ["\N{COMBINING OGONEK}"]:
+        return rf"{{\fontencoding{{T1}}\selectfont\k{{{base}}}}}"
     if base.isascii() and base.isalpha() and all(each in _ACCENTS for each in accents):
         for accent in accents:
             base = f"\\{_ACCENTS[accent]}{{{base}}}"
@@ -79,14 +84,18 @@ def table(
     unicode: bool = False,
 ) -> str:
     """A float, or a longtable if it would not fit on a page. `key` must be safe in `\\label`."""
-    widths = [max(map(len, column)) for column in zip(cells.head, *cells.rows, strict=True)]
+
+    def length(cell: str) -> int:
+        return len(cell) + 7 * escape(cell, unicode).count("(U+")
+
+    widths = [max(map(length, column)) for column in zip(cells.head, *cells.rows, strict=True)]
     wraps = [width > _WIDEST_TEXT for width in widths]
 
     def text(cell: str, wrap: bool) -> str:
         cell = escape(cell, unicode)
         if not wrap:
             return cell
-        return r"\raggedright " + re.sub(r"(,|\\_|(?<!\{)\[)", r"\1\\allowbreak{}", cell)
+        return r"\raggedright " + re.sub(r"(,|\\_|\)|(?<!\{)\[)", r"\1\\allowbreak{}", cell)
 
     def line(row: Sequence[str], numeric: Sequence[bool]) -> str:
         parts = zip(row, numeric, wraps, strict=True)

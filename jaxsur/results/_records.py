@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +13,7 @@ from jaxsur.results._text import label
 
 def as_text(cell: str) -> str:
     """A spreadsheet would run a cell that begins like a formula."""
+    cell = re.sub(r"\r(?!\n)", "\n", cell)  # csv would leave it unquoted, to start a new row
     return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 

@@ -1,11 +1,13 @@
 """One self-contained HTML page about a fit."""
 
 import base64
+import copy
 import io
 import platform
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from importlib.metadata import version
 from typing import Any, NamedTuple
 
@@ -59,17 +61,20 @@ class _Findings:
 def page(fit: Any, title: str | None) -> str:
     findings, checks = _Findings(), list(_verdict.checks(fit))
     findings.doubts += fit.warnings
-    if not any("unreliable" in message for message in fit.warnings):  # which would say it twice
-        findings.doubts += [text for _, text, doubtful in checks if doubtful]
-    sections, plots = list(_tables(fit, findings)), list(_plots(fit, findings))
-    family = "Posterior" if fit._model is None else type(fit._model).__name__
+    failed = {name.lower(): text for name, text, doubtful in checks if doubtful}
+    if not fit.warnings:
+        findings.doubts += failed.values()
+    elif failed:  # the fit's warnings may have said as much already
+        findings.doubts.append(f"The simulation fails the checks below on {' and '.join(failed)}.")
+    sections, plots = list(_tables(fit, findings)), _plots(fit, findings)
+    family = "Posterior" if fit._model is None else repr(fit._model).partition(":")[0]
     libraries = [f"{name} {version(name)}" for name in ("jax", "numpy", "pandas", "matplotlib")]
     return _html.render(
         "report.html",
         title=f"{family} fit" if title is None else title,
         doubts=list(dict.fromkeys(findings.doubts)),
         failures=findings.failures,
-        checks=[(name, text) for name, text, _ in checks],
+        checks=checks,
         model=[] if fit._model is None else _equations(fit),
         facts=fit._facts(),
         sections=sections,
@@ -86,7 +91,10 @@ def _equations(fit: Any) -> list[str]:
 
 
 def _tables(fit: Any, findings: _Findings) -> Iterator[Section]:
-    for plan in _sections.planned(fit):
+    plans: list[_sections.Planned] = []
+    with findings.attempt("Some tables"):
+        plans.extend(_sections.planned(fit))
+    for plan in plans:
         table = None
         with findings.attempt(f"The table '{plan.title}'") as notes:
             frame = plan.build()
@@ -96,13 +104,15 @@ def _tables(fit: Any, findings: _Findings) -> Iterator[Section]:
             yield Section(plan.title, plan.caption, plan.source, table, notes)
 
 
-def _plots(fit: Any, findings: _Findings) -> Iterator[Plot]:
-    plots = []
+def _plots(fit: Any, findings: _Findings) -> list[Plot]:
+    # An error would end the generator, so it runs on a copy of the fit that puts off drawing.
+    plots, deferring = [], copy.copy(fit)
+    deferring._plot = partial(partial, fit._plot)
     with findings.attempt("Some plots"):
-        for title, caption, figure in fit._report_figures():
+        for title, caption, draw in deferring._report_figures():
             with findings.attempt(f"The plot '{title}'"):
-                plots.append(_plot(title, caption, figure))
-    return iter(plots)
+                plots.append(_plot(title, caption, draw()))
+    return plots
 
 
 def _plot(title: str, caption: str, figure: Any) -> Plot:

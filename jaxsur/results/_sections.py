@@ -49,7 +49,8 @@ def planned(fit: Any) -> Iterator[Planned]:
         )
     yield Planned(
         "Errors and other parameters",
-        "omega is the covariance of the equations' errors, and corr their correlation.",
+        "omega is the covariance of the equations' errors, and corr their correlation."
+        + (" drift is the variance of a state's change from period to period." if drifts else ""),
         "fit.summary()",
         lambda: table[~own].drop(columns="inclusion", errors="ignore"),
     )
@@ -87,7 +88,7 @@ def _structure(fit: Any) -> Iterator[Planned]:
         "Identification",
         "An equation is over-identified if it excludes more variables than it needs to.",
         "print(model)",
-        lambda: _identification(fit._model),
+        lambda: _identification(fit._model, fit._design.labels),
     )
     if next(fit._instrumented(), None) is not None:
         yield Planned(
@@ -129,11 +130,10 @@ def _effects(effects: Any, moments: bool = False) -> pd.DataFrame:
     return table[slopes] if slopes.any() else table
 
 
-def _identification(model: Any) -> pd.DataFrame:
+def _identification(model: Any, labels: tuple[str, ...]) -> pd.DataFrame:
     # The printed model ends with a line for each equation, which keeps one wording for both.
-    statuses = [line.rpartition(": ")[2] for line in repr(model).split("\n")[-len(model.labels) :]]
-    columns = {"endogenous regressors": model._identification[1], "status": statuses}
-    return pd.DataFrame(columns, pd.Index(model.labels, name="equation"))
+    statuses = [line.rpartition(": ")[2] for line in repr(model).split("\n")[-len(labels) :]]
+    return pd.DataFrame({"status": statuses}, pd.Index(labels, name="equation"))
 
 
 def _weak_instruments(strength: pd.DataFrame) -> list[str]:

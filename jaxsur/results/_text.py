@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-_ON_THE_SCALE_OF_SD = re.compile(r"mean|sd|mcse|mode|q[\d.e-]+")
+_ON_THE_SCALE_OF_SD = re.compile(r"mean|sd|mode|q[\d.e-]+")
 
 
 class Grid(NamedTuple):
@@ -84,7 +84,9 @@ def _any_cell(column: str, value: Any, spread: float) -> str:
     number = float(value)
     if column == "inclusion":
         return "" if math.isnan(number) else f"{number:.3f}"
-    if column in ("ess", "r_hat") or (spread >= 0 and _ON_THE_SCALE_OF_SD.fullmatch(column)):
+    if column in ("ess", "r_hat", "mcse") or (
+        spread >= 0 and _ON_THE_SCALE_OF_SD.fullmatch(column)
+    ):
         return _cell(column, number, spread)
     return f"{number:.2f}" if 100 <= abs(number) < 1e12 else f"{number:.4g}"
 
