@@ -21,6 +21,7 @@ from oracles import simulate
 import jaxsur
 from jaxsur import SUR, TVP, SparseSUR, SpecificationError
 from jaxsur.cli._output import FORMATS
+from jaxsur.results import _sections
 from jaxsur.results.exports import table_text
 from jaxsur.results.many import Fits, Member
 from jaxsur.results.plots import _estimates
@@ -293,10 +294,10 @@ def test_a_failed_part_is_named_and_the_rest_is_kept(fit, monkeypatch):
         raise RuntimeError("no <forest>")
 
     monkeypatch.setattr(_estimates, "forest", fail)
-    monkeypatch.setattr(jaxsur.Fit, "inclusion", None, raising=False)
-    monkeypatch.setattr(jaxsur.Fit, "top_models", fail, raising=False)
+    broken, usual = _sections.Planned("Extra", "", "", fail), _sections.planned
+    monkeypatch.setattr(_sections, "planned", lambda fit: [broken, *usual(fit)])
     html = fit.report()
-    for part in ("plot 'Coefficients'", "table 'Most probable models'"):
+    for part in ("plot 'Coefficients'", "table 'Extra'"):
         assert f"{part} could not be made: no <forest>" in top(html)
     assert Page(html).all("img")[0]["alt"].startswith("Densities")
     assert Page(html).row(f"{SECOND}[w]")
