@@ -85,6 +85,26 @@ def test_bad_groups_are_reported_and_leave_the_others_alone(capsys):
     np.testing.assert_allclose(spoilt["mean"], clean["mean"], rtol=1e-6)
 
 
+def test_a_spreadsheet_export_fails_only_the_group_with_a_stray_cell(capsys):
+    assert main(arguments("--seed", "0", out="clean")) == 0
+    data = stores(NAMES)
+    data["x"] = [repr(x).replace(".", ",") for x in data.x]
+    data.loc[35, "x"], data["unused"] = "1.5", "01/02/1990"
+    data.to_csv("saved.csv", sep=";", decimal=",", index=False, encoding="utf-16")
+    assert main(arguments("--seed", "0", data="saved.csv")) == 1
+    assert "'1.5' in line 37" in capsys.readouterr().err
+    clean, saved = (read(f"{out}/summary.csv") for out in ("clean", "out"))
+    clean = clean[clean.store != data.store[35]]
+    np.testing.assert_allclose(saved["mean"], clean["mean"], rtol=1e-6)
+    assert main(arguments("--day-first", data="saved.csv")) == 2
+    assert "differs in its reading flags" in capsys.readouterr().err
+    stores(NAMES).assign(nested=[[1]] * len(data)).to_parquet("data.parquet")
+    assert main(arguments("--seed", "0", data="data.parquet", out="typed")) == 0
+    np.testing.assert_allclose(
+        read("typed/summary.csv")["mean"], read("clean/summary.csv")["mean"], rtol=1e-6
+    )
+
+
 def test_files_and_a_spec(tmp_path):
     (tmp_path / "model.toml").write_text('equations = "y ~ x"\n[fit]\ndraws = 2000\nseed = 3')
     for name in "ab":

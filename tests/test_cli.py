@@ -13,8 +13,8 @@ from oracles import simulate
 import jaxsur
 from jaxsur._cache import enable_compilation_cache
 from jaxsur.cli import main
-from jaxsur.cli._read import read_csv
 from jaxsur.errors import DataError
+from jaxsur.spec.files import read_table
 
 PANEL = ["-e", "invest ~ value + capital", "--entity", "firm", "--time", "year"]
 
@@ -175,7 +175,7 @@ def test_a_closed_pipe_is_quiet(monkeypatch):
 def test_reading(tmp_path):
     path = tmp_path / "data.csv"
     path.write_bytes(b'\xef\xbb\xbf\r\nid , x,g\r\nNA, 1.5 ,"a\nb"\r\n,,\r\n\r\n01,NA,None \r\n')
-    data = read_csv(str(path), text_column="id")
+    data = read_table(path, text="id")
     assert data.fillna(-1).to_dict("index") == {
         4: {"id": "NA", "x": 1.5, "g": "a\nb"},
         7: {"id": "01", "x": -1, "g": "None"},
@@ -187,13 +187,11 @@ def test_reading(tmp_path):
     [
         (None, "Cannot read"),
         (b"", "no rows"),
-        (b"y;x\n1,5;2\n", "not separated by commas"),
         (b"y,x\n1,2,3\n4,5,6\n", "line 2: 3 cells"),
         (b"y,x\n1,2\n4\n", "line 3: 1 cell"),
         (b'y,x\n1,"2\n4,5\n', "quotes"),
         (b"t,y\n1,2\nTotal,2\n", "marks a summary"),
-        ("y,é\n1,2\n".encode("cp1252"), "not UTF-8"),
-        ("y,x\n1,2\n".encode("utf-16-le"), "not UTF-8"),
+        ("y,цена\n1,2\n".encode("cp1251"), "not UTF-8"),
     ],
 )
 def test_files_that_would_be_misread_are_refused(tmp_path, content, message):
@@ -201,7 +199,7 @@ def test_files_that_would_be_misread_are_refused(tmp_path, content, message):
     if content is not None:
         path.write_bytes(content)
     with pytest.raises(DataError, match=message):
-        read_csv(str(path))
+        read_table(path)
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")

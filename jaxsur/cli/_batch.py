@@ -8,7 +8,7 @@ from importlib.metadata import version
 from typing import Any
 
 from jaxsur._version import __version__
-from jaxsur.cli import _model, _sampling
+from jaxsur.cli import _model, _read, _sampling
 from jaxsur.cli._block import build, fit_block
 from jaxsur.cli._folder import TABLES, Folder, fingerprint, open_folder
 from jaxsur.cli._members import Member, read_members
@@ -18,6 +18,7 @@ from jaxsur.errors import JaxsurError, ResourceError, SpecificationError
 from jaxsur.models._run import checked_run
 from jaxsur.models.specification import Specification
 from jaxsur.spec.arguments import whole
+from jaxsur.spec.files._options import Options
 
 _MOST_SHOWN = 10  # errors; the status table has them all
 
@@ -26,7 +27,7 @@ def register(commands: Any) -> None:
     about = "fit one model to each group of a table, or to each of many files"
     parser = commands.add_parser("batch", help=about, description=about)
     add = parser.add_argument
-    add("data", nargs="+", metavar="DATA", help="UTF-8 CSV files with a header; - for stdin")
+    add("data", nargs="+", metavar="DATA", help="CSV, Excel, Stata or Parquet; - for stdin")
     add("--out", required=True, metavar="DIR", help="the folder for results; repeat to resume")
     add(
         "--by",
@@ -38,6 +39,7 @@ def register(commands: Any) -> None:
     )
     add("--block-size", type=int, default=32, metavar="N", help="members saved together: 32")
     add("--shard", type=_shard, default=(1, 1), metavar="I/N", help="do part I of N, from 1")
+    _read.add_options(parser)
     _model.add_options(parser)
     _sampling.add_options(parser, seed=None)
     parser.set_defaults(run=run)
@@ -55,13 +57,14 @@ def run(arguments: argparse.Namespace) -> int:
     size = whole("--block-size", arguments.block_size, 1)
     seed = _checked_seed(specification.fit_options)
     _sampling.use_cache(arguments)
-    key_names, members, data = read_members(arguments.data, arguments.by, specification.entity)
+    key_names, members, data = read_members(arguments, specification.entity)
     _check_some_member(specification, members)
     blocks = {n + 1: members[n * size : (n + 1) * size] for n in range(-(-len(members) // size))}
     part, parts = arguments.shard
     mine = {number: blocks[number] for number in list(blocks)[part - 1 :: parts]}
+    identity = _reading(arguments) | _identity(specification, data, key_names, size)
     with open_folder(arguments.out) as folder:
-        folder.begin(_identity(specification, data, key_names, size), seed, mine)
+        folder.begin(identity, seed, mine)
         try:
             failed = _work(folder, specification, mine)
         except (SpecificationError, ResourceError):
@@ -101,6 +104,17 @@ def _check_some_member(specification: Specification, members: Sequence[Member]) 
         except JaxsurError as error:
             first = first or f"{member.name}: {error}"
     raise SpecificationError(f"No member can be fitted. {first}")
+
+
+def _reading(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The reading flags that were given. Without any, a record has nothing to say of them."""
+    defaults = vars(Options())
+    given = {
+        key: sorted(set(value)) if isinstance(value, tuple) else value
+        for key, value in vars(_read.options(arguments)).items()
+        if value != defaults[key]
+    }
+    return {"reading flags": given or None}
 
 
 def _identity(

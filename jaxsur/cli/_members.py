@@ -1,5 +1,6 @@
 """The data sets of a batch: files, or the groups of rows in them."""
 
+import argparse
 import hashlib
 import json
 import os
@@ -10,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsur.cli._read import read_csv
+from jaxsur.cli._read import options, read
 from jaxsur.errors import DataError, JaxsurError, SpecificationError
-from jaxsur.spec.table import Table
+from jaxsur.spec.table import Table, first_unread
 
 
 class Member(NamedTuple):
@@ -37,7 +38,7 @@ class Member(NamedTuple):
         data = self.table.iloc[self.rows].copy()
         for name in self.mixed:
             numbers = pd.to_numeric(data[name], errors="coerce")
-            if numbers.count() == data[name].count():
+            if numbers.count() == data[name].count() and first_unread(data[name]) is None:
                 data[name] = numbers
         return data
 
@@ -48,7 +49,9 @@ class Members(NamedTuple):
     fingerprint: str
 
 
-def read_members(paths: Sequence[str], by: Sequence[str], entity: str | None) -> Members:
+def read_members(arguments: argparse.Namespace, entity: str | None) -> Members:
+    paths, by = arguments.data, arguments.by
+    texts = [*options(arguments).text, *filter(None, [entity])]
     if len(set(by)) < len(by):
         raise SpecificationError("--by names a column twice. Give each once.")
     by_file = len(paths) > 1 or not by
@@ -58,16 +61,24 @@ def read_members(paths: Sequence[str], by: Sequence[str], entity: str | None) ->
         prefix = (name,) if by_file else ()
         digest.update(json.dumps(prefix).encode())
         try:
-            table = read_csv(path, text_column=[*by, *filter(None, [entity])])
-            members += _groups(prefix, table, by, entity) if by else [Member(prefix, table)]
+            table = read(arguments, path, text_column=[*by, *texts])
+            members += _groups(prefix, table, by, entity, texts) if by else [Member(prefix, table)]
         except JaxsurError as error:
             if len(paths) == 1:
                 raise
             members.append(Member((*prefix, *[""] * len(by)), error=error))
         else:
             digest.update(json.dumps(list(table.columns)).encode())
-            digest.update(pd.util.hash_pandas_object(table).to_numpy("<u8").tobytes())
+            digest.update(_hashes(table))
     return Members((*["file"] * by_file, *by), members, digest.hexdigest())
+
+
+def _hashes(table: pd.DataFrame) -> bytes:
+    try:
+        hashes = pd.util.hash_pandas_object(table)
+    except (TypeError, ValueError):  # Parquet's cells may hold lists or bytes
+        hashes = pd.util.hash_pandas_object(table.map(repr))
+    return bytes(hashes.to_numpy("<u8").tobytes())
 
 
 def _named(paths: Sequence[str]) -> list[tuple[str, str]]:
@@ -81,17 +92,23 @@ def _named(paths: Sequence[str]) -> list[tuple[str, str]]:
 
 
 def _groups(
-    prefix: tuple[str, ...], table: pd.DataFrame, by: Sequence[str], entity: str | None
+    prefix: tuple[str, ...],
+    table: pd.DataFrame,
+    by: Sequence[str],
+    entity: str | None,
+    texts: Sequence[str],
 ) -> Iterator[Member]:
     for name in by:
         Table(table).require(name, "--by")
     groups: dict[tuple[str, ...], list[int]] = {}
-    for position, key in enumerate(table[list(by)].fillna("").itertuples(False, None)):
+    for position, key in enumerate(
+        table[list(by)].astype(object).fillna("").itertuples(False, None)
+    ):
         groups.setdefault(key, []).append(position)
     # Constant within a group, so `y ~ .` must not see them.
     rest = table.drop(columns=[name for name in by if name != entity])
     single = rest.columns.drop_duplicates(keep=False)
-    mixed = tuple(name for name in single if name != entity and _mostly_numbers(rest[name]))
+    mixed = tuple(name for name in single if name not in texts and _mostly_numbers(rest[name]))
     for key, rows in groups.items():
         if "" not in key:
             yield Member((*prefix, *key), rest, np.array(rows), mixed)
@@ -104,7 +121,7 @@ def _groups(
 
 
 def _mostly_numbers(column: pd.Series) -> bool:
-    if not pd.api.types.is_string_dtype(column.dtype):
+    if pd.api.types.infer_dtype(column) != "string":
         return False
     distinct = column.dropna().drop_duplicates()
     return bool(2 * pd.to_numeric(distinct, errors="coerce").count() >= len(distinct))

@@ -4,7 +4,7 @@ import numbers
 import re
 from collections.abc import Mapping
 from decimal import Decimal
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,45 @@ from jaxsur.errors import DataError, SpecificationError, _suggest
 _NUMBER_LIKE = re.compile(
     r"[\s'(+\-−–$€£¥]*[.,]?\d[\d.,'’\s]*([eE][+-]?\d+)?[\s%)$€£¥\-]*",
 )
+
+
+class Doubt(NamedTuple):
+    """Why some cells of a file were left as text."""
+
+    problem: str
+    advice: str
+    unit: str  # what the file calls a row
+    ambiguous: bool = False  # an option would settle it
+
+
+class Unread(str):
+    """A cell that is left as text, and stops any model that needs its value.
+
+    The doubt is kept in the cell, so that it follows it through sorting and grouping, and goes when
+    the user corrects the cell or drops its row.
+    """
+
+    doubt: Doubt
+    line: int
+
+    @classmethod
+    def of(cls, text: str, doubt: Doubt, line: int) -> "Unread":
+        cell = cls(text)
+        cell.doubt, cell.line = doubt, line
+        return cell
+
+    def explain(self, name: str) -> str:
+        problem, advice, unit, _ = self.doubt
+        return (
+            f"Column {name!r} {problem} {str(self)!r} in {unit} {self.line} of the file. "
+            f"{advice.replace('{name}', name)}"
+        )
+
+
+def first_unread(values: pd.Series, *, ambiguous: bool = False) -> Unread | None:
+    cells = values.to_numpy() if values.dtype == object else ()
+    unread = (cell for cell in cells if isinstance(cell, Unread))
+    return next((cell for cell in unread if cell.doubt.ambiguous or not ambiguous), None)
 
 
 class Table:
@@ -47,6 +86,8 @@ class Table:
             raise SpecificationError(f"{where}: the data have no column {name!r}. {hint}")
         if self.columns.count(name) > 1:
             raise DataError(f"{where}: more than one column is named {name!r}. Rename one.")
+        if where == "time":  # whose values are sorted without passing through `column`
+            _refuse_unread(name, self.raw(name))
 
     def row(self, position: int) -> str:
         """How a message refers to a row."""
@@ -73,6 +114,8 @@ class Table:
         if values.dtype.kind not in "biuf":
             if not pd.api.types.is_string_dtype(values.dtype):
                 return values
+            if not factor:
+                _refuse_unread(name, values)
             if not self._holds_numbers(name, values, factor):
                 return values.astype(object)
         elif values.dtype == bool or (factor and values.dtype.kind in "iu"):
@@ -105,6 +148,11 @@ class Table:
             f"Column {name!r} looks numeric but has the text {stray!r} in {self.row(first)}. "
             f"Make it a number or a missing value; if the column is a factor, write C({name})."
         )
+
+
+def _refuse_unread(name: str, values: pd.Series) -> None:
+    if (cell := first_unread(values)) is not None:
+        raise DataError(cell.explain(name))
 
 
 def _is_number(value: object) -> bool:
