@@ -45,15 +45,18 @@ def run(quick: bool = False, data: Sequence[Path] = ()) -> Iterator[tuple[str, A
 
     training = panel["year"].nunique() // 2
     separate = fit(priors.Normal(mean=0, sd=np.sqrt(_VAGUE), **omega))
-    rows = {}
+    rows, doubts = {}, []
     for name, each in (("pooled", pooled), ("separate", separate)):
         estimate = each.log_partial_marginal_likelihood(training, 2000 if quick else 20_000)
         rows[name] = (estimate.value, estimate.mcse)
+        doubts += [f"{name}: {message}" for message in estimate.warnings]
     (first, first_error), (second, second_error) = rows.values()
     rows["log partial Bayes factor"] = (first - second, np.hypot(first_error, second_error))
     rows["the paper's, with 14 rows"] = (_PRINTED_LOG_FACTOR, np.nan)
     factors = pd.DataFrame.from_dict(rows, "index", columns=["value", "mcse"])
     yield f"Log partial marginal likelihoods after {training} training rows", factors
+    if doubts:
+        yield "Doubts about those likelihoods", "\n".join(doubts)
 
 
 def _figures(fit: jaxsur.Fit, countries: list[str]) -> Iterator[tuple[str, Any]]:
