@@ -57,7 +57,7 @@ class Plots(Draws):
         return self._plot(_estimates.forest, parameters)
 
     def plot_correlations(self) -> "Figure":
-        """A map of the correlations between the equations' errors."""
+        """The correlations between the equations' errors: intervals, or a map if they are many."""
         return self._plot(_estimates.correlations)
 
     def plot_weights(self) -> "Figure":
@@ -147,8 +147,8 @@ class Plots(Draws):
         if _estimates.correlated(self):
             yield (
                 "Error correlations",
-                "Blue marks equations whose errors move together, and red those whose errors move "
-                "in opposite directions.",
+                "A correlation near 1 means that two equations' errors move together, and one near "
+                "-1 that they move in opposite directions.",
                 self.plot_correlations(),
             )
         if _multipliers.applies(self):

@@ -35,6 +35,7 @@ class Sheet:
         self._whole = part is None
         self.figure: Any = _figure.Figure(layout="constrained") if part is None else part
         self.notes: list[str] = []
+        self.order = "in the model's order"  # how a subset was chosen
 
     def start(self, title: str, height: float, width: float = WIDTH) -> None:
         self.figure.suptitle(title, fontsize=11, fontweight="bold")
@@ -62,7 +63,8 @@ class Sheet:
         """The names that were `given`, or else the first of the `default` ones, with a note."""
         if given is None:
             if len(default) > limit:
-                self.notes.append(f"Showing {limit} of {len(default):,}; choose with `{argument}`.")
+                remedy = f"; choose with `{argument}`" * self._whole
+                self.notes.append(f"Showing {limit} of {len(default):,}, {self.order}{remedy}.")
             return list(default[:limit])
         names = [given] if isinstance(given, str) or not np.iterable(given) else list(given)
         names = list(dict.fromkeys(choice(argument[:-1], str(name), known) for name in names))
@@ -103,7 +105,9 @@ def fold(name: object, width: int) -> str:
         text = f"{text[: width - 1]}…{text[-width:]}"
     if len(text) <= width:
         return text
-    gaps = [i for i in range(len(text) - width, width + 1) if text[i] in " [,:"]
+    gaps = [
+        i for i in range(len(text) - width, width + 1) if text[i] in " [" or text[i - 1] in ",:"
+    ]
     cut = gaps[-1] if gaps else width
     return f"{text[:cut]}\n{text[cut:].lstrip()}"
 

@@ -21,7 +21,7 @@ def densities(
     simulate: bool = True,
     limit: int = canvas.PANELS,
 ) -> None:
-    names = sheet.parameters(fit, parameters, coefficients(fit), limit)
+    names = sheet.parameters(fit, parameters, coefficients(fit, sheet, limit), limit)
     curves = PriorCurves(fit, simulate) if prior else None
     # Equations of one length get a row each.
     sizes = {len(terms) for terms in fit._design.terms}
@@ -39,20 +39,22 @@ def densities(
             else:
                 axes.plot(grid, curve, "--", color=RED, gid="prior", zorder=3)
                 top = axes.get_ylim()[1]
-                axes.set_ylim(0, np.clip(1.1 * curve.max(), top, 2 * top))
+                axes.set_ylim(0, np.clip(1.1 * curve.max(), top, 1.5 * top))
     drawn = {line.get_gid() for axes in sheet.figure.axes for line in axes.lines}
     notes = []
     if "prior" in drawn:
         notes.append("The dashed line is the prior, on the same scale: a vague one hugs the axis.")
     for reason, lacking in missing.items():
-        more = f" and {len(lacking) - 3} more" * (len(lacking) > 3)
-        which = f" for {', '.join(lacking[:3])}{more}" * ("prior" in drawn or len(missing) > 1)
+        more = f" and {len(lacking) - 1} more" * (len(lacking) > 1)
+        which = f" for {lacking[0]}{more}" * ("prior" in drawn or len(missing) > 1)
         notes.append(f"The prior is not drawn{which}: {reason}.")
     if "mass" in drawn:
         notes.append(
             "A black stem is the probability of exactly zero, the panel's height being one; the "
             "area under the curve is the rest."
         )
+    if "prior" in drawn and fit._selects:
+        notes.append("The prior's own probability of zero is not drawn.")
     sheet.notes[:0] = notes + ([] if "mass" in drawn else remarks(fit, names))
 
 
@@ -65,7 +67,7 @@ def _posterior(fit: Any, axes: Any, name: str) -> np.ndarray | None:
         draws = draws[draws != 0]
         style = {"color": "black", "transform": axes.get_xaxis_transform(), "clip_on": False}
         axes.plot([0, 0], [0, 1 - share], marker="o", markevery=[1], ms=4, gid="mass", **style)
-        canvas.name_panel(axes, name, f"zero with probability {1 - share:.3f}")
+        canvas.name_panel(axes, name, f"P(zero) = {1 - share:.3g}")
         if len(draws) < _FEWEST:
             axes.set_xticks([0])
             return None

@@ -13,6 +13,8 @@ from jaxsur.results.plots._canvas import BLUE, GREY, LEVELS, ROWS, SMALL, Sheet
 _SCALES = 12  # the most that the intervals of one panel differ in their reach from zero
 _TERMS = 6  # the most that get a panel each
 _EQUATIONS = 40  # in a map of correlations
+_BY_INCLUSION = "those most often included"
+_AS_BARS = 3  # equations too few for a map
 _WITH_INTERVALS, _WITH_NUMBERS = 7, 13  # equations whose cells have room for them
 
 
@@ -23,16 +25,17 @@ def quantiles_of(fit: Draws, names: Sequence[str]) -> np.ndarray:
     return np.hstack([fit._quantile_table({n: fit._parameters[n]}, LEVELS).T for n in names])
 
 
-def coefficients(fit: Any) -> list[str]:
+def coefficients(fit: Any, sheet: Sheet, limit: int) -> list[str]:
     """In the order in which a plot that cannot show all should take them."""
     names = list(fit.coefficient_names)
-    if hasattr(fit, "inclusion") and len(names) > canvas.PANELS:
+    if hasattr(fit, "inclusion") and len(names) > limit:
+        sheet.order = _BY_INCLUSION
         return list(fit.inclusion().sort_values(ascending=False, kind="stable").index)
     return names
 
 
 def forest(fit: Draws, sheet: Sheet, parameters: Any = None, limit: int = ROWS) -> None:
-    names = sheet.parameters(fit, parameters, coefficients(fit), limit)
+    names = sheet.parameters(fit, parameters, coefficients(fit, sheet, limit), limit)
     if parameters is None:
         names.sort(key=fit.coefficient_names.index)
     quantiles = dict(zip(names, quantiles_of(fit, names).T, strict=True))
@@ -58,7 +61,7 @@ def stack(
     """Named intervals, in panels one above another."""
     sizes = [len(group) + 0.2 for group in groups]
     step = 0.3 if max(len(name) for group in groups for name in group) > 40 else 0.22
-    sheet.start(title, 0.3 + step * sum(sizes) + (0.6 if heads else 0.35) * len(groups))
+    sheet.start(title, 0.5 + step * sum(sizes) + (0.6 if heads else 0.35) * len(groups))
     cells = sheet.figure.add_gridspec(len(groups), height_ratios=sizes)
     for i, group in enumerate(groups):
         axes = sheet.panel(cells[i])
@@ -108,7 +111,14 @@ def correlations(fit: Draws, sheet: Sheet) -> None:
     m = len(labels)
     rows, columns = np.tril_indices(m - 1)
     names = [f"corr[{labels[j]},{labels[i + 1]}]" for i, j in zip(rows, columns, strict=True)]
-    low, _, median, _, high = quantiles_of(fit, names)
+    quantiles = quantiles_of(fit, names)
+    if m <= _AS_BARS:
+        stack(sheet, "Correlations of the errors", [dict(zip(names, quantiles.T, strict=True))])
+        axes = sheet.figure.axes[0]
+        axes.set_xlim(-1, 1)
+        canvas.zero_line(axes, "x")
+        return
+    low, _, median, _, high = quantiles
     cells = np.full((m - 1, m - 1), np.nan)
     cells[rows, columns] = median
     side = min(1.8 + 0.7 * m, max(6.5, 2 + 0.16 * m))
@@ -153,6 +163,7 @@ def inclusion(fit: Any, sheet: Sheet, parameters: Any = None, limit: int = ROWS)
         )
     shares = fit.inclusion()
     ranked = shares[fit._groups >= 0].sort_values(ascending=False, kind="stable").index
+    sheet.order = _BY_INCLUSION
     names = sheet.choose("parameters", parameters, list(shares.index), list(ranked), limit)
     if not names:
         raise SpecificationError("Every term is in `always`, so none is selected. Use plot_forest.")

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsur.errors import SpecificationError
+from jaxsur.noise._base import Serial
 from jaxsur.results.plots import _canvas as canvas
 from jaxsur.results.plots._canvas import GREY, LEVELS, PANELS, RED, Sheet
 from jaxsur.results.prediction import Stream
@@ -53,7 +54,10 @@ def _equations(fit: Any, sheet: Sheet, equations: Any) -> list[int]:
 def predictive_check(fit: Any, sheet: Sheet, equations: Any = None) -> None:
     design, columns = fit._explained, _equations(fit, sheet, equations)
     rows, unknown = fit._new_rows(None, None, None)
-    part = slice(None, None, stride := -(-len(rows) // _ROWS))
+    serial = isinstance(fit._model._noise, Serial)
+    stride = -(-len(rows) // _ROWS)
+    # Serial errors are filtered through every row between those shown.
+    part = slice(-_ROWS, None) if serial else slice(None, None, stride)
     rows, y = rows[part], fitted_responses(design)[part]
 
     def blocks(chosen: Any) -> Iterator[np.ndarray]:
@@ -64,9 +68,8 @@ def predictive_check(fit: Any, sheet: Sheet, equations: Any = None) -> None:
 
     log_weights = fit._sample.log_weights[fit._supported.positions]
     bands = _bands(fit._redrawn(blocks, log_weights, _REPLICATES, int(fit.seed)), columns)
-    serial = hasattr(fit, "states") or hasattr(fit._model._noise, "order")
     dated = design.index.name is not None or design.index.dtype.kind not in "iu"
-    times = _times(rows.index) if dated or serial else None
+    times = _times(rows.index) if dated or serial or hasattr(fit, "states") else None
     panels = sheet.grid("Predictive check", len(columns), 2, 2.0)
     for axes, j, band in zip(panels, columns, bands, strict=True):
         seen = np.flatnonzero(~np.isnan(y[:, j]))
@@ -85,7 +88,11 @@ def predictive_check(fit: Any, sheet: Sheet, equations: Any = None) -> None:
     if times is None:
         notes.append("Rows are ranked by their predicted median.")
     if stride > 1:
-        notes.append(f"One row in {stride:,} is shown.")
+        notes.append(
+            f"Showing the last {_ROWS} rows." if serial else f"Showing one row in {stride:,}."
+        )
+    if serial:
+        notes.append("Each row is predicted from the earlier ones.")
     sheet.notes[:0] = notes
 
 
@@ -123,7 +130,7 @@ def states(fit: Any, sheet: Sheet, chosen: Any = None, limit: int = PANELS) -> N
         name for name, moves in zip(known, fit._model._shape.drifting, strict=True) if moves
     ]
     names = sheet.choose("states", chosen, known, drifting or known, limit)
-    sheet.notes.insert(0, f"{canvas.BANDS} Each period's are given all the data.")
+    sheet.notes.insert(0, f"{canvas.BANDS} Every period's estimate uses all the data.")
     if chosen is None and 0 < len(drifting) < len(known):
         sheet.notes.append("Constant states are left out.")
     times = _times(fit._times)

@@ -76,7 +76,7 @@ class PriorCurves:
         own = block.key == "beta" or block.key in resolved.reported
         if own and not resolved.proper:
             if not isinstance(prior, GaussianPrior):
-                return "the coefficients' joint prior is improper"
+                return "the coefficients' joint prior is not known to be proper"
             return IMPROPER + " apart from the restrictions" * (posterior.constraints is not None)
         if not self._simulate:
             return SIMULATED

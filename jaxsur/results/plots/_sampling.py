@@ -75,9 +75,8 @@ def _chains(fit: Draws, sheet: Sheet, parameters: Any, limit: int) -> dict[str, 
         )
     table = fit._kept_moments
     moving = table[table["sd"] != 0].sort_values("ess", kind="stable").index
+    sheet.order = "those of smallest ESS"
     names = sheet.parameters(fit, parameters, list(moving), limit)
-    if parameters is None and len(names) < len(moving):
-        sheet.notes.insert(0, "These parameters have the smallest effective sample sizes.")
     _note_kept(fit, sheet)
     return {name: summaries._by_chain(fit._parameters[name][None], chains)[0] for name in names}
 
