@@ -190,6 +190,7 @@ def test_dates_in_doubt():
             column(*cells)
 
 
+@pytest.mark.filterwarnings("ignore:Dropped 1 of 15 rows")
 @pytest.mark.parametrize("panel", [False, True])
 @pytest.mark.parametrize(
     "spell",
@@ -230,6 +231,7 @@ def test_two_candidate_headers():
     assert read(content, header_row=2).to_dict() == {"EUR": {3: 1, 4: 3}, "kg": {3: 2, 4: 4}}
     with pytest.warns(JaxsurWarning, match="line 2: left out 'EUR, kg'"):
         assert list(read(content, header_row=1).price) == [1, 3]
+    assert "'-' in line 2" in refusal(read("firm,y,x\na,-,-\na,1,2\na,3,4\n"))
 
 
 @pytest.mark.parametrize(

@@ -85,7 +85,7 @@ class _Cells:
         self.index, self.options, self.unit = column.index, options, unit
         self.codes, distinct = pd.factorize(column)
         cells = [tidy(cell) if isinstance(cell, str) else cell for cell in distinct.tolist()]
-        self.cells = [None if cell in missing else cell for cell in cells]
+        self.cells: list[Any] = [None if cell in missing else cell for cell in cells]
         self.texts = list(dict.fromkeys(cell for cell in self.cells if isinstance(cell, str)))
         self.evidence: _numbers.Evidence | None = None
 

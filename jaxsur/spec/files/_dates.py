@@ -7,8 +7,8 @@ from collections.abc import Collection
 _NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:n]: k for k, name in enumerate(_NAMES.split(), 1) for n in (3, 4, 9)}
 _PARTS = {
-    "Y": r"(?P<year>[12]\d{3})",
-    "Z": r"(?P<year>[12]\d{3}|\d\d)",
+    "Y": r"(?P<year>(?:1[5-9]|2[01])\d\d)",
+    "Z": r"(?P<year>(?:1[5-9]|2[01])?\d\d)",
     "Q": r"q(?P<quarter>[1-4])",
     "M": r"(?P<month>\d\d?)",
     "N": r"(?P<name>[a-z]{3,9})\.?",

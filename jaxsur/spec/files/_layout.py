@@ -98,6 +98,8 @@ def _second_header(rows: Sequence[Row], options: Options) -> bool:
     for j, cell in enumerate(rows[0].cells):
         below = [c for row in rows[1:20] for c in row.cells[j : j + 1] if c not in missing]
         word = cell not in missing and cell.lower() not in ("n/a", "na", "null", "..")
+        if word and cell in below:
+            return False  # a name that recurs, such as a firm's, marks an observation
         over_numbers += word and bool(below) and all(map(is_number, below))
     return over_numbers > 1
 

@@ -86,7 +86,8 @@ def _head(content: bytes, delimiter: str, size: int) -> list[Row]:
 
 def _delimiter(content: bytes, name: str, header_row: int | None) -> str:
     """The mark that cuts most rows into the same number of cells, and most cells into numbers."""
-    scores, first = {}, header_row or 0
+    scores: dict[str, tuple[tuple[bool, int], Row]] = {}
+    first = header_row or 0
     for mark in ",;\t| ":
         if mark == " " and scores:
             break
