@@ -11,13 +11,13 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from jaxsur._version import __version__
-from jaxsur.cli import _batch, _demo, _fit
+from jaxsur.cli import _batch, _demo, _fit, _predict, _summary
 from jaxsur.cli._output import say
 from jaxsur.errors import JaxsurError, JaxsurWarning, ResourceError, SamplingError, _suggest
 
 __all__ = ["main"]
 
-_COMMANDS = (_fit, _batch, _demo)
+_COMMANDS = (_fit, _summary, _predict, _batch, _demo)
 
 
 def _process() -> int:
@@ -73,6 +73,10 @@ class _Parser(argparse.ArgumentParser):
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         """Refuse unknown options here, where the subcommand's own are known."""
         arguments, unknown = super().parse_known_args(args, namespace)
+        # Before Python 3.12, an optional file that follows a flag is left over.
+        late = len(unknown) == 1 and (unknown[0] == "-" or not unknown[0].startswith("-"))
+        if late and getattr(arguments, "data", "") is None:
+            vars(arguments)["data"] = unknown.pop()
         if unknown:
             self.error(f"unrecognized arguments: {' '.join(unknown)}")
         return arguments, unknown

@@ -1,24 +1,30 @@
-"""`jaxsur fit`: a system of equations on a CSV file."""
+"""`jaxsur fit`: a system of equations on a table in a file."""
 
 import argparse
 from typing import Any
 
-from jaxsur.cli import _model, _sampling
-from jaxsur.cli._read import read_csv
+from jaxsur.cli import _model, _read, _sampling
 
 
 def register(commands: Any) -> None:
-    about = "fit a system of equations to a CSV file"
+    about = "fit a system of equations to a table of data"
     parser = commands.add_parser("fit", help=about, description=about)
-    parser.add_argument("data", metavar="DATA", help="a UTF-8 CSV file with a header; - for stdin")
+    parser.add_argument(
+        "data", metavar="DATA", help="a CSV, Excel, Stata or Parquet file; - for stdin"
+    )
     _model.add_options(parser)
     _sampling.add_options(parser, seed=None)
-    _sampling.add_format(parser)
+    _sampling.add_outputs(parser)
+    _read.add_options(parser)
     parser.set_defaults(run=run)
 
 
-def run(arguments: argparse.Namespace) -> None:
+def run(arguments: argparse.Namespace) -> int:
     specification = _model.specification(arguments)
+    inputs = arguments.data, arguments.spec
+    request = _sampling.request(arguments, specification.fit_options, *inputs)
     _sampling.use_cache(arguments)
-    model = specification.build(read_csv(arguments.data, text_column=specification.entity))
-    _sampling.fit_and_print(model, _sampling.Request(specification.fit_options, arguments.format))
+    data = _read.read(arguments, arguments.data, text_column=specification.entity)
+    model = specification.build(data)
+    del data  # the model has its own copy of what it reads
+    return _sampling.fit_and_print(model, request)

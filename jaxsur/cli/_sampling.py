@@ -5,6 +5,7 @@ import os
 from typing import Any, NamedTuple
 
 from jaxsur._cache import enable_compilation_cache
+from jaxsur.cli import _files
 from jaxsur.cli._output import FORMATS
 
 _PRIORS = ("jeffreys", "weak", "shrinkage", "hierarchical")
@@ -14,6 +15,8 @@ _KEYS = ("draws", "seed", "method", "chains", "warmup", "keep", "target_ess", "m
 class Request(NamedTuple):
     options: dict[str, Any]  # for `fit`
     format: str
+    out: str | None = None
+    report: str | None = None
 
 
 def add_options(parser: argparse.ArgumentParser, *, seed: int | None) -> None:
@@ -42,6 +45,18 @@ def add_format(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--format", choices=FORMATS, default="table", help="default: table")
 
 
+def add_outputs(parser: argparse.ArgumentParser) -> None:
+    add_format(parser)
+    parser.add_argument("--out", metavar="FIT.nc", help="also save the fit, to use it later")
+    _files.add_report(parser)
+
+
+def request(arguments: argparse.Namespace, options: dict[str, Any], *inputs: str | None) -> Request:
+    """What to do with a model, once its outputs are known to be safe to write."""
+    _files.check({"--out": arguments.out, "--report": arguments.report}, inputs)
+    return Request(options, arguments.format, arguments.out, arguments.report)
+
+
 def count(text: str) -> int:
     """A whole number, which may be written as 1e8."""
     if not float(text).is_integer():
@@ -59,5 +74,7 @@ def use_cache(arguments: argparse.Namespace) -> None:
         enable_compilation_cache()
 
 
-def fit_and_print(model: Any, request: Request) -> None:
-    print(FORMATS[request.format](model.fit(**request.options)))
+def fit_and_print(model: Any, request: Request) -> int:
+    fit = model.fit(**request.options)
+    files = [(request.out, fit.save), (request.report, fit.report)]
+    return _files.print_and_write(lambda: FORMATS[request.format](fit), files)

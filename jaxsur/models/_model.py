@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 from jaxsur.errors import SpecificationError
 from jaxsur.models._rounds import checked_goal, in_rounds
 from jaxsur.models._run import checked_run, same_on_all_hosts
 from jaxsur.priors import Prior
+from jaxsur.results._recipe import Recipe
 from jaxsur.results.draws import describe_size
 from jaxsur.results.fit import Fit
 from jaxsur.results.parameters import Block, system_blocks
@@ -38,6 +39,7 @@ class Model(Generic[Result]):
     _cautions: Sequence[str] = ()
     _design: Design
     _prior: Prior
+    _recipe: Recipe
 
     @property
     def prior(self) -> Prior:
@@ -147,6 +149,10 @@ class Model(Generic[Result]):
             model=self,
             quiet=True,
         )
+
+    def _whole(self) -> Self:
+        """The model itself. The stand-in of a fit that was loaded only in part refuses this."""
+        return self
 
     def _blocks(self) -> tuple[Block, ...]:
         return system_blocks(self._design)

@@ -12,6 +12,7 @@ from jaxsur.models._importance import Importance
 from jaxsur.noise import Noise
 from jaxsur.noise._base import Serial
 from jaxsur.priors import Prior, RecursiveConjugate, Weak
+from jaxsur.results._recipe import recorded
 from jaxsur.results.structural import StructuralFit
 from jaxsur.samplers import recursive
 from jaxsur.samplers.constraints import Constraints
@@ -38,6 +39,7 @@ class SEM(Companions, Hybrid, Importance):
 
     _result = StructuralFit
 
+    @recorded
     def __init__(
         self,
         equations: Mapping[Any, str] | Sequence[str] | str,

@@ -13,6 +13,7 @@ from jaxsur.models._model import Drawn, Model
 from jaxsur.models._run import checked_run
 from jaxsur.priors import Jeffreys, Prior, SpikeSlab, Weak
 from jaxsur.priors._default import _WEAK_SPREAD
+from jaxsur.results._recipe import recorded
 from jaxsur.results.selection import SparseFit
 from jaxsur.samplers.driver import Run
 from jaxsur.samplers.runtime import serial_blas
@@ -40,6 +41,7 @@ class SparseSUR(Model[SparseFit]):
     _methods = ("auto", *_SAMPLERS)
     _result = SparseFit
 
+    @recorded
     def __init__(
         self,
         equations: Mapping[Any, str] | Sequence[str] | str,
@@ -54,6 +56,7 @@ class SparseSUR(Model[SparseFit]):
         self._prepare(design, always, prior)
 
     @classmethod
+    @recorded
     def from_panel(
         cls,
         formula: str,
@@ -72,6 +75,7 @@ class SparseSUR(Model[SparseFit]):
         return model
 
     @classmethod
+    @recorded
     def from_arrays(
         cls,
         y: Any,

@@ -6,6 +6,7 @@ from typing import Any, Self
 from jaxsur.models._hybrid import Hybrid
 from jaxsur.noise import Noise
 from jaxsur.priors import Jeffreys, Prior
+from jaxsur.results._recipe import recorded
 from jaxsur.spec import build
 
 
@@ -22,6 +23,7 @@ class SUR(Hybrid):
     A model is checked when it is built and never changes afterwards.
     """
 
+    @recorded
     def __init__(
         self,
         equations: Mapping[Any, str] | Sequence[str] | str,
@@ -38,6 +40,7 @@ class SUR(Hybrid):
         self._prepare(design, Jeffreys() if prior is None else prior, restrictions, noise)
 
     @classmethod
+    @recorded
     def from_panel(
         cls,
         formula: str,
@@ -60,6 +63,7 @@ class SUR(Hybrid):
         return model
 
     @classmethod
+    @recorded
     def from_arrays(
         cls,
         y: Any,

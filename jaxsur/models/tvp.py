@@ -11,6 +11,7 @@ from jaxsur.models import _drift
 from jaxsur.models._model import Model
 from jaxsur.priors import Jeffreys, Prior, Weak
 from jaxsur.priors._drifting import Drifting
+from jaxsur.results._recipe import recorded
 from jaxsur.results.drifting import DriftingFit
 from jaxsur.results.parameters import Block, system_blocks
 from jaxsur.samplers import drift_importance
@@ -50,6 +51,7 @@ class TVP(Model[DriftingFit]):
     _methods = ("auto", "dmc", "gibbs", "nuts")
     _result = DriftingFit
 
+    @recorded
     def __init__(
         self,
         equations: Mapping[Any, str] | Sequence[str] | str,
@@ -81,6 +83,7 @@ class TVP(Model[DriftingFit]):
         )
 
     @classmethod
+    @recorded
     def from_panel(
         cls,
         formula: str,
@@ -98,6 +101,7 @@ class TVP(Model[DriftingFit]):
         return model
 
     @classmethod
+    @recorded
     def from_arrays(
         cls, y: Any, xs: Iterable[Any], *, missing: str = "drop", **options: Any
     ) -> Self:

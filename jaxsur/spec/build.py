@@ -330,6 +330,7 @@ def _assemble(
         formulas=tuple(equation.formula for equation in equations),
         response_specs=tuple(response_specs),
         regressor_specs=tuple(x.spec for x in regressors),
+        columns=frozenset(k for e in equations for k in (*e.response.lags, *e.regressors.lags)),
     )
     return cells.apply(design)
 

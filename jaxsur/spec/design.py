@@ -49,6 +49,7 @@ class Design:
     known_xs: tuple[np.ndarray, ...] = ()
     # Whether each row of the table, or time of a panel, is used, by its label. None if all are.
     kept: pd.Series | None = None
+    columns: frozenset[str] = frozenset()  # those of the table that the formulas read
 
     @property
     def counts(self) -> np.ndarray:

@@ -1,0 +1,39 @@
+"""`jaxsur predict`: predictions and forecasts from a saved fit."""
+
+import argparse
+from typing import Any
+
+from jaxsur.cli import _read, _sampling, _summary
+from jaxsur.errors import SpecificationError
+from jaxsur.models.storage import load
+from jaxsur.results.exports import table_text
+from jaxsur.results.summaries import LEVELS, check_levels
+
+
+def register(commands: Any) -> None:
+    about = "predict or forecast from a saved fit"
+    parser = commands.add_parser("predict", help=about, description=about)
+    _summary.add_options(parser)
+    add = parser.add_argument
+    add("data", metavar="NEW_DATA", nargs="?", help="- for stdin; default: the fit's own rows")
+    add("--steps", type=_sampling.count, metavar="N", help="forecast the N periods after the fit")
+    add("--seed", type=int, metavar="S", help="default: the fit's")
+    _read.add_options(parser)
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    levels = check_levels(LEVELS if arguments.levels is None else arguments.levels)
+    fit, data = load(arguments.fit, trusted=arguments.trusted), None
+    if arguments.data is not None:
+        if not fit._design.formulas:
+            raise SpecificationError(
+                f"{arguments.fit} was fitted to arrays, so a table cannot give its new rows. "
+                "In Python, call jaxsur.load(path).predict([x0, x1, ...])."
+            )
+        data = _read.read(arguments, arguments.data, text_column=fit._design.entity)
+    if arguments.steps is None:
+        prediction = fit.predict(data, seed=arguments.seed)
+    else:
+        prediction = fit.forecast(arguments.steps, data, seed=arguments.seed)
+    print(table_text(prediction.summary(levels), arguments.format))

@@ -1,0 +1,251 @@
+"""Restore a saved fit, by calling its model's constructor again on the stored data."""
+
+import inspect
+import os
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsur.errors import JaxsurError, JaxsurWarning, SpecificationError, _warn
+from jaxsur.models import _stored
+from jaxsur.models._absent import Absent
+from jaxsur.models.many import _catching
+from jaxsur.models.sem import SEM
+from jaxsur.models.sparse import SparseSUR
+from jaxsur.models.sur import SUR
+from jaxsur.models.tvp import TVP
+from jaxsur.priors import Custom, Weak
+from jaxsur.priors._plain import from_plain
+from jaxsur.results import _netcdf
+from jaxsur.results._codec import series
+from jaxsur.results._recipe import Recipe, describe
+from jaxsur.results.fit import Fit
+from jaxsur.spec.allowlist import allowlist_only
+from jaxsur.spec.design import Design
+
+_FAMILIES: dict[str, Any] = {"SUR": SUR, "SEM": SEM, "TVP": TVP, "SparseSUR": SparseSUR}
+_CONSTRUCTORS: dict[str, Callable[..., Any]] = _FAMILIES | {
+    f"{name}.{method}": getattr(family, method)
+    for name, family in _FAMILIES.items()
+    for method in ("from_panel", "from_arrays")
+    if hasattr(family, method)
+}
+_ROUNDING = 1e-9  # of a column's largest value: libraries and processors differ in the last bits
+
+
+def load(
+    path: str | os.PathLike[str], *, trusted: bool = False, prior: Custom | None = None
+) -> Fit:
+    """The fit that `fit.save` wrote. Its warnings are issued again.
+
+    Formulas run Python, so only with `trusted=True` may they leave the allowlist. A file cannot
+    hold the function of a `priors.Custom`: pass that prior again as `prior`. Without these the
+    fit still loads, and only what needs the formulas or the function raises an error.
+    """
+    if not isinstance(trusted, bool):
+        raise SpecificationError(f"trusted must be True or False, not {trusted!r}.")
+    document = _netcdf.read(path)
+    try:
+        saved = _Saved(document, os.fspath(path))
+        fit = saved.fit(saved.model(trusted, prior))
+    except JaxsurError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise _netcdf.damaged(path, repr(error)) from error
+    fit._announce()
+    return fit
+
+
+class _Saved:
+    def __init__(self, document: Mapping[str, Any], path: str) -> None:
+        self._document, self._path = document, path
+        self._constructor, self._arguments = document["constructor"], document["arguments"]
+        self._family = _FAMILIES[self._constructor.partition(".")[0]]
+        self._design = _stored.design(document["design"])
+        self._printed = document["printed"]
+        data = document["data"] or {"columns": None, "index": None}
+        self._recipe = Recipe(self._constructor, self._arguments, data["columns"], data["index"])
+
+    def fit(self, model: Any) -> Fit:
+        """Not by its constructor, which would judge the draws afresh and may need the prior."""
+        document, sample = self._document, _stored.sample(self._document["sample"])
+        fit: Fit = object.__new__(self._family._result)
+        fit.method, fit.seed = document["method"], document["seed"]
+        fit.warnings = tuple(document["warnings"])
+        fit._model, fit._design, fit._sample = model, model._design, sample
+        fit._reason, fit._prior = self._printed["reason"], self._printed["prior"]
+        fit._blocks = tuple(map(_stored.block, document["parameters"]))
+        fit._quantiles, fit._orders = {}, document["moment_orders"]
+        fit._health = None if sample.chains else (sample.totals or sample).health
+        fit._versions = document["versions"]
+        if document["resampled"] is not None:
+            fit._positions = document["resampled"]
+        return fit
+
+    def model(self, trusted: bool, prior: Custom | None) -> Any:
+        custom = self._arguments["prior"]["type"] == "Custom"
+        if prior is not None:
+            self._check_prior(prior)
+        elif custom:
+            return self._without_prior(self._restored(trusted, Weak()))
+        return self._restored(trusted, prior)
+
+    def _check_prior(self, prior: Any) -> None:
+        stored = self._arguments["prior"]
+        if stored["type"] != "Custom":
+            raise SpecificationError(
+                f"{self._path} holds its own prior, {self._printed['prior']}. Leave out prior=."
+            )
+        wanted = {key: stored[key] for key in ("proper", "df", "scale")}
+        if not isinstance(prior, Custom) or any(describe(prior)[k] != wanted[k] for k in wanted):
+            raise SpecificationError(
+                f"prior must be the priors.Custom that was fitted, with the function "
+                f"{stored['log_density']} and {wanted}, not {prior!r}."
+            )
+
+    def _restored(self, trusted: bool, prior: Any) -> Any:
+        try:
+            with _quietly(), nullcontext() if trusted else allowlist_only():
+                model = _CONSTRUCTORS[self._constructor](**self._options(prior) | self._data())
+        except JaxsurError as error:
+            if not trusted and self._design.formulas and isinstance(error, SpecificationError):
+                return self._without_formulas(
+                    f"This needs the formulas of {self._path}, which were not run. If you trust "
+                    "the file, use jaxsur.load(path, trusted=True) or --trusted. They were "
+                    f"refused thus: {error}",
+                    prior,
+                )
+            problem = f"building its model now fails: {str(error).rstrip('.')}"
+        else:
+            if (changed := self._difference(model)) is None:
+                return model
+            problem = f"its formulas no longer give the {changed} that were fitted"
+        versions = ", ".join(" ".join(pair) for pair in self._document["versions"].items())
+        reason = (
+            f"{self._path} keeps its draws and summaries, but cannot predict new rows, because "
+            f"{problem}. Fit the model again, or load it with the versions that made it: "
+            f"{versions}."
+        )
+        _warn(reason, JaxsurWarning)
+        return self._without_formulas(reason, prior)
+
+    def _options(self, prior: Any) -> dict[str, Any]:
+        options = dict(self._arguments)
+        options["prior"] = from_plain("prior", options["prior"]) if prior is None else prior
+        if "noise" in options:
+            options["noise"] = from_plain("noise", options["noise"])
+        return options
+
+    def _data(self) -> dict[str, Any]:
+        if self._recipe.columns is None:
+            return _arrays(self._design)
+        columns = {name: series(values) for name, values in self._recipe.columns.items()}
+        frame = pd.DataFrame(columns, pd.RangeIndex(len(self._recipe.rows)), copy=False)
+        return {"data": frame.set_axis(self._recipe.rows)}
+
+    def _difference(self, model: Any) -> str | None:
+        """What differs between a rebuilt model's numbers and those that were fitted."""
+        old, new = self._design, model._design
+        if (old.labels, old.responses, old.terms) != (new.labels, new.responses, new.terms):
+            return "terms"
+        if not old.index.equals(new.index):
+            return "rows"
+        pairs = {
+            "responses": (old.y, new.y),
+            "weights": (old.weights, new.weights),
+            "observed cells": (old.observed, new.observed),
+        }
+        matrices = zip(old.labels, old.known_xs or old.xs, new.known_xs or new.xs, strict=True)
+        pairs |= {f"regressors of {label!r}": (before, now) for label, before, now in matrices}
+        if (stored := self._document["structure"]) is not None:
+            built = model._structure
+            names = [*stored["endogenous"], *stored["predetermined"]]
+            if names != [*built.endogenous, *built.predetermined]:
+                return "variables"
+            pairs["variables"] = stored["values"], built.values
+            pairs["identities"] = stored["fixed"], built.fixed
+        return next((name for name, pair in pairs.items() if not _close(*pair)), None)
+
+    def _without_formulas(self, reason: str, prior: Any) -> Any:
+        """The model on the stored design, which does all but evaluate a formula."""
+        specs: Any = (Absent(reason),) * len(self._design.formulas)
+        design = replace(self._design, response_specs=specs, regressor_specs=specs)
+        model = object.__new__(self._family)
+        if (stored := self._document["structure"]) is not None:
+            model._structure = _stored.structure(stored, design)
+        taken = inspect.signature(model._prepare).parameters
+        try:
+            with _quietly():
+                options = self._options(prior)
+                model._prepare(design, **{key: options[key] for key in options if key in taken})
+        except JaxsurError:  # a later release refuses the model; the draws still stand
+            return self._partial(reason, _design=design, _structure=vars(model).get("_structure"))
+        model._recipe = self._recipe
+        return model
+
+    def _without_prior(self, model: Any) -> Absent:
+        """All that a model built under another prior has in common with the one that was fitted."""
+        reason = (
+            f"This needs the function of the prior {self._printed['prior']}, which a file cannot "
+            "hold. Pass the same prior again: jaxsur.load(path, prior=priors.Custom(...))."
+        )
+        shared = ("_design", "_data", "_noise", "_restrictions", "_identification", "_tails")
+        known = {name: vars(model)[name] for name in shared if name in vars(model)}
+        return self._partial(
+            reason,
+            _structure=vars(model).get("_structure"),
+            _prior=Absent(reason, _describe=partial(str, self._printed["prior"])),
+            _resolved=Absent(reason, coefficients=Absent(reason, normal=False)),
+            **known,
+        )
+
+    def _partial(self, reason: str, **known: Any) -> Absent:
+        assumptions = partial(list, [tuple(pair) for pair in self._printed["assumptions"]])
+        text = self._printed["model"]
+        return Absent(reason, text, _recipe=self._recipe, _assumptions=assumptions, **known)
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """The user heard of dropped rows when the model was first built."""
+    with _catching, warnings.catch_warnings(action="ignore"):
+        yield
+
+
+def _close(old: np.ndarray | None, new: np.ndarray | None) -> bool:
+    if old is None or new is None or old.shape != new.shape:
+        return old is new
+    if np.array_equal(old, new):
+        return True
+    return old.dtype != bool and bool((abs(old - new) <= _ROUNDING * abs(old).max(axis=0)).all())
+
+
+def _arrays(design: Design) -> dict[str, Any]:
+    """Arguments for which `from_arrays` gives this design, down to its count of dropped rows."""
+    y, xs, weights = design.y, design.known_xs or design.xs, design.weights
+    if design.observed is not None and design.imputable is not None:
+        y, known = np.where(design.observed, y, np.nan), (design.observed | design.imputable).T
+        xs = tuple(
+            x if rows.all() else np.where(rows[:, None], x, np.nan)
+            for x, rows in zip(xs, known, strict=True)
+        )
+    if design.kept is not None:
+        kept = design.kept.to_numpy()
+
+        def padded(values: np.ndarray, filler: float) -> np.ndarray:
+            result = np.full_like(values, filler, shape=(len(kept), *values.shape[1:]))
+            result[kept] = values
+            return result
+
+        distinct = {key: padded(x, 0) for key, x in {id(x): x for x in xs}.items()}
+        y, xs = padded(y, np.nan), tuple(distinct[id(x)] for x in xs)
+        if weights is not None:  # rows of weight zero do not count as dropped
+            weights = padded(weights, 0)
+            weights[np.flatnonzero(~kept)[: design.dropped]] = 1
+    return {"y": y, "xs": xs} | ({} if weights is None else {"weights": weights})
