@@ -31,10 +31,12 @@ class Plots(Draws):
             _estimates.forest(self, main, limit=24)
         if self._selects:
             _estimates.inclusion(self, upper, limit=12)
-        elif _estimates.correlated(self) and len(self._design.labels) <= 20:
+        elif _estimates.correlated(self) and 3 < len(self._design.labels) <= 20:
             _estimates.correlations(self, upper)
         else:
-            _densities.densities(self, upper, None, True, simulate=False, limit=6)
+            pairs = [name for name in self._parameters if name.startswith("corr[")]
+            names = pairs if 0 < len(pairs) <= 3 else None
+            _densities.densities(self, upper, names, True, simulate=False, limit=6)
         if self._sample.chains is None:
             _sampling.weights(self, lower)
         else:

@@ -75,7 +75,7 @@ def _posterior(fit: Any, axes: Any, name: str) -> np.ndarray | None:
         density = fit.density(name)["density"] if share == 1 else share * smooth(fit, draws)
     except SpecificationError:
         fixed = np.ptp(draws) <= 1e-9 * np.abs(draws).max()
-        text = f"fixed at {draws[0]:.6g}" if fixed else "too few distinct draws"
+        text = f"every draw is {draws[0]:.6g}" if fixed else "too few distinct draws"
         axes.text(0.5, 0.5, text, transform=axes.transAxes, ha="center", size=SMALL, color=GREY)
         axes.set_xticks([])
         return None
