@@ -311,6 +311,8 @@ def test_report_of_simultaneous_equations():
     assert "Missing from this page" not in html
     assert "instruments are weak in consump" in top(html)
     assert page.row("consump", "over-identified by 4")
+    stable = float(fit.stability().probability)
+    assert float(page.row("the system is stable")[1]) == pytest.approx(stable, abs=1e-4)
     shown = [row for row in page.rows if row[:2] == ["govExp", "gnp"]]
     impact, final = (np.median(_effect(fit, kind)) for kind in ("impact", "long-run"))
     assert [float(row[-3]) for row in shown] == pytest.approx([impact, final], rel=0.05)

@@ -49,7 +49,7 @@ def _character(mark: str, unicode: bool) -> str:
         return _ESCAPES[mark]
     if mark.isascii() or unicode:
         return mark
-    base, *accents = unicodedata.normalize("NFD", mark)
+    base, *accents = list(unicodedata.normalize("NFD", mark))
     if mark in _T1_LETTERS:
         return rf"\UseTextSymbol{{T1}}{{\{_T1_LETTERS[mark]}}}"
     if base.isascii() and accents == ["\N{COMBINING OGONEK}"]:

@@ -3,15 +3,12 @@
 import base64
 import copy
 import io
-import platform
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from importlib.metadata import version
 from typing import Any, NamedTuple
 
-from jaxsur._version import __version__
 from jaxsur.errors import JaxsurWarning
 from jaxsur.results import _html, _sections, _verdict
 
@@ -68,7 +65,6 @@ def page(fit: Any, title: str | None) -> str:
         findings.doubts.append(f"The simulation fails the checks below on {' and '.join(failed)}.")
     sections, plots = list(_tables(fit, findings)), _plots(fit, findings)
     family = "Posterior" if fit._model is None else repr(fit._model).partition(":")[0]
-    libraries = [f"{name} {version(name)}" for name in ("jax", "numpy", "pandas", "matplotlib")]
     return _html.render(
         "report.html",
         title=f"{family} fit" if title is None else title,
@@ -79,7 +75,7 @@ def page(fit: Any, title: str | None) -> str:
         facts=fit._facts(),
         sections=sections,
         plots=plots,
-        versions=[f"jaxsur {__version__}", *libraries, f"Python {platform.python_version()}"],
+        versions=[f"{name} {version}" for name, version in fit.versions.items()],
     )
 
 

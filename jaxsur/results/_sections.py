@@ -110,10 +110,9 @@ def _structure(fit: Any) -> Iterator[Planned]:
     if lags.system_lags(fit._structure):
         yield Planned(
             "Stability",
-            "Shocks die out if the modulus of the dominant root is below 1. The mean of "
-            "'oscillates' is the probability that they do so in cycles.",
+            "In a stable system the effect of a shock dies out.",
             "fit.stability()",
-            lambda: fit.stability().root,
+            lambda: _stability(fit.stability()),
         )
         yield Planned(
             "Long-run multipliers",
@@ -122,6 +121,14 @@ def _structure(fit: Any) -> Iterator[Planned]:
             'fit.multipliers("long-run").summary()',
             lambda: _effects(fit.multipliers("long-run"), moments=True).filter(regex="^q|^ess"),
         )
+
+
+def _stability(stability: Any) -> pd.DataFrame:
+    rows = {
+        "the system is stable": (float(stability.probability), stability.probability.mcse),
+        "its dominant root oscillates": tuple(stability.root.loc["oscillates", ["mean", "mcse"]]),
+    }
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["probability", "mcse"])
 
 
 def _effects(effects: Any, moments: bool = False) -> pd.DataFrame:
