@@ -39,9 +39,12 @@ def test_summary_repeats_what_fit_printed(run, format):
 
 
 def test_summary_gives_warnings_apart_from_the_table(run):
-    status, out, err = run("summary", str(FOLDER / ".json.nc"), "--format", "json")
-    assert (status, err.count("jaxsur: warning")) == (0, len(json.loads(out)["warnings"]))
-    assert err
+    fit = load(SAVED)
+    fit.warnings = ("A doubt.",)
+    fit.save("fit.nc")
+    status, out, err = run("summary", "fit.nc", "--format", "json")
+    assert (status, err) == (0, "jaxsur: warning: A doubt.\n")
+    assert json.loads(out)["warnings"] == ["A doubt."]
 
 
 @pytest.mark.slow

@@ -169,10 +169,13 @@ def test_a_model_owns_its_data_and_holds_no_column_twice(path):
     assert specification["arguments"]["prior"] == {"type": "Jeffreys", "power": None}
 
 
-def test_loading_repeats_the_warnings():
+def test_loading_repeats_the_warnings(path):
+    fit = load(FOLDER / "var.nc")
+    fit.warnings = ("One doubt.", "Another.")
+    fit.save(path)
     with pytest.warns(SamplingWarning) as caught:
-        fit = load(FOLDER / ".json.nc")
-    assert tuple(str(each.message) for each in caught) == fit.warnings
+        loaded = load(path)
+    assert tuple(str(each.message) for each in caught) == loaded.warnings == fit.warnings
 
 
 @pytest.mark.parametrize("family", [SUR, SEM])

@@ -143,11 +143,12 @@ class _Saved:
         return options
 
     def _data(self) -> dict[str, Any]:
-        if self._recipe.columns is None:
+        index = self._recipe.rows
+        if self._recipe.columns is None or index is None:
             return _arrays(self._design)
         columns = {name: series(values) for name, values in self._recipe.columns.items()}
-        frame = pd.DataFrame(columns, pd.RangeIndex(len(self._recipe.rows)), copy=False)
-        return {"data": frame.set_axis(self._recipe.rows)}
+        frame = pd.DataFrame(columns, pd.RangeIndex(len(index)), copy=False)
+        return {"data": frame.set_axis(index)}
 
     def _difference(self, model: Any) -> str | None:
         """What differs between a rebuilt model's numbers and those that were fitted."""
@@ -206,7 +207,7 @@ class _Saved:
         )
 
     def _partial(self, reason: str, **known: Any) -> Absent:
-        assumptions = partial(list, [tuple(pair) for pair in self._printed["assumptions"]])
+        assumptions = [tuple(pair) for pair in self._printed["assumptions"]].copy
         text = self._printed["model"]
         return Absent(reason, text, _recipe=self._recipe, _assumptions=assumptions, **known)
 

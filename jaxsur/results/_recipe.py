@@ -97,7 +97,7 @@ def _frozen(value: Any) -> Any:
     if isinstance(value, pd.Series | pd.DataFrame):
         return value.copy(deep=True)
     if isinstance(value, np.ma.MaskedArray):
-        return value.astype(np.float64).filled(np.nan)
+        return np.ma.filled(value.astype(np.float64), np.nan)
     if hasattr(value, "__array__"):
         return np.asarray(value).copy()
     return [_frozen(item) for item in value] if isinstance(value, Iterable) else value
