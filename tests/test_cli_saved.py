@@ -4,10 +4,12 @@ import errno
 import io
 import json
 import os
+from functools import wraps
 
 import pandas as pd
 import pytest
 from fixtures.make_format1 import FOLDER, new_rows, quarters
+from oracles import simulate
 from test_saving import invented
 
 from jaxsur import SUR
@@ -24,7 +26,7 @@ FIT = ["fit", "data.csv", "-e", "a ~ x", "-e", "b ~ z"]
 def run(capsys, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("JAXSUR_NO_CACHE", "1")
-    monkeypatch.setattr(SUR, "fit", lambda model, **_: invented(model))
+    monkeypatch.setattr(SUR, "fit", wraps(SUR.fit)(lambda model, **_: invented(model)))
     quarters().to_csv("data.csv", index=False)
     return lambda *arguments: (main(arguments), *capsys.readouterr())
 
@@ -131,3 +133,10 @@ def test_bad_input_is_one_line(run, arguments, message):
     errors = [line for line in err.splitlines() if not line.startswith("jaxsur: warning")]
     assert (status, out, len(errors)) == (2, "", 1)
     assert message in errors[0]
+
+
+def test_a_table_cannot_extend_a_fit_of_arrays(run):
+    invented(SUR.from_arrays(*simulate(0, n=40, sizes=(3, 3)))).save("fit.nc")
+    assert run("predict", "fit.nc")[0] == 0
+    status, _, err = run("predict", "fit.nc", "data.csv")
+    assert (status, "fitted to arrays" in err) == (2, True)

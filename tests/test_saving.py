@@ -199,6 +199,22 @@ def test_formulas_outside_the_allowlist_run_only_if_trusted(family, path, monkey
     np.testing.assert_array_equal(trusted.predict(data).draws, fit.predict(data).draws)
 
 
+@pytest.mark.parametrize("name", ["sparse", "tvp", "var"])
+def test_the_fits_own_rows_need_no_formula(name, monkeypatch):
+    def refuse(*_):
+        raise SpecificationError("Not allowed.")
+
+    fit = load(FOLDER / f"{name}.nc")
+    monkeypatch.setattr("jaxsur.spec.formulas.check_formula", refuse)
+    loaded = load(FOLDER / f"{name}.nc")
+    assert_same(fit, loaded)
+    np.testing.assert_array_equal(loaded.predict().draws, fit.predict().draws)
+    if name == "sparse":
+        pd.testing.assert_frame_equal(loaded.top_models(), fit.top_models())
+    with pytest.raises(SpecificationError, match="trusted=True"):
+        loaded.forecast(3, new_rows(name))
+
+
 @pytest.mark.parametrize("family", [SUR, SEM])
 def test_a_custom_prior_is_needed_only_by_what_evaluates_it(family, path):
     data = quarters()

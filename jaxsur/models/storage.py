@@ -175,7 +175,8 @@ class _Saved:
 
     def _without_formulas(self, reason: str, prior: Any) -> Any:
         """The model on the stored design, which does all but evaluate a formula."""
-        specs: Any = (Absent(reason),) * len(self._design.formulas)
+        stored = self._document["design"]["columns_of_terms"]
+        specs: Any = tuple(Absent(reason, term_indices=columns) for columns in stored)
         design = replace(self._design, response_specs=specs, regressor_specs=specs)
         model = object.__new__(self._family)
         if (stored := self._document["structure"]) is not None:

@@ -120,6 +120,10 @@ def _design(design: Design) -> dict[str, Any]:
         "responses": list(design.responses),
         "terms": [list(terms) for terms in design.terms],
         "formulas": list(design.formulas),
+        "columns_of_terms": [
+            {str(term): list(columns) for term, columns in spec.term_indices.items()}
+            for spec in design.regressor_specs
+        ],
         "y": design.y,
         "matrices": list(distinct.values()),
         "matrix_of_equation": [places[id(x)] for x in regressors],
