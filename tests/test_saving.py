@@ -299,12 +299,13 @@ def test_damage_is_refused_or_harmless(path):
     assert refused > 10
 
 
-def test_a_full_disk_leaves_the_old_file(path):
+@pytest.mark.parametrize("room", [100, 3000, 9000, 30_000])
+def test_a_full_disk_leaves_the_old_file(path, room):
     resource = pytest.importorskip("resource")
     fit, limits = load(FOLDER / "sem.nc"), resource.getrlimit(resource.RLIMIT_FSIZE)
     path.write_text("old")
     try:
-        resource.setrlimit(resource.RLIMIT_FSIZE, (9000, limits[1]))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
         with pytest.raises(OSError, match="too large"):
             fit.save(path)
     finally:

@@ -36,7 +36,8 @@ class Posterior(NamedTuple):
 def write(path: Path, posterior: Posterior, document: Mapping[str, Any]) -> None:
     import h5netcdf
 
-    with atomic_path(_checked(path)) as partial, _Output(partial, "r+") as output:
+    with atomic_path(_checked(path)) as partial, io.FileIO(partial, "r+") as disk:
+        output = _Output(disk)
         with h5netcdf.File(output, "w") as file:
             file.attrs["jaxsur_format"] = np.int32(FORMAT)
             file.attrs["jaxsur_version"] = np.bytes_(__version__)
@@ -55,27 +56,39 @@ def _checked(path: Any) -> Path:
     return os.path.expanduser(path)
 
 
-class _Output(io.FileIO):
-    """Keeps a failure, such as a full disk, from HDF5, which could not then close the file."""
+class _Output:
+    """Keeps a failure, such as a full disk, from HDF5, which could not then close the file.
 
-    failure: OSError | None = None
+    HDF5 reads back what it wrote, so after a failure the file is finished in memory.
+    """
+
+    def __init__(self, disk: io.FileIO) -> None:
+        self._file: Any = disk
+        self.failure: OSError | None = None
+
+    def __getattr__(self, name: str) -> Any:
+        getattr(self._file, name)  # so that a name which files lack is an AttributeError
+        return lambda *arguments: getattr(self._file, name)(*arguments)
 
     def write(self, data: Any) -> int:
         rest = memoryview(data).cast("B")
         size = len(rest)
-        try:
-            while len(rest) and self.failure is None:
-                rest = rest[super().write(rest) :]
-        except OSError as error:
-            self.failure = error
+        while len(rest):
+            rest = rest[self._attempt("write", rest) :]
         return size
 
     def truncate(self, size: int | None = None) -> int:
+        return self._attempt("truncate", size)
+
+    def _attempt(self, name: str, argument: Any) -> int:
         try:
-            return super().truncate(size)
+            return int(getattr(self._file, name)(argument))
         except OSError as error:
-            self.failure = self.failure or error
-            return 0
+            position = self._file.tell()
+            self._file.seek(0)
+            self._file, self.failure = io.BytesIO(self._file.read()), error
+            self._file.seek(position)
+            return int(getattr(self._file, name)(argument))
 
 
 class _Writer:
