@@ -10,8 +10,8 @@ import pandas as pd
 import jaxsur
 from benchmarks import _error, bayesm, problems
 from benchmarks.measure import Posterior
-from jaxsur.results.parameters import system_blocks
-from jaxsur.results.summaries import Layout, normalise
+from jaxsur.results.summaries.parameters import system_blocks
+from jaxsur.results.summaries.statistics import Layout, normalise
 from tests import enumeration
 
 SAMPLERS = ("dmc", "gibbs", "nuts", "bayesm")

@@ -16,12 +16,15 @@ from benchmarks import measure, problems
 from benchmarks.measure import Effort, Tables
 from jaxsur.kernels._elementary import open_uniform, split
 from jaxsur.kernels._variates import normal
-from jaxsur.samplers import coefficients_first, covariance_first, dmc, sample
-from jaxsur.samplers.driver import Run, chunk_size, run_chunks
-from jaxsur.samplers.importance import Scheme
-from jaxsur.samplers.runtime import serial_blas
-from jaxsur.samplers.student import StudentT
-from jaxsur.samplers.wishart import Wishart
+from jaxsur.runtime import sample
+from jaxsur.runtime.chunks import chunk_size, run_chunks
+from jaxsur.runtime.driver import Run
+from jaxsur.runtime.machine import serial_blas
+from jaxsur.samplers import auto
+from jaxsur.samplers.importance import coefficients_first, covariance_first
+from jaxsur.samplers.importance.calibration import Scheme
+from jaxsur.samplers.proposals.student import StudentT
+from jaxsur.samplers.proposals.wishart import Wishart
 
 _PHASES = ("mode", "pilots", "refits", "draws", "checks")
 
@@ -59,7 +62,7 @@ def _above_floor(model: jaxsur.SUR, effort: Effort) -> dict[str, object]:
             return measure.timed(run_chunks, floor, None, size, Run(draws, 0, progress=False))[0]
 
     with serial_blas():
-        scheme = dmc.calibrated(model._posterior, Run(1, 0)).scheme
+        scheme = auto.calibrated(model._posterior, Run(1, 0)).scheme
     floor = Floor.of(scheme, len(model.coefficient_names), len(model.labels))
     # The floor has the better of the sampler's chunk size and the one that suits its own arrays.
     sizes = {scheme.size, chunk_size(floor.normals)}

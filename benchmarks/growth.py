@@ -11,7 +11,7 @@ import jaxsur
 from benchmarks import _error, _plots, bayesm, measure
 from benchmarks.measure import Posterior, Tables
 from benchmarks.problems import Arrays, simulated
-from jaxsur.results.summaries import Layout
+from jaxsur.results.summaries.statistics import Layout
 
 _COSTS = ["µs a draw", "ESS/s", "peak MB"]
 _SHORTEST_SECONDS = 0.2  # of all the fits that are timed at one size

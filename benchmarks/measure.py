@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsur import SamplingWarning
-from jaxsur.results.summaries import Layout, moments, tabulate
+from jaxsur.results.summaries.statistics import Layout, moments, tabulate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,8 +8,8 @@ import pandas as pd
 import jaxsur
 from benchmarks import _smith_kohn
 from benchmarks.measure import Tables, timed
-from jaxsur.results.summaries import Layout, moments, tabulate
-from jaxsur.samplers.runtime import cores, serial_blas
+from jaxsur.results.summaries.statistics import Layout, moments, tabulate
+from jaxsur.runtime.machine import cores, serial_blas
 from replicate.selection import BETA, simulate
 
 _SWEEPS = 10_000

@@ -27,14 +27,14 @@ try:
     from jaxsur.models.storage import load
     from jaxsur.models.sur import SUR
     from jaxsur.models.tvp import TVP
-    from jaxsur.results.comparison import compare
-    from jaxsur.results.drifting import DriftingFit
-    from jaxsur.results.evidence import partial_bayes_factor
+    from jaxsur.results.comparison.compare import compare
+    from jaxsur.results.comparison.evidence import partial_bayes_factor
+    from jaxsur.results.families.drifting import DriftingFit
+    from jaxsur.results.families.selection import SparseFit
+    from jaxsur.results.families.structural import StructuralFit
     from jaxsur.results.fit import Fit
     from jaxsur.results.many import Fits
-    from jaxsur.results.prediction import Prediction
-    from jaxsur.results.selection import SparseFit
-    from jaxsur.results.structural import StructuralFit
+    from jaxsur.results.prediction.row_draws import Prediction
     from jaxsur.spec.files import read_table
 finally:
     if _collecting:

@@ -12,9 +12,9 @@ from jaxsur.models.sur import SUR
 from jaxsur.noise import Noise
 from jaxsur.noise._base import Serial
 from jaxsur.priors import Prior, Weak
-from jaxsur.results.curves import POINTS, bands, stretches
 from jaxsur.results.fit import Fit
-from jaxsur.results.summaries import LEVELS, check_levels
+from jaxsur.results.summaries.curves import POINTS, bands, stretches
+from jaxsur.results.summaries.statistics import LEVELS, check_levels
 from jaxsur.spec.arguments import choice, whole
 from jaxsur.spec.bonds import Columns, read_bonds
 from jaxsur.spec.build import _listed

@@ -14,7 +14,7 @@ import pandas as pd
 
 import jaxsur
 from jaxsur import priors
-from jaxsur.samplers.driver import Run
+from jaxsur.runtime.driver import Run
 from replicate import _growth
 
 _VAGUE = 1e6

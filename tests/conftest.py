@@ -3,13 +3,13 @@ from functools import partial
 import jax
 import pytest
 
-from jaxsur.samplers import runtime
+from jaxsur.runtime import machine
 
 
 @pytest.fixture
 def lowered_for_cuda(monkeypatch):
     """A function that lowers for CUDA every program that the test has run, and counts them."""
-    programs, compile_for_host = set(), runtime._compile
+    programs, compile_for_host = set(), machine._compile
 
     def record(*program):
         programs.add(program)
@@ -27,5 +27,5 @@ def lowered_for_cuda(monkeypatch):
             assert "outfeed" not in text
         return len(programs)
 
-    monkeypatch.setattr(runtime, "_compile", record)
+    monkeypatch.setattr(machine, "_compile", record)
     return lower

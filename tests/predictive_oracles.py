@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special, stats
 
 from jaxsur import Fit
-from jaxsur.samplers.sample import Sample
+from jaxsur.runtime.sample import Sample
 
 OMEGA = np.array([[1.0, 0.7, -0.3], [0.7, 2.0, 0.4], [-0.3, 0.4, 0.5]])
 

@@ -7,7 +7,10 @@ import re
 from pathlib import Path
 
 import jaxsur
-from jaxsur.results import classical, criteria, effects, evidence, prediction, prior, statements
+from jaxsur.results.comparison import criteria, evidence
+from jaxsur.results.families import classical, effects, prior
+from jaxsur.results.prediction import row_draws
+from jaxsur.results.summaries import statements
 
 PAGE = Path(__file__).parent.parent / "docs" / "api.md"
 # Types that are returned but not exported.
@@ -18,7 +21,7 @@ RETURNED = [
     effects.Effects,
     effects.Stability,
     evidence.LogEstimate,
-    prediction.RowDraws,
+    row_draws.RowDraws,
     prior.PriorDraws,
     statements.Probability,
 ]

@@ -27,8 +27,8 @@ from benchmarks import (
 from benchmarks._families import FAMILIES
 from benchmarks.measure import Posterior, Profile
 from jaxsur.kernels import _elementary
-from jaxsur.results.summaries import Layout
-from jaxsur.samplers import coefficients_first, covariance_first
+from jaxsur.results.summaries.statistics import Layout
+from jaxsur.samplers.importance import coefficients_first, covariance_first
 
 
 def replicates(kind, law, count=150, draws=4000):

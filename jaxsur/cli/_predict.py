@@ -6,8 +6,8 @@ from typing import Any
 from jaxsur.cli import _read, _sampling, _summary
 from jaxsur.errors import SpecificationError
 from jaxsur.models.storage import load
-from jaxsur.results.exports import table_text
-from jaxsur.results.summaries import LEVELS, check_levels
+from jaxsur.results.export.exports import table_text
+from jaxsur.results.summaries.statistics import LEVELS, check_levels
 
 
 def register(commands: Any) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 from jaxsur.cli import _files, _sampling
 from jaxsur.cli._output import FORMATS
 from jaxsur.models.storage import load
-from jaxsur.results.summaries import check_levels
+from jaxsur.results.summaries.statistics import check_levels
 
 
 def register(commands: Any) -> None:

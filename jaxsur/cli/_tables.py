@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from jaxsur.cli._folder import TABLES, Folder
-from jaxsur.results._records import as_text
+from jaxsur.results.export.records import as_text
 
 _STATUS = ("status", "seed", "method", "rows", "warnings", "error")
 

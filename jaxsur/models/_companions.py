@@ -7,13 +7,13 @@ import pandas as pd
 
 from jaxsur.errors import SpecificationError
 from jaxsur.models._system import System
+from jaxsur.posterior.priors.multipliers import Pattern, Structural
+from jaxsur.posterior.standardise import Standardised
 from jaxsur.priors import Custom
 from jaxsur.priors._base import Resolved
-from jaxsur.results.classical import ChiSquareTest, ClassicalFit
-from jaxsur.results.simultaneous import Estimators
-from jaxsur.samplers.multipliers import Pattern, Structural
-from jaxsur.samplers.runtime import serial_blas
-from jaxsur.samplers.standardise import Standardised
+from jaxsur.results.families.classical import ChiSquareTest, ClassicalFit
+from jaxsur.results.families.system_estimates import Estimators
+from jaxsur.runtime.machine import serial_blas
 from jaxsur.spec.design import Design
 from jaxsur.spec.simultaneous import _LAG
 from jaxsur.spec.structure import Structure

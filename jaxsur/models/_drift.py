@@ -10,10 +10,10 @@ import pandas as pd
 from scipy.special import betaln, multigammaln
 
 from jaxsur.errors import SpecificationError, _suggest
+from jaxsur.posterior.state_space import Spread, StateSpace
 from jaxsur.priors._default import _WEAK_SPREAD
 from jaxsur.priors._drifting import Drifting
 from jaxsur.priors._values import freeze, is_matrix, positions, square
-from jaxsur.samplers.state_space import Spread, StateSpace
 from jaxsur.spec.design import Design
 
 

@@ -9,16 +9,16 @@ import pandas as pd
 
 from jaxsur.errors import SpecificationError
 from jaxsur.models._system import System
+from jaxsur.posterior.errors.jacobian import Feedback
+from jaxsur.posterior.errors.normal import NormalErrors
+from jaxsur.posterior.priors.gaussian import GaussianPrior
 from jaxsur.priors import RecursiveConjugate
 from jaxsur.results.fit import Fit
-from jaxsur.samplers import covariance_first, hybrid
-from jaxsur.samplers.driver import Run
-from jaxsur.samplers.gaussian_prior import GaussianPrior
-from jaxsur.samplers.hybrid_plan import Plan, plan
-from jaxsur.samplers.importance import calibrate
-from jaxsur.samplers.jacobian import Feedback
-from jaxsur.samplers.likelihood import NormalErrors
-from jaxsur.samplers.sample import Sample
+from jaxsur.runtime.driver import Run
+from jaxsur.runtime.sample import Sample
+from jaxsur.samplers.importance import covariance_first, hybrid
+from jaxsur.samplers.importance.calibration import calibrate
+from jaxsur.samplers.importance.hybrid_plan import Plan, plan
 from jaxsur.spec.restrictions import parse_restrictions
 
 _MOST_NAMED = 8

@@ -12,15 +12,15 @@ from jaxsur.models._model import Drawn
 from jaxsur.models._run import checked_run
 from jaxsur.models._system import System
 from jaxsur.noise import Noise
+from jaxsur.posterior.errors.jacobian import Feedback
+from jaxsur.posterior.system import Simultaneous
 from jaxsur.priors import Prior
 from jaxsur.results.fit import Fit
-from jaxsur.samplers import simultaneous
-from jaxsur.samplers.driver import Run
-from jaxsur.samplers.health import PARETO_K_LIMIT, weight_problem
-from jaxsur.samplers.jacobian import Feedback
-from jaxsur.samplers.posterior import Simultaneous
-from jaxsur.samplers.runtime import serial_blas
-from jaxsur.samplers.sample import Sample
+from jaxsur.runtime.driver import Run
+from jaxsur.runtime.health import PARETO_K_LIMIT, weight_problem
+from jaxsur.runtime.machine import serial_blas
+from jaxsur.runtime.sample import Sample
+from jaxsur.samplers.importance import simultaneous
 from jaxsur.spec.arguments import choice, whole
 from jaxsur.spec.design import Design
 from jaxsur.spec.structure import Structure

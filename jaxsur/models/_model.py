@@ -8,14 +8,14 @@ from jaxsur.errors import SpecificationError
 from jaxsur.models._rounds import checked_goal, in_rounds
 from jaxsur.models._run import checked_run, same_on_all_hosts
 from jaxsur.priors import Prior
-from jaxsur.results._recipe import Recipe
 from jaxsur.results.draws import describe_size
 from jaxsur.results.fit import Fit
-from jaxsur.results.parameters import Block, system_blocks
-from jaxsur.samplers.driver import Run
-from jaxsur.samplers.precision import STATISTIC
-from jaxsur.samplers.runtime import serial_blas
-from jaxsur.samplers.sample import Sample
+from jaxsur.results.storage.recipe import Recipe
+from jaxsur.results.summaries.parameters import Block, system_blocks
+from jaxsur.runtime.driver import Run
+from jaxsur.runtime.machine import serial_blas
+from jaxsur.runtime.precision import STATISTIC
+from jaxsur.runtime.sample import Sample
 from jaxsur.spec.arguments import choice
 from jaxsur.spec.design import Design
 

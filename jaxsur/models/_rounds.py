@@ -10,10 +10,10 @@ import numpy as np
 
 from jaxsur.errors import SpecificationError
 from jaxsur.results.draws import Draws
-from jaxsur.results.tally import Tally
-from jaxsur.samplers.driver import Run
-from jaxsur.samplers.runtime import Progress, require_memory
-from jaxsur.samplers.sample import Sample
+from jaxsur.results.summaries.streaming import Tally
+from jaxsur.runtime.driver import Run
+from jaxsur.runtime.machine import Progress, require_memory
+from jaxsur.runtime.sample import Sample
 from jaxsur.spec.arguments import real, whole
 
 _FIRST_ROUND = 10_000  # enough for `auto` to judge the weights, and to place the histograms

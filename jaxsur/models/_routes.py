@@ -9,12 +9,13 @@ from jaxsur.models.sem import SEM
 from jaxsur.models.sparse import _SAMPLERS, SparseSUR
 from jaxsur.models.sur import SUR
 from jaxsur.models.tvp import _MOST_WEIGHTED, TVP
+from jaxsur.posterior.errors.jacobian import Feedback
 from jaxsur.priors import RecursiveConjugate
-from jaxsur.samplers import drift_importance, equationwise, gibbs, many_modes
-from jaxsur.samplers.drift_gibbs import Interweaving
-from jaxsur.samplers.jacobian import Feedback
-from jaxsur.samplers.many_chains import Chains
-from jaxsur.samplers.many_weighted import Family, one_by_one
+from jaxsur.runtime.many_chains import Chains
+from jaxsur.samplers.importance import drifting, many_modes
+from jaxsur.samplers.importance.many_weighted import Family, one_by_one
+from jaxsur.samplers.mcmc import equationwise, gibbs
+from jaxsur.samplers.mcmc.interweaving import Interweaving
 
 METHODS = tuple(dict.fromkeys((*SUR._methods, *SEM._methods, *_SAMPLERS)))
 
@@ -26,7 +27,7 @@ class Route(NamedTuple):
 
 
 _FIXED = Family(many_modes.schemes)
-_DRIFTING = Family(partial(one_by_one, drift_importance.first_scheme), drift_importance._complete)
+_DRIFTING = Family(partial(one_by_one, drifting.first_scheme), drifting._complete)
 
 
 def route(model: Any, method: str) -> Route | None:
@@ -41,7 +42,7 @@ def route(model: Any, method: str) -> Route | None:
             reason = f"{space.dimension} variance parameters are too many to weight"
             return Route("gibbs", Chains(Interweaving(), (space,)), reason * (method == "auto"))
     if isinstance(model, SparseSUR) and method in ("auto", "gibbs"):
-        from jaxsur.samplers.selection_gibbs import prepare
+        from jaxsur.samplers.selection.collapsed_gibbs import prepare
 
         kernel, plan = prepare(model._selection)
         starts = tuple((model._selection._replace(full=np.float64(full)), plan) for full in (0, 1))

@@ -9,14 +9,14 @@ import jax
 import numpy as np
 
 from jaxsur.errors import SpecificationError
-from jaxsur.samplers.devices import (
+from jaxsur.runtime.devices import (
     Devices,
     across_hosts,
     device_memory,
     from_every_host,
     local_devices,
 )
-from jaxsur.samplers.driver import Run
+from jaxsur.runtime.driver import Run
 from jaxsur.spec.arguments import choice, whole
 
 

@@ -1,14 +1,14 @@
-"""The parts of a fit, from the document that `jaxsur.results.saving` writes."""
+"""The parts of a fit, from the document that `jaxsur.results.storage.saving` writes."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxsur.results.parameters import Block, _Correlations
-from jaxsur.results.tally import Totals
-from jaxsur.samplers.health import WeightHealth
-from jaxsur.samplers.sample import Sample
+from jaxsur.results.summaries.parameters import Block, _Correlations
+from jaxsur.results.summaries.streaming import Totals
+from jaxsur.runtime.health import WeightHealth
+from jaxsur.runtime.sample import Sample
 from jaxsur.spec.design import Design, read_only
 from jaxsur.spec.structure import Structure
 

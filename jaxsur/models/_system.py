@@ -9,20 +9,22 @@ from jaxsur.errors import SpecificationError
 from jaxsur.models._model import Model
 from jaxsur.models._run import checked_run
 from jaxsur.noise import Noise, Normal
+from jaxsur.posterior.constraints import Constraints
+from jaxsur.posterior.protocols import Errors
+from jaxsur.posterior.standardise import Standardised, in_units, standardise
+from jaxsur.posterior.system import Posterior
 from jaxsur.priors import Prior
 from jaxsur.priors._base import Resolved
-from jaxsur.results.classical import ChiSquareTest, ClassicalFit, breusch_pagan, classical
+from jaxsur.results.families.classical import ChiSquareTest, ClassicalFit, breusch_pagan, classical
+from jaxsur.results.families.prior import PriorDraws, sample_prior
 from jaxsur.results.fit import Fit
-from jaxsur.results.parameters import Block, reported_blocks, system_blocks
-from jaxsur.results.prior import PriorDraws, sample_prior
-from jaxsur.samplers import dmc, equationwise, gibbs, recursive
-from jaxsur.samplers.constraints import Constraints
-from jaxsur.samplers.driver import Run
-from jaxsur.samplers.posterior import Posterior
-from jaxsur.samplers.protocols import Errors
-from jaxsur.samplers.runtime import serial_blas
-from jaxsur.samplers.sample import Sample
-from jaxsur.samplers.standardise import Standardised, in_units, standardise
+from jaxsur.results.summaries.parameters import Block, reported_blocks, system_blocks
+from jaxsur.runtime.driver import Run
+from jaxsur.runtime.machine import serial_blas
+from jaxsur.runtime.sample import Sample
+from jaxsur.samplers import auto
+from jaxsur.samplers.importance import recursive
+from jaxsur.samplers.mcmc import equationwise, gibbs
 from jaxsur.spec.checks import check_design
 from jaxsur.spec.design import Design
 from jaxsur.spec.existence import check_identified, check_nonsingular
@@ -104,19 +106,19 @@ class System(Model[Fit]):
     def _automatic(self, run: Run) -> tuple[Sample, str, str]:
         if equationwise.applies(self._posterior):
             return self._sample("gibbs", run), "gibbs", "a large system, drawn equation by equation"
-        return dmc.automatic(self._posterior, run)
+        return auto.automatic(self._posterior, run)
 
     def _sample(self, method: str, run: Run) -> Sample:
         posterior = self._posterior
         if method == "dmc":
-            return dmc.sample(posterior, run)
+            return auto.sample(posterior, run)
         if method == "dmc-recursive":
             return recursive.sample(posterior, self._data, self._resolved.scale, run)
         if method == "gibbs" and equationwise.applies(posterior):
             return equationwise.sample(posterior, self._data, self._resolved.scale, run)
         if method == "gibbs":
             return gibbs.sample(posterior, run)
-        from jaxsur.samplers import nuts
+        from jaxsur.samplers.mcmc import nuts
 
         return nuts.sample(posterior, run)
 

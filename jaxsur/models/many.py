@@ -22,11 +22,12 @@ from jaxsur.models._model import Model
 from jaxsur.models._routes import METHODS, Route, quiet, route
 from jaxsur.models._run import checked_run, same_on_all_hosts
 from jaxsur.results.many import Fits, Member
-from jaxsur.samplers import many_chains, many_weighted
-from jaxsur.samplers.devices import across_hosts
-from jaxsur.samplers.driver import Run
-from jaxsur.samplers.many import FAILURES
-from jaxsur.samplers.runtime import Progress, require_memory, serial_blas
+from jaxsur.runtime import many_chains
+from jaxsur.runtime.batches import FAILURES
+from jaxsur.runtime.devices import across_hosts
+from jaxsur.runtime.driver import Run
+from jaxsur.runtime.machine import Progress, require_memory, serial_blas
+from jaxsur.samplers.importance import many_weighted
 from jaxsur.spec.arguments import choice, whole
 
 _MOST_NAMED = 5

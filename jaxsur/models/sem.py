@@ -11,15 +11,15 @@ from jaxsur.models._hybrid import Hybrid
 from jaxsur.models._importance import Importance
 from jaxsur.noise import Noise
 from jaxsur.noise._base import Serial
+from jaxsur.posterior.constraints import Constraints
+from jaxsur.posterior.errors.jacobian import Feedback
+from jaxsur.posterior.standardise import Standardised
 from jaxsur.priors import Prior, RecursiveConjugate, Weak
-from jaxsur.results._recipe import recorded
-from jaxsur.results.structural import StructuralFit
-from jaxsur.samplers import recursive
-from jaxsur.samplers.constraints import Constraints
-from jaxsur.samplers.driver import Run
-from jaxsur.samplers.jacobian import Feedback
-from jaxsur.samplers.sample import Sample
-from jaxsur.samplers.standardise import Standardised
+from jaxsur.results.families.structural import StructuralFit
+from jaxsur.results.storage.recipe import recorded
+from jaxsur.runtime.driver import Run
+from jaxsur.runtime.sample import Sample
+from jaxsur.samplers.importance import recursive
 from jaxsur.spec.arguments import choice
 from jaxsur.spec.design import Design
 from jaxsur.spec.existence import check_identified

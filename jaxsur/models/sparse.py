@@ -13,17 +13,17 @@ from jaxsur.models._model import Drawn, Model
 from jaxsur.models._run import checked_run
 from jaxsur.priors import Jeffreys, Prior, SpikeSlab, Weak
 from jaxsur.priors._default import _WEAK_SPREAD
-from jaxsur.results._recipe import recorded
-from jaxsur.results.selection import SparseFit
-from jaxsur.samplers.driver import Run
-from jaxsur.samplers.runtime import serial_blas
+from jaxsur.results.families.selection import SparseFit
+from jaxsur.results.storage.recipe import recorded
+from jaxsur.runtime.driver import Run
+from jaxsur.runtime.machine import serial_blas
 from jaxsur.spec import build
 from jaxsur.spec.arguments import choice
 from jaxsur.spec.checks import _list
 from jaxsur.spec.design import Design
 from jaxsur.spec.selection import build_selection, empty_terms, find_terms
 
-_SAMPLERS = {"gibbs": "selection_gibbs", "ando": "ando", "smith-kohn": "smith_kohn"}
+_SAMPLERS = {"gibbs": "collapsed_gibbs", "ando": "ando", "smith-kohn": "smith_kohn"}
 _STARTS = {"empty": 0.0, "full": 1.0, "both": 0.5}
 _SHARPEST = 1e14  # the data's precision over the prior's, beyond which their sum loses the prior
 
@@ -161,7 +161,7 @@ class SparseSUR(Model[SparseFit]):
 
     def _draw(self, method: str, run: Run, start: str = "both") -> Drawn:
         method = "gibbs" if method == "auto" else method
-        sampler = import_module(f"jaxsur.samplers.{_SAMPLERS[method]}")
+        sampler = import_module(f"jaxsur.samplers.selection.{_SAMPLERS[method]}")
         selection = self._selection._replace(full=np.float64(_STARTS[start]))
         return Drawn(sampler.sample(selection, run), method)
 

@@ -22,10 +22,10 @@ from jaxsur.models.sur import SUR
 from jaxsur.models.tvp import TVP
 from jaxsur.priors import Custom, Weak
 from jaxsur.priors._plain import from_plain
-from jaxsur.results import _netcdf
-from jaxsur.results._codec import series
-from jaxsur.results._recipe import Recipe, describe
 from jaxsur.results.fit import Fit
+from jaxsur.results.storage import netcdf
+from jaxsur.results.storage.codec import series
+from jaxsur.results.storage.recipe import Recipe, describe
 from jaxsur.spec.allowlist import allowlist_only
 from jaxsur.spec.design import Design
 
@@ -50,14 +50,14 @@ def load(
     """
     if not isinstance(trusted, bool):
         raise SpecificationError(f"trusted must be True or False, not {trusted!r}.")
-    document = _netcdf.read(path)
+    document = netcdf.read(path)
     try:
         saved = _Saved(document, os.fspath(path))
         fit = saved.fit(saved.model(trusted, prior))
     except JaxsurError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError) as error:
-        raise _netcdf.damaged(path, repr(error)) from error
+        raise netcdf.damaged(path, repr(error)) from error
     fit._announce()
     return fit
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 from jaxsur.models._hybrid import Hybrid
 from jaxsur.noise import Noise
 from jaxsur.priors import Jeffreys, Prior
-from jaxsur.results._recipe import recorded
+from jaxsur.results.storage.recipe import recorded
 from jaxsur.spec import build
 
 

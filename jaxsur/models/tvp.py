@@ -11,15 +11,16 @@ from jaxsur.models import _drift
 from jaxsur.models._model import Model
 from jaxsur.priors import Jeffreys, Prior, Weak
 from jaxsur.priors._drifting import Drifting
-from jaxsur.results._recipe import recorded
-from jaxsur.results.drifting import DriftingFit
-from jaxsur.results.parameters import Block, system_blocks
-from jaxsur.samplers import drift_importance
-from jaxsur.samplers.drift_gibbs import Interweaving
-from jaxsur.samplers.driver import Run, run_chains
-from jaxsur.samplers.health import weight_problem
-from jaxsur.samplers.runtime import serial_blas
-from jaxsur.samplers.sample import Sample
+from jaxsur.results.families.drifting import DriftingFit
+from jaxsur.results.storage.recipe import recorded
+from jaxsur.results.summaries.parameters import Block, system_blocks
+from jaxsur.runtime.chains import run_chains
+from jaxsur.runtime.driver import Run
+from jaxsur.runtime.health import weight_problem
+from jaxsur.runtime.machine import serial_blas
+from jaxsur.runtime.sample import Sample
+from jaxsur.samplers.importance import drifting as drift_importance
+from jaxsur.samplers.mcmc.interweaving import Interweaving
 from jaxsur.spec import build
 from jaxsur.spec.arguments import choice
 from jaxsur.spec.checks import check_design
@@ -182,11 +183,11 @@ class TVP(Model[DriftingFit]):
             return drift_importance.sample(drift_importance.calibrated(space, run).scheme, run)
         if method == "gibbs":
             return run_chains(Interweaving(), space, run)
-        from jaxsur.baselines import drifting
-        from jaxsur.samplers.nuts import run_model
+        from jaxsur.samplers.mcmc import numpyro_drifting
+        from jaxsur.samplers.mcmc.nuts import run_model
 
         arguments = (space, *drift_importance.locate(space))
-        return run_model(drifting.model, drifting.finish, arguments, run)
+        return run_model(numpyro_drifting.model, numpyro_drifting.finish, arguments, run)
 
     def _log_evidence(
         self, mask: np.ndarray | None, run: Run

@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxsur.errors import ImproperPosteriorError, SpecificationError
 from jaxsur.noise._base import Reported, Serial, Values, lag_axes
-from jaxsur.samplers.autoregressive import AutoregressiveErrors, radius, stationary
-from jaxsur.samplers.protocols import Errors
-from jaxsur.samplers.standardise import Standardised, in_units
+from jaxsur.posterior.errors.autoregressive import AutoregressiveErrors, radius, stationary
+from jaxsur.posterior.protocols import Errors
+from jaxsur.posterior.standardise import Standardised, in_units
 from jaxsur.spec.arguments import choice, real, whole
 from jaxsur.spec.design import Design
 

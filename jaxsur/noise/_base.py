@@ -7,8 +7,8 @@ from typing import Protocol
 import numpy as np
 
 from jaxsur.errors import SpecificationError
-from jaxsur.samplers.protocols import Errors
-from jaxsur.samplers.standardise import Standardised
+from jaxsur.posterior.protocols import Errors
+from jaxsur.posterior.standardise import Standardised
 from jaxsur.spec.design import Design
 from jaxsur.spec.series import require_consecutive
 

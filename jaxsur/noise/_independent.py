@@ -6,11 +6,11 @@ import numpy as np
 
 from jaxsur.errors import SpecificationError
 from jaxsur.noise._base import CovariancePrior, Noise, Reported
-from jaxsur.samplers.degrees import LEAST_DF
-from jaxsur.samplers.likelihood import NormalErrors
-from jaxsur.samplers.protocols import Errors
-from jaxsur.samplers.rowwise import RowErrors
-from jaxsur.samplers.standardise import Standardised
+from jaxsur.posterior.errors.degrees_of_freedom import LEAST_DF
+from jaxsur.posterior.errors.normal import NormalErrors
+from jaxsur.posterior.errors.student import RowErrors
+from jaxsur.posterior.protocols import Errors
+from jaxsur.posterior.standardise import Standardised
 from jaxsur.spec.arguments import real
 from jaxsur.spec.checks import check_ties
 from jaxsur.spec.design import Design

@@ -7,11 +7,11 @@ import numpy as np
 
 from jaxsur.errors import ImproperPosteriorError, ResourceError, SpecificationError
 from jaxsur.noise._base import CovariancePrior, Reported, Serial, Values, lag_axes
-from jaxsur.samplers.moving_average import MovingAverageErrors
-from jaxsur.samplers.moving_average_mode import radius
-from jaxsur.samplers.protocols import Errors
-from jaxsur.samplers.runtime import available_memory
-from jaxsur.samplers.standardise import Standardised, in_units
+from jaxsur.posterior.errors.moving_average import MovingAverageErrors
+from jaxsur.posterior.errors.moving_average_mode import radius
+from jaxsur.posterior.protocols import Errors
+from jaxsur.posterior.standardise import Standardised, in_units
+from jaxsur.runtime.machine import available_memory
 from jaxsur.spec.arguments import real, whole
 from jaxsur.spec.design import Design
 

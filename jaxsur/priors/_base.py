@@ -6,8 +6,8 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from jaxsur.samplers.protocols import CoefficientPrior
-from jaxsur.samplers.standardise import Standardised
+from jaxsur.posterior.protocols import CoefficientPrior
+from jaxsur.posterior.standardise import Standardised
 from jaxsur.spec.design import Design
 
 

@@ -5,6 +5,9 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from jaxsur.errors import SpecificationError
+from jaxsur.posterior.priors.conjugate import ConjugatePrior
+from jaxsur.posterior.priors.gaussian import GaussianPrior
+from jaxsur.posterior.standardise import Standardised
 from jaxsur.priors._base import Prior, Resolved
 from jaxsur.priors._covariance import check_covariance, describe_covariance, resolve_covariance
 from jaxsur.priors._values import (
@@ -17,9 +20,6 @@ from jaxsur.priors._values import (
     over_coefficients,
     square,
 )
-from jaxsur.samplers.conjugate_prior import ConjugatePrior
-from jaxsur.samplers.gaussian_prior import GaussianPrior
-from jaxsur.samplers.standardise import Standardised
 from jaxsur.spec.design import Design
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxsur.errors import ImproperPosteriorError, SpecificationError
+from jaxsur.posterior.standardise import Standardised
 from jaxsur.priors._values import describe, freeze_matrix, is_matrix, over_equations, square
-from jaxsur.samplers.standardise import Standardised
 from jaxsur.spec.arguments import real
 from jaxsur.spec.design import Design
 

@@ -11,13 +11,13 @@ from jax import Array
 from scipy.linalg import block_diag
 
 from jaxsur.errors import JaxsurError, SpecificationError, _suggest
+from jaxsur.posterior.priors.custom import Coefficients, CustomPrior, Density
+from jaxsur.posterior.priors.normal_approximation import stand_in
+from jaxsur.posterior.standardise import Standardised
 from jaxsur.priors._base import Prior, Resolved
 from jaxsur.priors._covariance import check_covariance, describe_covariance, resolve_covariance
 from jaxsur.priors._values import Values, assign, freeze, over_coefficients
-from jaxsur.samplers.custom_prior import Coefficients, CustomPrior, Density
-from jaxsur.samplers.runtime import call, serial_blas
-from jaxsur.samplers.stand_in import stand_in
-from jaxsur.samplers.standardise import Standardised
+from jaxsur.runtime.machine import call, serial_blas
 from jaxsur.spec.design import Design
 
 

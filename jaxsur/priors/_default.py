@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxsur.errors import ImproperPosteriorError
+from jaxsur.posterior.priors.gaussian import GaussianPrior
+from jaxsur.posterior.standardise import Standardised
 from jaxsur.priors._base import Prior, Resolved
-from jaxsur.samplers.gaussian_prior import GaussianPrior
-from jaxsur.samplers.standardise import Standardised
 from jaxsur.spec.arguments import real
 from jaxsur.spec.design import Design
 

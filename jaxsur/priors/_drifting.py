@@ -4,9 +4,9 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from jaxsur.errors import SpecificationError
+from jaxsur.posterior.standardise import Standardised
 from jaxsur.priors._base import Prior, Resolved
 from jaxsur.priors._values import assign, describe, freeze, freeze_matrix
-from jaxsur.samplers.standardise import Standardised
 from jaxsur.spec.arguments import real
 from jaxsur.spec.design import Design
 

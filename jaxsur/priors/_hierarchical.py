@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from jaxsur.errors import SpecificationError, _suggest
+from jaxsur.posterior.priors.hierarchical import Affine, HierarchicalPrior
+from jaxsur.posterior.standardise import Standardised
 from jaxsur.priors._base import Prior, Resolved
 from jaxsur.priors._covariance import check_covariance, describe_covariance, resolve_covariance
 from jaxsur.priors._default import Weak
 from jaxsur.priors._values import Values, describe, freeze, freeze_matrix, is_matrix, square
-from jaxsur.samplers.hierarchical import Affine, HierarchicalPrior
-from jaxsur.samplers.standardise import Standardised
 from jaxsur.spec.arguments import real
 from jaxsur.spec.design import Design
 

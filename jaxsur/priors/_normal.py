@@ -6,6 +6,8 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from jaxsur.errors import SpecificationError
+from jaxsur.posterior.priors.gaussian import GaussianPrior
+from jaxsur.posterior.standardise import Standardised
 from jaxsur.priors._base import Prior, Resolved
 from jaxsur.priors._covariance import check_covariance, describe_covariance, resolve_covariance
 from jaxsur.priors._values import (
@@ -19,8 +21,6 @@ from jaxsur.priors._values import (
     positions,
     square,
 )
-from jaxsur.samplers.gaussian_prior import GaussianPrior
-from jaxsur.samplers.standardise import Standardised
 from jaxsur.spec.design import Design
 
 _SPREADS = ("sd", "covariance", "precision")

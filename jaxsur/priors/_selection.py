@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxsur.errors import SpecificationError
+from jaxsur.posterior.standardise import Standardised
 from jaxsur.priors._base import Prior, Resolved
 from jaxsur.priors._covariance import check_covariance
 from jaxsur.priors._values import assign, describe, is_matrix, over_equations, square
-from jaxsur.samplers.standardise import Standardised
 from jaxsur.spec.arguments import real
 from jaxsur.spec.design import Design
 

@@ -6,6 +6,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from jaxsur.errors import SpecificationError
+from jaxsur.posterior.priors.shrinkage import ShrinkagePrior
+from jaxsur.posterior.standardise import Standardised
 from jaxsur.priors._base import Prior, Resolved
 from jaxsur.priors._covariance import check_covariance, describe_covariance, resolve_covariance
 from jaxsur.priors._values import (
@@ -19,8 +21,6 @@ from jaxsur.priors._values import (
     over_equations,
     square,
 )
-from jaxsur.samplers.shrinkage_prior import ShrinkagePrior
-from jaxsur.samplers.standardise import Standardised
 from jaxsur.spec.design import Design
 
 _LEVEL_SPREAD = 10.0  # of the fitted value at the regressors' means, as a multiple of a slope's

@@ -10,13 +10,15 @@ import pandas as pd
 
 from jaxsur._version import __version__
 from jaxsur.errors import SamplingError, SamplingWarning, SpecificationError, _warn
-from jaxsur.results import _arviz, _html, _text, summaries
-from jaxsur.results._derived import named_draws
-from jaxsur.results.parameters import Block, Parameters, element_name, system_blocks
+from jaxsur.results.export import html
+from jaxsur.results.export import text as _text
 from jaxsur.results.source import Source
-from jaxsur.results.summaries import LEVELS, Layout, tabulate
-from jaxsur.samplers.health import chain_problem, health_problem, weight_problem
-from jaxsur.samplers.sample import Sample
+from jaxsur.results.summaries import arviz_adapter, statistics
+from jaxsur.results.summaries.derived import named_draws
+from jaxsur.results.summaries.parameters import Block, Parameters, element_name, system_blocks
+from jaxsur.results.summaries.statistics import LEVELS, Layout, tabulate
+from jaxsur.runtime.health import chain_problem, health_problem, weight_problem
+from jaxsur.runtime.sample import Sample
 from jaxsur.spec.design import Design
 
 _RESAMPLING_STREAM = 1  # apart from whatever else the seed drives
@@ -106,11 +108,11 @@ class Draws:
         `mode=True` adds a kernel estimate of each marginal mode. After `fit(keep=...)`, modes and
         R-hat come from the kept draws, and the rest from all.
         """
-        levels = summaries.check_levels(levels)
+        levels = statistics.check_levels(levels)
         if levels not in self._quantiles:
             self._quantiles[levels] = self._own_quantiles(levels)
         modes = [self._modes] if mode else []
-        return summaries.summary_table(self._moments, self._quantiles[levels], *modes)
+        return statistics.summary_table(self._moments, self._quantiles[levels], *modes)
 
     def derive(
         self,
@@ -123,7 +125,7 @@ class Draws:
         `fn` maps names to vectors of draws, and must treat each draw by itself: the weights are
         applied afterwards. It returns an array (draws,) or (draws, k), or a dict of them.
         """
-        levels = summaries.check_levels(levels)
+        levels = statistics.check_levels(levels)
         if not callable(fn):
             raise SpecificationError(
                 f"derive takes a function, such as `lambda p: 2 * p[name]`, not {fn!r}."
@@ -131,10 +133,10 @@ class Draws:
         kept = self._weighting[0]
         count = len(self._sample.log_weights) if kept is None else int(kept.sum())
         values = named_draws(fn(self._parameters), count)
-        return summaries.summary_table(
-            tabulate(summaries.moments, values, self._layout),
+        return statistics.summary_table(
+            tabulate(statistics.moments, values, self._layout),
             self._quantile_table(values, levels),
-            *([tabulate(summaries.modes, values, self._layout)] if mode else []),
+            *([tabulate(statistics.modes, values, self._layout)] if mode else []),
         )
 
     def parameter_diagnostics(self) -> pd.DataFrame:
@@ -179,7 +181,7 @@ class Draws:
             )
         if self.warnings:
             attributes["warnings"] = " ".join(self.warnings)
-        return _arviz.inference_data(values, self._blocks, attributes)
+        return arviz_adapter.inference_data(values, self._blocks, attributes)
 
     def __repr__(self) -> str:
         return (
@@ -197,7 +199,7 @@ class Draws:
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        return _html.for_notebook(self._facts(), self.summary(), self.warnings)
+        return html.for_notebook(self._facts(), self.summary(), self.warnings)
 
     def _facts(self) -> list[tuple[str, str]]:
         """The named lines above the table."""
@@ -234,7 +236,7 @@ class Draws:
 
     @cached_property
     def _weighting(self) -> tuple[np.ndarray | None, np.ndarray | None]:
-        return summaries.normalise(self._sample.log_weights)
+        return statistics.normalise(self._sample.log_weights)
 
     @property
     def _equal_weights(self) -> bool:
@@ -257,10 +259,10 @@ class Draws:
 
     @cached_property
     def _kept_moments(self) -> pd.DataFrame:
-        table = tabulate(summaries.moments, self._parameters, self._layout)
+        table = tabulate(statistics.moments, self._parameters, self._layout)
         for name, order in self._orders.items():
             draws, orders = self._parameters[name][None], np.array([order])
-            for column, value in summaries.existing_moments(draws, self._layout, orders).items():
+            for column, value in statistics.existing_moments(draws, self._layout, orders).items():
                 table.loc[name, column] = value[0]
         return table
 
@@ -280,16 +282,16 @@ class Draws:
 
     @cached_property
     def _modes(self) -> pd.DataFrame:
-        return tabulate(summaries.modes, self._parameters, self._layout)
+        return tabulate(statistics.modes, self._parameters, self._layout)
 
     @cached_property
     def _geweke(self) -> pd.Series:
-        return tabulate(summaries.geweke, self._parameters, self._layout)["geweke"]
+        return tabulate(statistics.geweke, self._parameters, self._layout)["geweke"]
 
     def _own_quantiles(self, levels: tuple[float, ...]) -> pd.DataFrame:
         if self._sample.totals is None:
             return self._quantile_table(self._parameters, levels)
-        columns = [summaries.level_name(level) for level in levels]
+        columns = [statistics.level_name(level) for level in levels]
         return pd.DataFrame(self._sample.totals.quantiles(levels), self._moments.index, columns)
 
     def _quantile_table(
@@ -297,7 +299,7 @@ class Draws:
     ) -> pd.DataFrame:
         if not levels:
             return pd.DataFrame(index=pd.Index(list(values), name="parameter"))
-        return tabulate(partial(summaries.quantiles, levels=levels), values, self._layout)
+        return tabulate(partial(statistics.quantiles, levels=levels), values, self._layout)
 
     @cached_property
     def _resampled(self) -> dict[str, np.ndarray]:
@@ -312,7 +314,7 @@ class Draws:
         if self._equal_weights:
             return np.arange(len(self._sample.log_weights))
         rng = np.random.default_rng([_RESAMPLING_STREAM, int(self.seed) % 2**128])
-        return summaries.resample(self._sample.log_weights, rng)
+        return statistics.resample(self._sample.log_weights, rng)
 
 
 def describe_size(design: Design) -> str:

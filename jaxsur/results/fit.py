@@ -2,17 +2,17 @@
 
 from typing import Any
 
-from jaxsur.results.criteria import Criteria
-from jaxsur.results.curves import Curves
-from jaxsur.results.exports import Exports
-from jaxsur.results.forecast import Forecasts
-from jaxsur.results.imputed import Imputed
-from jaxsur.results.marginals import Marginals
+from jaxsur.results.comparison.criteria import Criteria
+from jaxsur.results.comparison.serial import SerialEvidence, unit_root_cautions
+from jaxsur.results.export.exports import Exports
 from jaxsur.results.plots import Plots
-from jaxsur.results.pooling import Pooling
-from jaxsur.results.saving import Saving
-from jaxsur.results.serial import SerialEvidence, unit_root_cautions
-from jaxsur.results.statements import Statements
+from jaxsur.results.prediction.forecast import Forecasts
+from jaxsur.results.storage.saving import Saving
+from jaxsur.results.summaries.curves import Curves
+from jaxsur.results.summaries.imputed import Imputed
+from jaxsur.results.summaries.marginals import Marginals
+from jaxsur.results.summaries.pooling import Pooling
+from jaxsur.results.summaries.statements import Statements
 
 
 class Fit(

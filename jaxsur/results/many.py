@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from jaxsur.errors import _suggest
-from jaxsur.results import _html
-from jaxsur.results._stacked import Rows, summarise
+from jaxsur.results.export import html
 from jaxsur.results.fit import Fit
-from jaxsur.results.parameters import Parameters, _UnknownParameterError
-from jaxsur.results.summaries import LEVELS, check_levels
-from jaxsur.samplers.sample import Sample
+from jaxsur.results.summaries.parameters import Parameters, _UnknownParameterError
+from jaxsur.results.summaries.stacked import Rows, summarise
+from jaxsur.results.summaries.statistics import LEVELS, check_levels
+from jaxsur.runtime.sample import Sample
 
 
 class Member:
@@ -174,14 +174,14 @@ class Fits(Sequence[Fit | None]):
     def _repr_html_(self) -> str:
         """The status of the first members, those that failed or warned ahead of the others."""
         ranked = sorted(self._members, key=lambda each: (each.error is None, not each.notes))
-        shown, notes = ranked[: _html.NOTEBOOK_ROWS], []
+        shown, notes = ranked[: html.NOTEBOOK_ROWS], []
         troubled = sum(each.error is not None or bool(each.notes) for each in ranked)
         doubts = [f"{troubled:,} of {len(self):,} models failed or warned, and are listed first."]
         if len(shown) < len(self):
             notes.append(f"The first {len(shown)} of {len(self):,} models. status() has them all.")
         table = Fits(shown, self.seed).status() if shown else None
         facts = [("Fits", repr(self).removeprefix("<Fits: ").removesuffix(">"))]
-        return _html.for_notebook(facts, table, doubts if troubled else (), notes)
+        return html.for_notebook(facts, table, doubts if troubled else (), notes)
 
     def __repr__(self) -> str:
         methods = Counter(each.method for each in self._members if each.error is None)

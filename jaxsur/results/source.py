@@ -4,9 +4,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from jaxsur.posterior.standardise import Standardised
+from jaxsur.posterior.system import Posterior
 from jaxsur.priors._base import Prior, Resolved
-from jaxsur.samplers.posterior import Posterior
-from jaxsur.samplers.standardise import Standardised
 from jaxsur.spec.design import Design
 
 

@@ -1,1 +1,1 @@
-"""Internal: the samplers, composed from kernels and run by one driver."""
+"""How a posterior is sampled. `auto` chooses among the folders here."""

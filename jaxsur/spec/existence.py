@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxsur.errors import DataError, ImproperPosteriorError
-from jaxsur.samplers.constraints import Constraints
-from jaxsur.samplers.standardise import Standardised
+from jaxsur.posterior.constraints import Constraints
+from jaxsur.posterior.standardise import Standardised
 from jaxsur.spec.checks import check_design, check_proper
 from jaxsur.spec.design import Design
 

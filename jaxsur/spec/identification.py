@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsur.errors import SpecificationError
-from jaxsur.samplers.constraints import Constraints
-from jaxsur.samplers.standardise import Standardised
+from jaxsur.posterior.constraints import Constraints
+from jaxsur.posterior.standardise import Standardised
 from jaxsur.spec.design import Design
 from jaxsur.spec.structure import Structure
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsur.errors import SpecificationError
-from jaxsur.samplers.bounds import distinct_directions
-from jaxsur.samplers.constraints import Constraints
-from jaxsur.samplers.standardise import Units
+from jaxsur.posterior.bounds import distinct_directions
+from jaxsur.posterior.constraints import Constraints
+from jaxsur.posterior.standardise import Units
 from jaxsur.spec.expressions import linear_form, parse_expression
 
 _CANCELLED = 1e-12  # a sum this small against its terms is zero

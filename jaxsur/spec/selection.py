@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsur.errors import DataError, SpecificationError, _suggest
-from jaxsur.samplers.selection import ALWAYS, PADDING, Selection
+from jaxsur.posterior.selection import ALWAYS, PADDING, Selection
 from jaxsur.spec.checks import _ROUNDING, _unit, check_design
 from jaxsur.spec.design import Design
 

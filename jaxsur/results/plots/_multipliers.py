@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from jaxsur.errors import SpecificationError
-from jaxsur.results import summaries
 from jaxsur.results.plots import _canvas as canvas
 from jaxsur.results.plots._canvas import LEVELS, SMALL, Sheet
 from jaxsur.results.plots._estimates import stack
+from jaxsur.results.summaries import statistics
 from jaxsur.spec import lags
 
 _CAUSES, _EFFECTS = 4, 8  # shown unasked
@@ -48,11 +48,11 @@ def multipliers(
     slopes = [name for name in sources if name != "Intercept"]
     causes = sheet.choose("causes", causes, sources, slopes, _CAUSES)
     effects = sheet.choose("effects", effects, targets, targets, _EFFECTS)
-    layout = summaries.Layout(summaries.normalise(result.log_weights)[1])
+    layout = statistics.Layout(statistics.normalise(result.log_weights)[1])
 
     def quantiles(cause: str, effect: str) -> np.ndarray:
         draws = result.weighted_draws[..., sources.index(cause), targets.index(effect)]
-        return summaries._quantiles(draws.reshape(len(draws), -1).T.copy(), layout, LEVELS)
+        return statistics._quantiles(draws.reshape(len(draws), -1).T.copy(), layout, LEVELS)
 
     sheet.notes += result.notes
     if kind != "interim":

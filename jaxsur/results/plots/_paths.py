@@ -10,8 +10,8 @@ from jaxsur.errors import SpecificationError
 from jaxsur.noise._base import Serial
 from jaxsur.results.plots import _canvas as canvas
 from jaxsur.results.plots._canvas import GREY, LEVELS, PANELS, RED, Sheet
-from jaxsur.results.prediction import Stream
-from jaxsur.results.summaries import _quantiles
+from jaxsur.results.prediction.row_draws import Stream
+from jaxsur.results.summaries.statistics import _quantiles
 from jaxsur.spec.arguments import whole
 from jaxsur.spec.new_data import fitted_responses
 

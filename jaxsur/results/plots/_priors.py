@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from jaxsur.errors import JaxsurError
+from jaxsur.posterior.priors.gaussian import GaussianPrior
 from jaxsur.results.draws import Draws
-from jaxsur.results.marginals import Marginals
-from jaxsur.results.parameters import Block, Parameters, scalar_block
-from jaxsur.results.prior import sample_prior
-from jaxsur.samplers import marginal
-from jaxsur.samplers.driver import Run
-from jaxsur.samplers.gaussian_prior import GaussianPrior
-from jaxsur.samplers.health import weight_problem
-from jaxsur.samplers.runtime import serial_blas
-from jaxsur.samplers.sample import Sample
+from jaxsur.results.families.prior import sample_prior
+from jaxsur.results.summaries.marginals import Marginals
+from jaxsur.results.summaries.parameters import Block, Parameters, scalar_block
+from jaxsur.runtime.driver import Run
+from jaxsur.runtime.health import weight_problem
+from jaxsur.runtime.machine import serial_blas
+from jaxsur.runtime.sample import Sample
+from jaxsur.samplers.evidence import marginal_likelihood
 
 _DRAWS, _MIXED = 20_000, 2000  # that are smoothed, and of normal densities that are averaged
 _STREAM = 26  # apart from whatever else the seed drives
@@ -89,7 +89,7 @@ class PriorCurves:
     @cached_property
     def _coefficients(self) -> Sample:
         with serial_blas():
-            return marginal.sample_coefficients(self._model._posterior, self._run)[0]
+            return marginal_likelihood.sample_coefficients(self._model._posterior, self._run)[0]
 
     @cached_property
     def _everything(self) -> Sample:

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from jaxsur.errors import SpecificationError
-from jaxsur.results import summaries
 from jaxsur.results.draws import Draws
 from jaxsur.results.plots import _canvas as canvas
 from jaxsur.results.plots._canvas import BLUE, CHAINS, GREY, SMALL, Sheet
-from jaxsur.samplers.health import PARETO_K_LIMIT
+from jaxsur.results.summaries import statistics
+from jaxsur.runtime.health import PARETO_K_LIMIT
 
 _POINTS = 1000  # of a line
 _LAGS = 20, 200  # the fewest and the most
@@ -78,7 +78,7 @@ def _chains(fit: Draws, sheet: Sheet, parameters: Any, limit: int) -> dict[str, 
     sheet.order = "those of smallest ESS"
     names = sheet.parameters(fit, parameters, list(moving), limit)
     _note_kept(fit, sheet)
-    return {name: summaries._by_chain(fit._parameters[name][None], chains)[0] for name in names}
+    return {name: statistics._by_chain(fit._parameters[name][None], chains)[0] for name in names}
 
 
 def trace(fit: Draws, sheet: Sheet, parameters: Any = None, limit: int = _WORST) -> None:
@@ -99,7 +99,7 @@ def autocorrelation(fit: Draws, sheet: Sheet, parameters: Any = None, limit: int
     draws = _chains(fit, sheet, parameters, limit)
     ranked = [name for name in draws if name in fit._orders]
     for name in ranked:
-        draws[name] = summaries.scores(draws[name].ravel(), None).reshape(draws[name].shape)
+        draws[name] = statistics.scores(draws[name].ravel(), None).reshape(draws[name].shape)
     curves = {name: _autocorrelations(chains) for name, chains in draws.items()}
     faded = max(int(np.argmax(np.append(curve, 0) < 0.05)) for curve in curves.values())
     lags = int(np.clip(1.5 * faded, *_LAGS))

@@ -1,1 +1,0 @@
-"""Internal: NumPyro models of the same posteriors."""

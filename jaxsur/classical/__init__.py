@@ -1,0 +1,1 @@
+"""Classical estimators in NumPy, from least squares to full-information maximum likelihood."""

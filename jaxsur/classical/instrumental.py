@@ -1,0 +1,79 @@
+"""Instrumental-variable estimators of simultaneous equations, in standard coordinates."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from jaxsur.classical.least_squares import Estimate, System
+from jaxsur.errors import DataError
+
+_ZERO = 1e-9
+
+# From an equation's LIML root and its number of endogenous regressors to k1 and k2.
+Constants = Callable[[float, int], tuple[float, float]]
+
+
+class Instrumented(System):
+    """A system projected on orthonormal instruments: `ordinary` is 2SLS, `generalised` 3SLS."""
+
+    def __init__(self, raw: System, xs: Sequence[np.ndarray], instruments: np.ndarray) -> None:
+        projected = [instruments.T @ x for x in xs]
+        super().__init__(instruments.T @ raw.y, projected, raw.origin, raw.basis, raw.divisors)
+        self._raw = raw
+
+    def omega(self, delta: np.ndarray) -> np.ndarray:
+        return self._raw.omega(delta)
+
+
+def own_bases(system: System) -> list[np.ndarray] | None:
+    """Each equation's free directions, or None if an equality ties two equations together."""
+    projector = system.basis @ system.basis.T
+    if np.any(np.abs(projector[system.own[:, None] != system.own]) > _ZERO):
+        return None
+    blocks = (np.linalg.eigh(projector[np.ix_(mine, mine)]) for mine in system.member.T > 0)
+    return [vectors[:, values > 0.5] for values, vectors in blocks]
+
+
+def k_class(
+    system: System,
+    responses: np.ndarray,
+    bases: Sequence[np.ndarray],
+    instruments: np.ndarray,
+    constants: Constants,
+) -> Estimate:
+    """Nagar's (1962) δ = H⁻¹ Z'(I - k2 M)y, with H = Z'(I - k1 M)Z, equation by equation.
+
+    An equation's covariance is ω H⁻¹. Two equations' estimates are as correlated as their errors
+    and their instruments (I - k1 M)Z make them. `system.y` is centred at least squares, which
+    matters if k1 ≠ k2, so the `responses` themselves are needed too.
+    """
+
+    def unexplained(values: np.ndarray) -> np.ndarray:
+        return np.asarray(values - instruments @ (instruments.T @ values))
+
+    delta, influences = system.origin.copy(), []
+    for j, basis in enumerate(bases):
+        mine = system.own == j
+        z, y = system.x[:, mine] @ basis, system.y[:, j] - system.x[:, mine] @ system.origin[mine]
+        count = int(np.count_nonzero(np.linalg.svd(unexplained(z), compute_uv=False) > _ZERO))
+        k1 = k2 = 1.0
+        if count:
+            span = np.linalg.qr(np.column_stack([z, y]))[0]
+            k1, k2 = constants(float(np.linalg.norm(unexplained(span), 2)) ** -2, count)
+        instrumented = z - k1 * unexplained(z)
+        values, vectors = np.linalg.eigh(z.T @ instrumented)
+        if values.min(initial=1) < 1e-13:
+            raise DataError(
+                f"The estimate of equation {j + 1} is infinite, because its instruments are too "
+                'weak. Use method="2sls", or the posterior under a proper prior.'
+            )
+        root = vectors / np.sqrt(values)
+        score = instrumented.T @ y + (k1 - k2) * z.T @ unexplained(responses[:, j])
+        delta[mine] += basis @ root @ root.T @ score
+        left, _, right = np.linalg.svd(instrumented @ root, full_matrices=False)
+        influences.append(basis @ root @ (left @ right).T)
+    omega = system.omega(delta)
+    values, vectors = np.linalg.eigh(omega)
+    mixing = np.kron(vectors * np.sqrt(np.maximum(values, 0)), np.eye(len(system.y)))
+    return Estimate(delta, block_diag(*influences) @ mixing, omega)

@@ -1,0 +1,1 @@
+"""What is sampled: densities and conditionals in standard coordinates, and their modes."""

@@ -1,0 +1,1 @@
+"""The mathematics of each error model; see `protocols.Errors`."""

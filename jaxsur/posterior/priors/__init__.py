@@ -1,0 +1,1 @@
+"""The mathematics of each prior on the coefficients; see `protocols.CoefficientPrior`."""

@@ -1,0 +1,1 @@
+"""Information criteria, marginal likelihoods and tables that compare fits."""

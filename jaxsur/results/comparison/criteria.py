@@ -1,0 +1,209 @@
+"""Estimates of how well a fit would predict new rows: DIC, BPIC and leave-one-out."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsur.errors import SamplingError, SamplingWarning, _warn
+from jaxsur.results.prediction.predictive import Chosen, Predictive
+from jaxsur.results.summaries import arviz_adapter, averages
+from jaxsur.runtime.health import PARETO_K_LIMIT
+from jaxsur.runtime.machine import require_memory
+from jaxsur.spec.arguments import choice
+from jaxsur.spec.new_data import fitted_responses, fitted_rows
+
+_FEWEST_LOO_DRAWS = 100
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Criterion:
+    """A criterion's `value`, which is the sum of `pointwise`, a Series by row.
+
+    "dic" and "bpic" are deviances, so lower is better; "loo" is a log density, so higher is.
+    """
+
+    name: str
+    pointwise: pd.Series
+    mcse: float
+    effective_parameters: float
+    pareto_k: pd.Series | None = None
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def value(self) -> float:
+        return float(self.pointwise.to_numpy().sum())
+
+    @property
+    def se(self) -> float:
+        """The standard error that comes from having these rows and not others."""
+        return float(np.sqrt(len(self.pointwise) * self.pointwise.var()))
+
+    def __float__(self) -> float:
+        return self.value
+
+    def __repr__(self) -> str:
+        k = "" if self.pareto_k is None else f", largest Pareto k {self.pareto_k.max():.2f}"
+        line = (
+            f"{self.name} = {self.value:.2f} (se {self.se:.2f}, mcse {self.mcse:.2g}), "
+            f"{self.effective_parameters:.1f} effective parameters{k}"
+        )
+        return "\n".join([line, *(f"Warning: {message}" for message in self.warnings)])
+
+
+class _Deviance(NamedTuple):
+    """Of -2 log likelihood."""
+
+    mean: np.ndarray  # (n,)
+    variance: np.ndarray  # (n,)
+    at_mean: np.ndarray  # (n,), at the posterior mean of the parameters
+    # (draws,): each draw's term in the Monte Carlo errors of the sums of `mean` and `variance`.
+    mean_terms: np.ndarray
+    variance_terms: np.ndarray
+
+
+class Criteria(Predictive):
+    def log_likelihood(self) -> np.ndarray:
+        """The log density (draws, rows) of each row's observed responses under each of `draws`."""
+        count, n = len(self._sample.log_weights), len(self._design.y)
+        require_memory(count, 8 * n)
+        result, start = np.empty((count, n)), 0
+        for block in self._log_likelihoods(self._equally_weighted):
+            result[:, start : start + block.shape[1]] = block
+            start += block.shape[1]
+        return result
+
+    def dic(self) -> Criterion:
+        """The deviance information criterion (Spiegelhalter et al. 2002): mean deviance + p_D."""
+        return _announced(self._penalised("dic", 1))
+
+    def bpic(self, penalty: str = "deviance") -> Criterion:
+        """Ando's (2007) Bayesian predictive information criterion: mean deviance + 2 p.
+
+        With `penalty="deviance"`, p is DIC's p_D (Ando 2011), which supposes the model to be about
+        right. With "trace" it is tr(J⁻¹I), which does not, estimated by the posterior variances of
+        the rows' log likelihoods.
+        """
+        if choice("penalty", penalty, ("deviance", "trace")) == "deviance":
+            return _announced(self._penalised("bpic", 2))
+        deviance = self._deviance
+        terms = deviance.mean_terms + deviance.variance_terms / 2
+        return Criterion(
+            "bpic",
+            pd.Series(deviance.mean + deviance.variance / 2, self._design.index),
+            averages.standard_error(terms, self._sample.chains),
+            float(deviance.variance.sum() / 4),
+        )
+
+    def loo(self) -> Criterion:
+        """The sum of each row's log density given the others, by PSIS (Vehtari et al. 2017)."""
+        return _announced(self._loo)
+
+    def to_arviz(self, log_likelihood: bool = False) -> Any:
+        """A copy of `draws` as an `InferenceData` (ArviZ 0.23) or a `DataTree` (ArviZ 1).
+
+        `log_likelihood=True` adds that group. Weighted draws are resampled into one chain, whose
+        ESS ArviZ overstates: trust `summary` and `loo`.
+        """
+        data = super().to_arviz()
+        if log_likelihood:
+            index = self._design.index
+            rows = np.arange(len(index)) if index.nlevels > 1 else index.to_numpy()
+            arviz_adapter.add_log_likelihood(data, self.log_likelihood(), rows)
+        return data
+
+    def _log_likelihoods(self, chosen: Chosen) -> Iterator[np.ndarray]:
+        y, rows = fitted_responses(self._explained), fitted_rows(self._explained)
+        return self._blocks_of(lambda law, part: law.log_density(y[part]), chosen, rows)
+
+    @cached_property
+    def _deviance(self) -> _Deviance:
+        values, positions = self._supported
+        weights = averages.normalised(self._sample.log_weights[positions])[0]
+        means, variances = [], []
+        totals, squares = np.zeros((2, len(weights)))
+        for block in self._log_likelihoods(self._supported):
+            block *= -2
+            means.append(np.einsum("d,dr->r", weights, block))
+            block -= means[-1]
+            totals += block.sum(axis=1)
+            block *= block
+            variances.append(np.einsum("d,dr->r", weights, block))
+            squares += block.sum(axis=1) - variances[-1].sum()
+        kept = slice(None) if self._weighting[0] is None else positions
+        centre = {
+            key: np.einsum("d,d...->...", weights, value[kept])[None]
+            for key, value in values.items()
+        }
+        at_mean = -2 * np.hstack(list(self._log_likelihoods(Chosen(centre, np.arange(1)))))[0]
+        return _Deviance(
+            np.hstack(means), np.hstack(variances), at_mean, weights * totals, weights * squares
+        )
+
+    def _penalised(self, name: str, times: int) -> Criterion:
+        deviance = self._deviance
+        penalty = deviance.mean - deviance.at_mean
+        doubts = []
+        if any(order <= 1 for order in self._orders.values()):
+            doubts.append(
+                f"{name.upper()} rests on the posterior mean, which does not exist. Use loo()."
+            )
+        elif penalty.sum() < 0:
+            doubts.append(
+                f"The effective number of parameters is negative ({penalty.sum():.1f}): the "
+                f"posterior mean fits badly, so {name.upper()} means little. Use loo()."
+            )
+        return Criterion(
+            name,
+            pd.Series(deviance.mean + times * penalty, self._design.index),
+            # The deviance is nearly flat at the posterior mean, whose error is thus left out.
+            (1 + times) * averages.standard_error(deviance.mean_terms, self._sample.chains),
+            float(penalty.sum()),
+            warnings=tuple(doubts),
+        )
+
+    @cached_property
+    def _loo(self) -> Criterion:
+        log_weights = self._sample.log_weights[self._supported.positions]
+        count, chains, index = len(log_weights), self._sample.chains, self._design.index
+        if count < _FEWEST_LOO_DRAWS:
+            raise SamplingError(
+                f"Leave-one-out needs {_FEWEST_LOO_DRAWS} draws at the very least, and the fit "
+                f"has {count}. Ask for some thousands."
+            )
+        records, errors = [], np.zeros(count)
+        for block in self._log_likelihoods(self._supported):
+            for row in np.ascontiguousarray(block.T):
+                efficiency = averages.efficiency(np.exp(row - row.max()), chains)
+                # Smoothing the product of both ratios lets k judge the sampler's weights too.
+                smoothed, k = arviz_adapter.psis(log_weights - row, efficiency)
+                left_out, terms = averages.log_average(row, smoothed)
+                records.append((left_out, averages.log_average(row, log_weights)[0], k))
+                errors += terms  # rows share the draws, so their errors are correlated
+        elpd, within, shapes = np.array(records).T
+        limit = min(1 - 1 / np.log10(count), PARETO_K_LIMIT)
+        doubts = []
+        if high := np.count_nonzero(~(shapes <= limit)):
+            doubts.append(
+                f"Pareto k is above {limit:.2g} in {high} of {len(index)} rows (largest "
+                f"{shapes.max():.2f}, in row {index[shapes.argmax()]}), so leave-one-out is "
+                "unreliable and probably too high. Fit again without each such row and predict it, "
+                "or use noise.StudentT() or a tighter prior."
+            )
+        return Criterion(
+            "loo",
+            pd.Series(elpd, index),
+            averages.standard_error(errors, chains),
+            float((within - elpd).sum()),
+            pd.Series(shapes, index),
+            tuple(doubts),
+        )
+
+
+def _announced(criterion: Criterion) -> Criterion:
+    for message in criterion.warnings:
+        _warn(message, SamplingWarning)
+    return criterion

@@ -1,0 +1,119 @@
+"""One self-contained HTML page about a fit."""
+
+import base64
+import copy
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, NamedTuple
+
+from jaxsur.errors import JaxsurWarning
+from jaxsur.results.export import html, verdict
+from jaxsur.results.export import sections as _sections
+
+_MOST_ROWS = 500
+_DPI = 144  # shown at 96, so sharp on dense screens
+
+
+class Section(NamedTuple):
+    title: str
+    caption: str
+    source: str
+    table: html.Table
+    notes: list[str]
+
+
+class Plot(NamedTuple):
+    title: str
+    caption: str
+    png: str  # in base 64
+    width: int
+    height: int
+
+
+class _Findings:
+    """What the top of the page says: doubts about the results, and parts that failed."""
+
+    def __init__(self) -> None:
+        self.doubts: list[str] = []
+        self.failures: list[str] = []
+
+    @contextmanager
+    def attempt(self, part: str) -> Iterator[list[str]]:
+        """Note a failure and go on. The list gets the part's warnings when the block ends."""
+        notes: list[str] = []
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                yield notes
+            except Exception as error:
+                reason = str(error) or type(error).__name__
+                self.failures.append(f"{part} could not be made: {reason}")
+        ours = (str(each.message) for each in caught if issubclass(each.category, JaxsurWarning))
+        notes += dict.fromkeys(ours)
+        self.doubts += notes
+
+
+def page(fit: Any, title: str | None) -> str:
+    findings, checks = _Findings(), list(verdict.checks(fit))
+    findings.doubts += fit.warnings
+    failed = {name.lower(): text for name, text, doubtful in checks if doubtful}
+    if not fit.warnings:
+        findings.doubts += failed.values()
+    elif failed:  # the fit's warnings may have said as much already
+        findings.doubts.append(f"The simulation fails the checks below on {' and '.join(failed)}.")
+    sections, plots = list(_tables(fit, findings)), _plots(fit, findings)
+    family = "Posterior" if fit._model is None else repr(fit._model).partition(":")[0]
+    return html.render(
+        "report.html",
+        title=f"{family} fit" if title is None else title,
+        doubts=list(dict.fromkeys(findings.doubts)),
+        failures=findings.failures,
+        checks=checks,
+        model=[] if fit._model is None else _equations(fit),
+        facts=fit._facts(),
+        sections=sections,
+        plots=plots,
+        versions=[f"{name} {version}" for name, version in fit.versions.items()],
+    )
+
+
+def _equations(fit: Any) -> list[str]:
+    """The printed model, less what the page says elsewhere."""
+    said = {f"{name}: {text}" for name, text in fit._facts()}
+    lines = repr(fit._model).partition("\nIdentification (")[0].split("\n")
+    return [line for line in lines if line not in said]
+
+
+def _tables(fit: Any, findings: _Findings) -> Iterator[Section]:
+    plans: list[_sections.Planned] = []
+    with findings.attempt("Some tables"):
+        plans.extend(_sections.planned(fit))
+    for plan in plans:
+        table = None
+        with findings.attempt(f"The table '{plan.title}'") as notes:
+            frame = plan.build()
+            notes += plan.doubts(frame)
+            table = html.cut(frame, _MOST_ROWS)
+        if table is not None and table.total:
+            yield Section(plan.title, plan.caption, plan.source, table, notes)
+
+
+def _plots(fit: Any, findings: _Findings) -> list[Plot]:
+    # An error would end the generator, so it runs on a copy of the fit that puts off drawing.
+    plots, deferring = [], copy.copy(fit)
+    deferring._plot = partial(partial, fit._plot)
+    with findings.attempt("Some plots"):
+        for title, caption, draw in deferring._report_figures():
+            with findings.attempt(f"The plot '{title}'"):
+                plots.append(_plot(title, caption, draw()))
+    return plots
+
+
+def _plot(title: str, caption: str, figure: Any) -> Plot:
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=_DPI, facecolor="white", metadata={"Software": None})
+    width, height = (round(96 * inches) for inches in figure.get_size_inches())
+    return Plot(title, caption, base64.b64encode(image.getvalue()).decode(), width, height)

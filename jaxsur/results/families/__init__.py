@@ -1,0 +1,1 @@
+"""What the fit of each family of models adds to `Fit`."""

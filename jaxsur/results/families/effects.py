@@ -1,0 +1,298 @@
+"""Reduced-form coefficients, multipliers and stability of simultaneous equations."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsur.errors import JaxsurWarning, SamplingError, SamplingWarning, SpecificationError, _warn
+from jaxsur.results.draws import Draws, _read_only
+from jaxsur.results.export import text
+from jaxsur.results.summaries import averages, statistics
+from jaxsur.results.summaries.statements import Probability
+from jaxsur.results.summaries.statistics import LEVELS, Layout
+from jaxsur.runtime.health import weight_problem
+from jaxsur.runtime.machine import require_memory, serial_blas
+from jaxsur.spec import lags
+from jaxsur.spec.arguments import choice, whole
+from jaxsur.spec.structure import Structure
+
+_CHUNK = 2**19  # numbers worked on at once
+FEEDBACK = "With feedback these are ratios, whose denominator det Γ can come near zero."
+_UNIT_ROOT = "Long-run multipliers grow without bound as a root nears one."
+
+
+class Effects:
+    """Draws of the effects of predetermined variables (causes) on endogenous ones (effects).
+
+    `axes` labels the axes of the draws after the first.
+    """
+
+    def __init__(
+        self,
+        fit: Draws,
+        values: np.ndarray,
+        axes: Mapping[str, Sequence[Any]],
+        orders: Any,
+        reason: str,
+        kept: np.ndarray | None = None,
+        notes: Sequence[str] = (),
+    ) -> None:
+        self.axes, self.notes = dict(axes), tuple(notes)
+        self._fit, self._values, self._kept, self._reason = fit, values, kept, reason
+        self._orders = np.broadcast_to(orders, values.shape[1:]).ravel()
+
+    @property
+    def weighted_draws(self) -> np.ndarray:
+        """One for each of the fit's draws that has weight (and is stable, for the long run)."""
+        return _read_only(self._values)
+
+    @cached_property
+    def log_weights(self) -> np.ndarray:
+        """Those of `weighted_draws`."""
+        weights, supported = self._fit.log_weights, self._fit._weighting[0]
+        weights = weights if supported is None else weights[supported]
+        return _read_only(weights if self._kept is None else weights[self._kept])
+
+    @cached_property
+    def draws(self) -> np.ndarray:
+        """Equally weighted draws, read-only. Unless some were left out, they match `fit.draws`."""
+        fit = self._fit
+        positions, supported = fit._positions, fit._weighting[0]
+        for mask in (supported, self._kept):
+            if mask is not None:
+                positions = (mask.cumsum() - 1)[positions[mask[positions]]]
+        return _read_only(self._values[positions])
+
+    def summary(self, levels: Iterable[float] = LEVELS, *, moments: bool = False) -> pd.DataFrame:
+        """The columns of `fit.summary()`; a mean or sd that need not exist is NaN, with a warning.
+
+        `moments=True` fills those in from the draws, for priors that rule the cause out.
+        """
+        table = self._table(statistics.check_levels(levels), moments)
+        if caution := self._caution(table):
+            _warn(caution, SamplingWarning)
+        return table
+
+    def _table(self, levels: tuple[float, ...], moments: bool) -> pd.DataFrame:
+        chains, kept = self._fit._sample.chains, self._kept
+        whole_chains = kept is None or kept.all()
+        layout = Layout(statistics.normalise(self.log_weights)[1], chains if whole_chains else None)
+        columns = self._values.reshape(len(self._values), -1).T
+        orders = np.full(len(columns), np.inf) if moments else self._orders
+        table = statistics.describe(columns, layout, levels, orders)
+        if chains is not None and kept is not None and not whole_chains:
+            terms, shares = np.zeros(len(kept)), []
+            for column, order in zip(columns, orders, strict=True):
+                values = column if order > 2 else statistics.scores(column, None)
+                terms[kept] = values - values.mean()
+                shares.append(averages.efficiency(terms, chains))
+            table["ess"] *= shares
+            table["mcse"] /= np.sqrt(shares)
+        index = pd.MultiIndex.from_product(list(self.axes.values()), names=list(self.axes))
+        return table.set_axis(index)
+
+    def _caution(self, table: pd.DataFrame) -> str:
+        if not table["sd"].isna().any() or not self._reason:
+            return ""
+        return (
+            f"{self._reason} Means and sds that need not exist are NaN: use the quantiles or, if "
+            "the prior rules that out, summary(moments=True)."
+        )
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{name}: {len(labels)}" for name, labels in self.axes.items())
+        return f"<Effects: {len(self._values):,} draws; {sizes}>"
+
+    def __str__(self) -> str:
+        table = self._table(LEVELS, False)
+        names = [
+            f"{cause} -> {effect}" + "".join(f", step {s}" for s in step)
+            for *step, cause, effect in table.index
+        ]
+        doubts = filter(None, (*self._fit.warnings, self._caution(table)))
+        parts = [text.table(table.set_axis(names)), *self.notes]
+        return "\n\n".join([*parts, *(f"Warning: {message}" for message in doubts)])
+
+
+class Stability(NamedTuple):
+    """The `probability` that all roots lie inside the unit circle, and the dominant `root`."""
+
+    probability: Probability
+    root: pd.DataFrame  # summaries of its modulus and of whether it oscillates
+    draws: np.ndarray  # of the dominant root, complex, matching `fit.draws`
+
+    def __repr__(self) -> str:
+        return f"Probability of stability: {self.probability!r}\n\n{text.table(self.root)}"
+
+
+class Multipliers(Draws):
+    @property
+    def _structure(self) -> Structure:
+        model: Any = self._model
+        structure: Structure = model._structure
+        return structure
+
+    @property
+    def _pole(self) -> float:
+        """The order below which 1 / det Γ has moments: the likelihood has the factor |det Γ|ⁿ."""
+        model: Any = self._model
+        return self._rows_seen + 1 if model._identification.feedback.any() else np.inf
+
+    @property
+    def _rows_seen(self) -> int:
+        return len(self._design.y)
+
+    def reduced_form(self) -> Effects:
+        """Π in Y = XΠ + V: every predetermined variable's effect on every endogenous one."""
+        structure = self._structure
+        axes = {"cause": structure.predetermined, "effect": structure.endogenous}
+        return Effects(self, self._of_reduced_form(lambda pi: pi), axes, self._pole, FEEDBACK)
+
+    def multipliers(
+        self, kind: str = "impact", *, steps: int | None = None, cumulative: bool = False
+    ) -> Effects:
+        """The effects of the exogenous variables: "impact", "interim" or "long-run".
+
+        Interim multipliers follow a unit change in one period through steps 0 to `steps` (10), or
+        with `cumulative` a lasting change. Long-run ones are their limit, given stability.
+        """
+        kind = choice("kind", kind, ("impact", "interim", "long-run"))
+        if kind != "interim" and (steps is not None or cumulative):
+            raise SpecificationError("steps and cumulative belong to kind='interim'. Pass that.")
+        names, effects = self._structure.predetermined, self._structure.endogenous
+        echoes = {name: lag for name in names if (lag := lags.lag_of(name)) and lag[0] in names}
+        causes = [name for name in names if name not in (*self._structure.lags, *echoes)]
+        axes: dict[str, Sequence[Any]] = {"cause": tuple(causes), "effect": effects}
+        rows = [names.index(name) for name in causes]
+        if kind == "impact":
+            impact = self._of_reduced_form(lambda pi: pi[:, rows])
+            return Effects(self, impact, axes, self._pole, FEEDBACK)
+
+        echoes = {name: lag for name, lag in echoes.items() if lag[0] in causes}
+        own = self._lags(required=not echoes)
+        delayed = [(names.index(k), causes.index(v), back) for k, (v, back) in echoes.items()]
+        if kind == "interim":
+            count = 1 + (10 if steps is None else whole("steps", steps, 0))
+
+            def interim(pi: np.ndarray) -> np.ndarray:
+                path = np.zeros((len(pi), count, len(rows), len(effects)))
+                path[:, 0] = pi[:, rows]
+                for row, cause, back in delayed:
+                    path[:, back : back + 1, cause] += pi[:, None, row]
+                for step in range(1, count):
+                    for row, variable, back in own:
+                        if back <= step:
+                            path[:, step] += path[:, step - back, :, variable, None] * pi[:, [row]]
+                return path.cumsum(axis=1) if cumulative else path
+
+            powers = np.arange(1, count + 1)[:, None, None] if own else 1
+            paths = self._of_reduced_form(interim, count)
+            axes = {"step": range(count), **axes}
+            return Effects(self, paths, axes, self._pole / powers, FEEDBACK)
+
+        def long_run(pi: np.ndarray) -> np.ndarray:
+            total, gap = pi[:, rows], np.tile(np.eye(len(effects)), (len(pi), 1, 1))
+            for row, cause, _ in delayed:
+                total[:, cause] += pi[:, row]
+            for row, variable, _ in own:
+                gap[:, variable] -= pi[:, row]
+            return np.linalg.solve(gap.mT, total.mT).mT
+
+        if not own:
+            return Effects(self, self._of_reduced_form(long_run), axes, self._pole, FEEDBACK)
+        stable = np.abs(self._roots) < 1
+        if not stable.any():
+            raise SamplingError(
+                "No draw is stable, so there are no long-run multipliers. Use kind='interim'."
+            )
+        note = f"Given stability, whose probability is {self._chance(stable)!r}."
+        values = self._of_reduced_form(long_run, kept=stable)
+        result = Effects(self, values, axes, 1, _UNIT_ROOT, stable, [note])
+        if not stable.all() and (stable.sum() < 100 or weight_problem(result.log_weights)):
+            _warn(f"{note} Too few draws are stable to rely on. Ask for more.", SamplingWarning)
+        return result
+
+    def stability(self, levels: Iterable[float] = LEVELS) -> Stability:
+        """How probable it is that shocks die out, and the root that dies out last."""
+        roots, supported = self._roots, self._weighting[0]
+        values = np.array([np.abs(roots), (roots.imag != 0) | (roots.real < 0)])
+        orders = np.array([self._pole, np.inf])
+        table = statistics.describe(values, self._layout, statistics.check_levels(levels), orders)
+        positions = self._positions
+        draws = roots[positions if supported is None else (supported.cumsum() - 1)[positions]]
+        table = table.set_axis(["modulus", "oscillates"])
+        return Stability(self._chance(np.abs(roots) < 1), table, draws)
+
+    def _chance(self, holds: np.ndarray) -> Probability:
+        row = statistics.moments(holds[None].astype(float), self._layout)
+        return Probability(row["mean"][0], row["mcse"][0])
+
+    def _lags(self, required: bool = True) -> list[tuple[int, int, int]]:
+        """Each lag's row of Π, its endogenous variable, and how far back it reads."""
+        structure = self._structure
+        declared, likely = lags.system_lags(structure), lags.undeclared(structure)
+        if required and not declared:
+            raise SpecificationError(
+                "The system has no lags of endogenous variables, so it has no dynamics. Write "
+                "lag(y) in a formula, or declare the columns that hold lags, as in "
+                f"SEM(..., lags={likely or {'yLag': 'y'}})."
+            )
+        self._check_declared()
+        return [
+            (structure.predetermined.index(name), structure.endogenous.index(variable), back)
+            for name, (variable, back) in declared.items()
+        ]
+
+    def _check_declared(self) -> None:
+        if likely := lags.undeclared(self._structure):
+            message = f"Some columns look like lags but are held fixed. Add {likely} to `lags`."
+            _warn(message, JaxsurWarning)
+
+    @cached_property
+    def _roots(self) -> np.ndarray:
+        """The eigenvalue of largest modulus of each supported draw's companion matrix."""
+        own = self._lags()
+        states = sorted({(v, k) for _, v, back in own for k in range(1, back + 1)})
+        newest = [i for i, (_, back) in enumerate(states) if back == 1]
+
+        def dominant(pi: np.ndarray) -> np.ndarray:
+            companion = np.zeros((len(pi), len(states), len(states)))
+            for i, (_, back) in enumerate(states):
+                if back > 1:
+                    companion[:, i - 1, i] = 1
+            for row, variable, back in own:
+                effects = pi[:, row, [states[i][0] for i in newest]]
+                companion[:, states.index((variable, back)), newest] += effects
+            roots = np.linalg.eigvals(companion).astype(complex)
+            return np.take_along_axis(roots, np.abs(roots).argmax(axis=1)[:, None], 1)[:, 0]
+
+        return self._of_reduced_form(dominant)
+
+    def _of_reduced_form(
+        self,
+        function: Callable[[np.ndarray], np.ndarray],
+        copies: int = 1,
+        kept: np.ndarray | None = None,
+    ) -> np.ndarray:
+        reduced_form = self._structure.reduced_form
+        return self._by_draw(lambda values: function(reduced_form(values["beta"])), copies, kept)
+
+    def _by_draw(
+        self,
+        function: Callable[[Mapping[str, np.ndarray]], np.ndarray],
+        copies: int = 1,
+        kept: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """A function of the draws that have weight, of at most `copies` times the size of A."""
+        supported, values = self._weighting[0], self._sample.values
+        positions = np.arange(len(self.log_weights))
+        for mask in (supported, kept):
+            positions = positions if mask is None else positions[mask]
+        size = copies * self._structure.fixed.size
+        require_memory(len(positions), 16 * size)
+        parts = np.array_split(positions, min(len(positions), 1 + len(positions) * size // _CHUNK))
+        with serial_blas():
+            return np.concatenate([function({k: v[p] for k, v in values.items()}) for p in parts])

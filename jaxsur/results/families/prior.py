@@ -1,0 +1,95 @@
+"""Draws from a model's prior."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsur.errors import SpecificationError
+from jaxsur.kernels._elementary import split
+from jaxsur.kernels._variates import bartlett, covariance_last, gamma
+from jaxsur.noise._base import Serial
+from jaxsur.posterior.errors import degrees_of_freedom
+from jaxsur.results.comparison.evidence import require_proper
+from jaxsur.results.comparison.serial import require_dynamics
+from jaxsur.results.prediction.predictive import Predictive
+from jaxsur.results.prediction.reduced_form import Reduced
+from jaxsur.results.source import Source
+from jaxsur.results.summaries.parameters import reported_blocks, system_blocks
+from jaxsur.results.summaries.statements import Statements
+from jaxsur.runtime.chunks import chunk_size, run_chunks
+from jaxsur.runtime.driver import Run
+from jaxsur.runtime.machine import serial_blas
+from jaxsur.runtime.sample import Sample
+from jaxsur.samplers.evidence import marginal_likelihood
+
+_DYNAMICS_STREAM = 25  # apart from whatever else the seed drives
+
+
+class PriorDraws(Predictive, Statements):
+    """Draws from the prior given the restrictions, as returned by `model.sample_prior`.
+
+    They are summarised as a fit's are, and `predict` gives the prior predictive distribution.
+    """
+
+    _follows_data = False
+
+
+class StructuralPriorDraws(Reduced, PriorDraws):
+    """Prior draws of simultaneous equations, which also have a reduced form and multipliers."""
+
+    @property
+    def _rows_seen(self) -> int:
+        return 0
+
+
+def sample_prior(model: Source, run: Run) -> PriorDraws:
+    """Independent draws, weighted where restrictions or a custom density call for it."""
+    require_proper(model, "has no prior draws")
+    require_dynamics(model, "has no prior draws")
+    design, resolved, posterior = model._design, model._resolved, model._posterior
+    own = {key: axes for key, axes in model._noise._reported(design).items() if key != "imputed"}
+    dynamics: dict[str, np.ndarray] = {}
+    if isinstance(model._noise, Serial):
+        rng = np.random.default_rng([_DYNAMICS_STREAM, run.seed])
+        dynamics = model._noise._prior_draws(rng, run.draws, posterior.units.scale) or {}
+    if own.keys() - {"df", *dynamics}:
+        raise SpecificationError(
+            f"Prior draws are not available with {model._noise._describe()} errors. Build the "
+            "model with noise.Normal() to see the prior of the coefficients and of Ω."
+        )
+    spread = posterior.units.scale
+    root = spread[:, None] * np.linalg.cholesky(resolved.scale)
+    with serial_blas():
+        sample, method = marginal_likelihood.sample_coefficients(posterior, run)
+        errors = run_chunks(
+            _errors,
+            (np.float64(resolved.df), root),
+            chunk_size(root.size),
+            run,
+            stream=(7,),
+            only=("omega", *(own.keys() - dynamics.keys())),
+        )
+        return (StructuralPriorDraws if hasattr(model, "_structure") else PriorDraws)(
+            design,
+            Sample(sample.values | errors.values | dynamics, sample.log_weights),
+            method=method,
+            reason="from the prior alone",
+            seed=run.seed,
+            prior=model._prior._describe(),
+            blocks=(*system_blocks(design), *reported_blocks({**resolved.reported, **own})),
+            model=model,
+        )
+
+
+def _errors(key: Array, arguments: Any, size: int) -> dict[str, Array]:
+    """Ω from its inverse Wishart, and the degrees of freedom that Student t errors would have."""
+    df, root = arguments
+    omega_key, df_key = split(key, 2)
+    factor = bartlett(omega_key, df, len(root), (size,), root.dtype)
+    return {
+        "omega": covariance_last(jnp.broadcast_to(root[..., None], factor.shape), factor),
+        "df": degrees_of_freedom.LEAST_DF + gamma(df_key, 2.0, (size,)) / degrees_of_freedom._RATE,
+        "log_weight": jnp.zeros(size),
+    }

@@ -1,0 +1,65 @@
+"""The result of fitting simultaneous equations."""
+
+from functools import cached_property
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+
+from jaxsur.results.families.instruments import Instruments
+from jaxsur.results.fit import Fit
+from jaxsur.results.prediction.distribution import Law, Tied
+from jaxsur.spec import future
+
+
+class StructuralFit(Instruments, Fit):
+    """A `Fit` of simultaneous equations, with their reduced form, multipliers and instruments.
+
+    Predictions and forecasts are of all the endogenous variables, and obey the identities.
+    """
+
+    @cached_property
+    def _orders(self) -> dict[str, float]:
+        tails, labels = self._equation_orders, self._design.labels
+        own = tails[self._structure.equations]
+        flat = np.broadcast_to(self._model._resolved.flat, own.shape)
+        orders = dict(zip(self.coefficient_names, np.where(flat, own, np.inf), strict=True))
+        # An error grows with its equation's coefficients, and Ω holds products of two errors.
+        for i, j in combinations_with_replacement(range(len(labels)), 2):
+            if rate := 1 / tails[i] + 1 / tails[j]:
+                orders[f"omega[{labels[i]},{labels[j]}]"] = 1 / rate
+        return {
+            name: float(order)
+            for name, order in orders.items()
+            if order <= 2 and np.ptp(self._parameters[name]) > 0
+        }
+
+    def _tail_problem(self) -> str | None:
+        if not self._orders:
+            return None
+        groups = {
+            "mean or sd": [name for name, order in self._orders.items() if order <= 1],
+            "sd": [name for name, order in self._orders.items() if order > 1],
+        }
+        lacks = " and ".join(
+            f"no {k} for {', '.join(names)}" for k, names in groups.items() if names
+        )
+        pairs = zip(self._design.labels, self._equation_orders, strict=True)
+        limits = ", ".join(f"{order:g} in {label!r}" for label, order in pairs if order < np.inf)
+        return (
+            f"The posterior has {lacks}, so summaries show NaN. Under a flat prior, coefficients "
+            f"have moments only below an order set by the over-identification ({limits}), and "
+            "variances below half that. Use the quantiles, or a proper prior such as priors.Weak()."
+        )
+
+    def _future(self, steps: int, new_data: Any) -> future.Future:
+        ahead = future.of_structure(self._structure, steps, new_data)
+        self._check_declared()
+        return ahead
+
+    def _period(self, beta: np.ndarray, xs: list[np.ndarray], errors: Law) -> Law | Tied:
+        return self._solved(beta, xs[0][:, None], errors)
+
+    def _period_errors(self, beta: np.ndarray, xs: list[np.ndarray], y: np.ndarray) -> np.ndarray:
+        matrix = self._structure.matrix(beta)[..., : len(self._design.labels)]
+        return np.asarray(np.einsum("dv,dvj->dj", np.hstack([y, xs[0]]), matrix))

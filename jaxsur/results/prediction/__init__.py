@@ -1,0 +1,1 @@
+"""Predictive distributions, forecasts and residuals."""

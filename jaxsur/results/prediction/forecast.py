@@ -1,0 +1,134 @@
+"""Dynamic forecasts, which feed simulated responses into their own lags."""
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jaxsur.noise._base import Serial
+from jaxsur.results.prediction.distribution import Law, Tied
+from jaxsur.results.prediction.predictive import Chosen, Predictive
+from jaxsur.results.prediction.row_draws import Cells, Density, Prediction, RowDraws, Stream
+from jaxsur.runtime.machine import require_memory, serial_blas
+from jaxsur.spec import future
+from jaxsur.spec.arguments import whole
+from jaxsur.spec.future import Future
+from jaxsur.spec.new_data import read_responses
+
+_CHUNK = 2**19  # numbers worked on at once
+_PATH_STREAM, _DENSITY_STREAM = 23, 24  # apart from whatever else the seed drives
+
+Values = Mapping[str, np.ndarray]
+
+
+class Forecasts(Predictive):
+    def forecast(
+        self, steps: int, new_data: Any = None, *, draws: int | None = None, seed: int | None = None
+    ) -> Prediction:
+        """The joint predictive distribution of the `steps` periods after the fit's last row.
+
+        `new_data` holds their exogenous variables, if there are any. Lags start from the fit's last
+        rows. `draws` and `seed` default to those of the fit.
+        """
+        seed = int(self.seed) if seed is None else whole("seed", seed, 0)
+        count = None if draws is None else whole("draws", draws, 1)
+        ahead = self._future(whole("steps", steps, 1), new_data)
+        rows, supported = ahead.rows, self._supported
+        log_weights = self._sample.log_weights[supported.positions]
+
+        def streams(noisy: bool) -> tuple[Stream, Stream | None]:
+            def blocks(chosen: Chosen) -> Iterator[np.ndarray]:
+                rng = np.random.default_rng([_PATH_STREAM, seed]) if noisy else None
+                yield self._paths(chosen, ahead, rng)
+
+            if count is None:
+                return self._streams(blocks)
+            return self._redrawn(blocks, log_weights, count, seed), None
+
+        def terms(y: np.ndarray, joint: bool) -> Iterator[np.ndarray]:
+            rng = np.random.default_rng([_DENSITY_STREAM, seed])
+            yield self._paths(supported, ahead, rng, y, joint)
+
+        powers = np.arange(1, len(rows) + 1) if any(ahead.links) else np.ones(len(rows))
+        cells = Cells(rows.index, self._explained.labels, rows.asked, *self._limits(powers))
+        read = partial(read_responses, self._explained, rows, rows.asked & self._scored)
+        density = Density(terms, log_weights, self._sample.chains, None, read, self._scored)
+        expected = RowDraws(cells, *streams(False))
+        return Prediction(cells, *streams(True), expected=expected, density=density)
+
+    def _future_coefficients(
+        self, values: Values, steps: int, rng: np.random.Generator | None
+    ) -> np.ndarray:
+        """The coefficients (draws, steps, K): simulated if they drift, expected without `rng`."""
+        beta = values["beta"]
+        return np.broadcast_to(beta[:, None], (len(beta), steps, beta.shape[1]))
+
+    def _future_errors(self, values: Values, past: np.ndarray) -> Law:
+        """The law of one period's errors, given the fit's rows and the errors since then.
+
+        `past` is (draws, periods so far, m), and the law's mean (draws, 1, m).
+        """
+        mean = np.zeros((len(past), 1, past.shape[2]))
+        if isinstance(noise := self._model._noise, Serial):
+            recent = slice(-(noise._memory or 0), None)
+            errors = np.concatenate([self._past_errors(values, recent), past], axis=1)
+            mean = noise._expected(values, errors[:, recent])[:, -1:]
+        return Law(mean, values["omega"], np.ones(1), self._degrees(values))
+
+    def _future(self, steps: int, new_data: Any) -> Future:
+        return future.of_regressions(self._design, steps, new_data)
+
+    def _period(self, beta: np.ndarray, xs: list[np.ndarray], errors: Law) -> Law | Tied:
+        """The law of one period's responses, for regressors (draws, p_j)."""
+        return errors._replace(mean=errors.mean + _regressions(beta, xs)[:, None])
+
+    def _period_errors(self, beta: np.ndarray, xs: list[np.ndarray], y: np.ndarray) -> np.ndarray:
+        return np.asarray(y - _regressions(beta, xs))
+
+    def _paths(
+        self,
+        chosen: Chosen,
+        ahead: Future,
+        rng: np.random.Generator | None,
+        observed: np.ndarray | None = None,
+        joint: bool = False,
+    ) -> np.ndarray:
+        """Paths (draws, steps, responses), or the log densities (draws, steps) of `observed`.
+
+        Each is the density given the path so far, which if `joint` follows the observed one.
+        """
+        (steps, width), depth = ahead.rows.asked.shape, len(ahead.history)
+        m, unknown = len(self._design.labels), np.full((1, width), np.nan)
+        require_memory(len(chosen.positions), 32 * steps * width)
+        size = steps * width + sum(value[0].size for value in chosen.values.values())
+        if isinstance(noise := self._model._noise, Serial):
+            size += (noise._memory or len(self._design.y)) * m
+        results, stride = [], 1 + _CHUNK // size
+        for start in range(0, len(chosen.positions), stride):
+            positions = chosen.positions[start : start + stride]
+            values = {key: value[positions] for key, value in chosen.values.items()}
+            count, betas = len(positions), self._future_coefficients(values, steps, rng)
+            path, errors = np.empty((count, depth + steps, width)), np.empty((count, steps, m))
+            path[:, :depth], densities = ahead.history, np.empty((count, steps))
+            with serial_blas():
+                for t in range(steps):
+                    xs = []
+                    for x, links in zip(ahead.rows.xs, ahead.links, strict=False):
+                        xs.append(np.tile(x[t], (count, 1)))
+                        for column, response, back in links:
+                            xs[-1][:, column] = path[:, depth + t - back, response]
+                    law = self._period(betas[:, t], xs, self._future_errors(values, errors[:, :t]))
+                    known = unknown
+                    if observed is not None:
+                        densities[:, t] = law.log_density(observed[[t]])[:, 0]
+                        known = observed[[t]] if joint else unknown
+                    path[:, depth + t] = law.complete(known, rng)[:, 0]
+                    errors[:, t] = self._period_errors(betas[:, t], xs, path[:, depth + t])
+            results.append(path[:, depth:] if observed is None else densities)
+        return np.concatenate(results)
+
+
+def _regressions(beta: np.ndarray, xs: list[np.ndarray]) -> np.ndarray:
+    parts = np.split(beta, np.cumsum([x.shape[1] for x in xs])[:-1], axis=1)
+    return np.column_stack([np.einsum("dp,dp->d", b, x) for b, x in zip(parts, xs, strict=True)])

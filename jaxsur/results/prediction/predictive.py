@@ -1,0 +1,251 @@
+"""Predictions and residuals of a fit."""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsur.errors import SamplingWarning, _warn
+from jaxsur.noise._base import Serial
+from jaxsur.results.draws import Draws
+from jaxsur.results.prediction.distribution import Law, Tied
+from jaxsur.results.prediction.row_draws import Cells, Density, Prediction, RowDraws, Stream
+from jaxsur.results.summaries import averages
+from jaxsur.runtime.health import weight_health, weight_problem
+from jaxsur.runtime.machine import require_memory, serial_blas
+from jaxsur.spec import new_data as reader
+from jaxsur.spec.arguments import whole
+from jaxsur.spec.design import Design
+from jaxsur.spec.new_data import Rows
+
+_BLOCK = 2**22  # numbers in all draws of a block of rows
+_CHUNK = 2**17  # numbers worked on at once
+_NOISE_STREAM, _CHOICE_STREAM = 21, 22  # apart from whatever else the seed drives
+
+# What to compute from the law of some rows, and which rows they are.
+Statistic = Callable[[Law | Tied, slice], np.ndarray]
+
+
+class Chosen(NamedTuple):
+    """Some draws of the parameters, not yet copied."""
+
+    values: Mapping[str, np.ndarray]
+    positions: np.ndarray
+
+
+class Predictive(Draws):
+    _follows_data = True  # whether serial errors in the fit's rows follow the observed ones
+
+    def _law(self, values: Mapping[str, np.ndarray], rows: Rows) -> Law | Tied:
+        """The distribution of some rows' responses under some draws.
+
+        Predictions, residuals and criteria know the model through this method alone. For rows of
+        the fit, `rows.positions` says which they are, so that a law may depend on earlier ones.
+        """
+        return self._in_series(values, rows, self._regression(values, rows))
+
+    def _in_series(self, values: Mapping[str, np.ndarray], rows: Rows, law: Law) -> Law:
+        """Allow for serial errors: given the earlier ones in the fit's rows, else stationary."""
+        noise = self._model._noise
+        if not isinstance(noise, Serial):
+            return law
+        if rows.positions is None or not self._follows_data:
+            return law._replace(scale=noise._stationary(values))
+        at = np.asarray(rows.positions)
+        first = 0 if noise._memory is None else max(0, at.min() - noise._memory)
+        expected = noise._expected(values, self._past_errors(values, slice(first, at.max())))
+        mean = law.mean + expected[:, at - first]
+        return law._replace(mean=mean, scale=noise._unexpected(values, at))
+
+    def _past_errors(self, values: Mapping[str, np.ndarray], part: slice) -> np.ndarray:
+        """The errors (draws, rows, m) of a stretch of the fit's rows."""
+        xs = self._design.xs
+        betas = np.split(values["beta"], np.cumsum([x.shape[1] for x in xs])[:-1], axis=1)
+        means = [beta @ x[part].T for beta, x in zip(betas, xs, strict=True)]
+        return np.asarray(self._design.y[part] - np.stack(means, axis=-1))
+
+    def _regression(self, values: Mapping[str, np.ndarray], rows: Rows) -> Law:
+        mean = np.empty((len(values["beta"]), len(rows), len(rows.xs)))
+        ends = np.cumsum([x.shape[1] for x in rows.xs])
+        for j, beta in enumerate(np.split(values["beta"], ends[:-1], axis=1)):
+            mean[..., j] = beta @ rows.xs[j].T
+        return Law(mean, values["omega"], rows.weights, self._degrees(values))
+
+    def _degrees(self, values: Mapping[str, np.ndarray]) -> np.ndarray | None:
+        df = values.get("df")
+        if df is None and (fixed := getattr(self._model._noise, "df", None)) is not None:
+            df = np.full(len(values["omega"]), float(fixed))
+        return df
+
+    @property
+    def _explained(self) -> Design:
+        """The design whose responses and rows `_law` describes."""
+        return self._design
+
+    @property
+    def _scored(self) -> np.ndarray:
+        """Which of those responses have a density."""
+        return np.ones(len(self._explained.labels), bool)
+
+    def _limits(self, powers: np.ndarray) -> tuple[np.ndarray | None, str]:
+        """The orders of the moments of predictions of some degrees in the model, and the reason."""
+        return None, ""
+
+    def _new_rows(self, new_data: Any, weights: Any, given: Any) -> tuple[Rows, np.ndarray]:
+        rows = reader.read_rows(self._design, new_data, weights)
+        return rows, reader.read_given(self._design, new_data, rows, given)
+
+    def predict(
+        self,
+        new_data: Any = None,
+        *,
+        given: Any = None,
+        weights: Any = None,
+        draws: int | None = None,
+        seed: int | None = None,
+        update: bool = False,
+    ) -> Prediction:
+        """The predictive distribution at the rows of `new_data`, or else at those of the fit.
+
+        `new_data` is a table like the model's, or a list of arrays; it needs no responses.
+        `given` lists the equations whose responses are known and in `new_data`, or maps their
+        labels to values. They inform the other errors of their row and, with `update`, the
+        parameters too. `weights` are numbers or a column's name; new rows have 1 by default.
+        `draws` and `seed` default to those of the fit.
+
+        Under serial errors a row of the fit is predicted from the earlier ones, and a new row has
+        the errors' stationary covariance. Use `forecast` for the periods that follow the fit.
+        """
+        design = self._explained
+        seed = int(self.seed) if seed is None else whole("seed", seed, 0)
+        count = None if draws is None else whole("draws", draws, 1)
+        rows, known = self._new_rows(new_data, weights, given)
+        equations, chosen = rows.equations, self._supported
+        log_weights = self._sample.log_weights[chosen.positions]
+        updated = update and given is not None
+        if updated:
+            log_weights = self._updated(log_weights, rows, known)
+
+        def streams(noisy: bool) -> tuple[Stream, Stream | None]:
+            def blocks(source: Chosen) -> Iterator[np.ndarray]:
+                rng = np.random.default_rng([_NOISE_STREAM, seed]) if noisy else None
+                return self._blocks_of(
+                    lambda law, part: law.complete(known[part], rng)[..., equations], source, rows
+                )
+
+            if count is None and not updated:
+                return self._streams(blocks)
+            return self._redrawn(blocks, log_weights, count, seed), None
+
+        def terms(y: np.ndarray, joint: bool) -> Iterator[np.ndarray]:
+            both = known.copy()
+            both[:, equations] = np.where(np.isnan(y), known[:, equations], y)
+            return self._blocks_of(
+                lambda law, part: law.log_density(both[part]) - law.log_density(known[part]),
+                chosen,
+                rows,
+            )
+
+        labels = tuple(design.labels[j] for j in equations)
+        cells = Cells(
+            rows.index, labels, rows.asked[:, equations], *self._limits(np.ones(len(rows)))
+        )
+        read = partial(
+            reader.read_responses, design, rows, rows.asked & np.isnan(known) & self._scored
+        )
+        density = Density(
+            terms,
+            log_weights,
+            self._sample.chains,
+            known[:, equations],
+            read,
+            self._scored[equations],
+        )
+        expected = RowDraws(cells, *streams(False))
+        return Prediction(cells, *streams(True), expected=expected, density=density)
+
+    def residuals(self) -> RowDraws:
+        """The responses less their expected values: `.draws` (draws, rows, m) and `.summary()`.
+
+        They are not scaled by the rows' weights, and are NaN where a response was not observed.
+        """
+        rows, y = reader.fitted_rows(self._design), reader.fitted_responses(self._design)
+        blocks = partial(
+            self._blocks_of, lambda law, part: y[part] - law.mean, rows=rows, law=self._regression
+        )
+        cells = Cells(rows.index, self._design.labels, ~np.isnan(y))
+        return RowDraws(cells, *self._streams(blocks))
+
+    @cached_property
+    def _supported(self) -> Chosen:
+        """The sampler's draws that have weight."""
+        kept, count = self._weighting[0], len(self._sample.log_weights)
+        positions = np.arange(count) if kept is None else np.flatnonzero(kept)
+        return Chosen(self._sample.values, positions)
+
+    @property
+    def _equally_weighted(self) -> Chosen:
+        return Chosen(self._resampled, np.arange(len(self._sample.log_weights)))
+
+    def _blocks_of(
+        self, statistic: Statistic, chosen: Chosen, rows: Rows, law: Any = None
+    ) -> Iterator[np.ndarray]:
+        """A statistic (draws, rows, ...) for one block of rows after another."""
+        count, m = len(chosen.positions), len(rows.xs)
+        width = max(1, _BLOCK // (count * m))
+        parameters = sum(value[0].size for value in chosen.values.values())
+        for first in range(0, len(rows), width):
+            part = slice(first, first + width)
+            block, results = rows[part], []
+            step = max(1, _CHUNK // (len(block) * m + parameters))
+            with serial_blas():
+                for start in range(0, count, step):
+                    positions = chosen.positions[start : start + step]
+                    values = {key: value[positions] for key, value in chosen.values.items()}
+                    results.append(statistic((law or self._law)(values, block), part))
+            yield np.concatenate(results)
+
+    def _streams(self, blocks: Callable[[Chosen], Iterator[np.ndarray]]) -> tuple[Stream, Stream]:
+        """One that matches `draws`, and one that keeps the weights, for summaries."""
+        supported = self._supported
+        return (
+            Stream(lambda: blocks(self._equally_weighted), len(self._sample.log_weights)),
+            Stream(lambda: blocks(supported), len(supported.positions), self._layout),
+        )
+
+    def _redrawn(
+        self,
+        blocks: Callable[[Chosen], Iterator[np.ndarray]],
+        log_weights: np.ndarray,
+        count: int | None,
+        seed: int,
+    ) -> Stream:
+        """Any number of draws, by systematic resampling of those that have weight."""
+        count = count or len(self._sample.log_weights)
+        require_memory(count, 64 * len(self._design.labels))
+        rng = np.random.default_rng([_CHOICE_STREAM, seed])
+        edges = averages.normalised(log_weights)[0].cumsum()
+        picked = edges[:-1].searchsorted((rng.permutation(count) + rng.random()) / count, "right")
+        chosen = Chosen(self._sample.values, self._supported.positions[picked])
+
+        def ess() -> float:
+            kish = weight_health(log_weights).ess
+            if self._sample.chains is None:
+                return kish
+            return kish * float(self._kept_moments["ess"].min()) / len(log_weights)
+
+        return Stream(lambda: blocks(chosen), count, source_ess=ess)
+
+    def _updated(self, log_weights: np.ndarray, rows: Rows, known: np.ndarray) -> np.ndarray:
+        """The log weights once the `known` responses have joined the data."""
+        blocks = self._blocks_of(lambda law, p: law.log_density(known[p]), self._supported, rows)
+        log_weights = log_weights + sum(block.sum(axis=1) for block in blocks)
+        if weight_problem(log_weights):
+            _warn(
+                "The given responses move the posterior too far for its draws to follow (effective "
+                f"sample size {weight_health(log_weights).ess:,.0f}). Use update=False, or fit "
+                "again with these rows and missing='impute'.",
+                SamplingWarning,
+            )
+        return log_weights

@@ -1,0 +1,185 @@
+"""A fit as one netCDF file. `jaxsur.models.storage` reads what is written here.
+
+The document's keys are the format, which docs/saving.md describes. They are spelled out, not taken
+from the classes' fields, so that renaming a field cannot change the files.
+"""
+
+import copy
+import os
+import platform
+from functools import cached_property
+from importlib import metadata
+from typing import Any
+
+from jaxsur._version import __version__
+from jaxsur.results.draws import Draws
+from jaxsur.results.storage import netcdf
+from jaxsur.results.storage.recipe import Recipe
+from jaxsur.results.summaries.parameters import Block, _Correlations
+from jaxsur.runtime.sample import Sample
+from jaxsur.spec.design import Design
+from jaxsur.spec.structure import Structure
+
+_LIBRARIES = ("jax", "numpy", "scipy", "pandas", "formulaic", "numpyro")
+
+
+class Saving(Draws):
+    """A fit as one netCDF file."""
+
+    @property
+    def model(self) -> Any:
+        """The model that was fitted."""
+        model: Any = self._model
+        return model._whole()
+
+    @property
+    def specification(self) -> dict[str, Any]:
+        """The model's "constructor", its "arguments" but for the data, and the "columns" read."""
+        recipe = self._recipe
+        return {
+            "constructor": recipe.constructor,
+            "arguments": copy.deepcopy(recipe.plain_arguments()),
+            "columns": list(recipe.columns or ()),
+        }
+
+    @property
+    def versions(self) -> dict[str, str]:
+        """The versions of jaxsur, Python and the libraries that made the fit."""
+        return dict(self._versions)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one netCDF file, which `jaxsur.load` restores and `arviz.from_netcdf` opens.
+
+        It holds the columns of the data that the model reads. A file that is there already is
+        replaced only once the new one is complete.
+        """
+        netcdf.write(path, self._saved_posterior(), self._saved_document())
+
+    @property
+    def _recipe(self) -> Recipe:
+        model: Any = self._model
+        recipe: Recipe = model._recipe
+        return recipe
+
+    @cached_property
+    def _versions(self) -> dict[str, str]:
+        libraries = {name: metadata.version(name) for name in _LIBRARIES}
+        return {"jaxsur": __version__, "python": platform.python_version(), **libraries}
+
+    def _saved_posterior(self) -> netcdf.Posterior:
+        attributes = {
+            "inference_library": "jaxsur",
+            "inference_library_version": self._versions["jaxsur"],
+            "method": self.method,
+            "seed": str(self.seed),
+            "prior": self._prior,
+            "model": repr(self._model),
+        }
+        if self.warnings:
+            attributes["warnings"] = " ".join(self.warnings)
+        chosen = None if self._equal_weights else self._positions
+        if chosen is not None:
+            attributes["resampled"] = "From weighted draws: ArviZ overstates their ESS."
+        axes = {block.key: block.axes for block in self._blocks}
+        chains = self._sample.chains or 1
+        return netcdf.Posterior(self._sample.values, chosen, chains, axes, attributes)
+
+    def _saved_document(self) -> dict[str, Any]:
+        model: Any = self._model
+        recipe, structure = self._recipe, getattr(model, "_structure", None)
+        columns = {name: getattr(v, "array", v) for name, v in (recipe.columns or {}).items()}
+        return {
+            "versions": self._versions,
+            "constructor": recipe.constructor,
+            "arguments": recipe.plain_arguments(),
+            "data": None if recipe.columns is None else {"columns": columns, "index": recipe.rows},
+            "design": _design(self._design),
+            "structure": None if structure is None else _structure(structure),
+            "printed": {
+                "model": repr(model),
+                "prior": self._prior,
+                "assumptions": [list(pair) for pair in model._assumptions()],
+                "reason": self._reason,
+            },
+            "method": self.method,
+            "seed": self.seed,
+            "warnings": list(self.warnings),
+            "parameters": [_block(block) for block in self._blocks],
+            "moment_orders": self._orders,
+            "sample": _sample(self._sample),
+            "resampled": None if self._equal_weights else self._positions,
+        }
+
+
+def _design(design: Design) -> dict[str, Any]:
+    regressors = design.known_xs or design.xs
+    distinct = {id(x): x for x in regressors}
+    places = {key: place for place, key in enumerate(distinct)}
+    return {
+        "labels": list(design.labels),
+        "responses": list(design.responses),
+        "terms": [list(terms) for terms in design.terms],
+        "formulas": list(design.formulas),
+        "columns_of_terms": [
+            {str(term): list(columns) for term, columns in spec.term_indices.items()}
+            for spec in design.regressor_specs
+        ],
+        "y": design.y,
+        "matrices": list(distinct.values()),
+        "matrix_of_equation": [places[id(x)] for x in regressors],
+        "index": design.index,
+        "entity": design.entity,
+        "time": design.time,
+        "weights": design.weights,
+        "observed": design.observed,
+        "imputable": design.imputable,
+        "kept": design.kept,
+        "dropped": design.dropped,
+    }
+
+
+def _structure(structure: Structure) -> dict[str, Any]:
+    return {
+        "endogenous": list(structure.endogenous),
+        "predetermined": list(structure.predetermined),
+        "identities": list(structure.identities),
+        "values": structure.values,
+        "fixed": structure.fixed,
+        "variables": structure.variables,
+        "equations": structure.equations,
+        "primary": list(structure.primary),
+        "completed": list(structure.completed),
+        "lags": {name: list(origin) for name, origin in structure.lags.items()},
+    }
+
+
+def _block(block: Block) -> dict[str, Any]:
+    return {
+        "array": block.key,
+        "correlations": isinstance(block, _Correlations),
+        "axes": {name: list(labels) for name, labels in block.axes.items()},
+        "positions": {name: list(position) for name, position in block.positions.items()},
+        "aliases": block.aliases,
+    }
+
+
+def _sample(sample: Sample) -> dict[str, Any]:
+    result = {
+        "values": sample.values,
+        "log_weights": sample.log_weights,
+        "chains": sample.chains,
+        "statistics": {name: float(value) for name, value in sample.statistics.items()},
+        "totals": None,
+    }
+    if (totals := sample.totals) is not None:
+        health = totals.health
+        result["totals"] = {
+            "draws": totals.draws,
+            "positive": totals.positive,
+            "health": health and [health.ess, health.pareto_k, health.weight_cv],
+            "moments": totals.moments,
+            "frame": totals.frame,
+            "mass": totals.mass,
+            "zero": totals.zero,
+        }
+    return result

@@ -1,0 +1,1 @@
+"""From draws to tables: moments, quantiles, densities and probabilities."""

@@ -1,0 +1,108 @@
+"""The one adapter to ArviZ 0.23 and 1.x, which is imported only when it is needed."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from jaxsur.results.summaries.parameters import Block
+
+SHORTEST_CHAIN = 4
+
+
+@cache
+def _arviz() -> Any:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        import arviz
+    return arviz
+
+
+def _diagnose(function: str, method: str, chains: np.ndarray) -> np.ndarray:
+    if chains.shape[2] < SHORTEST_CHAIN:
+        return np.full(len(chains), np.nan)
+    import xarray
+
+    data = xarray.Dataset({"x": (("parameter", "chain", "draw"), chains)})
+    with np.errstate(divide="ignore", invalid="ignore"):  # a chain that stands still
+        return np.array(getattr(_arviz(), function)(data, method=method)["x"], np.float64)
+
+
+def ess(chains: np.ndarray) -> np.ndarray:
+    """The effective sample size of the mean, for (parameters, chains, draws) of order one.
+
+    ArviZ takes values that span less than 1e-15 for a constant, so standardise them first.
+    """
+    return _diagnose("ess", "mean", chains)
+
+
+def r_hat(chains: np.ndarray) -> np.ndarray:
+    """The rank-normalised split R-hat, for (parameters, chains, draws)."""
+    parameters, count, length = chains.shape
+    if count == 1:  # ArviZ wants two
+        chains = chains[..., length % 2 :].reshape(parameters, 2, length // 2)
+    return _diagnose("rhat", "rank", chains)
+
+
+def _psislw(values: np.ndarray, efficiency: float) -> tuple[np.ndarray, float]:
+    with np.errstate(all="ignore"):  # the Pareto fit overflows harmlessly on its grid
+        if _arviz().__version__.startswith("0."):
+            smoothed, k = _arviz().psislw(values, efficiency)
+        else:
+            from arviz_stats.base import array_stats
+
+            smoothed, k = array_stats.psislw(values, r_eff=efficiency)
+    return np.asarray(smoothed), float(k)
+
+
+@cache
+def _psis_sign() -> int:
+    """ArviZ 0.23 takes log ratios and 1.x their negatives, so see which this one does."""
+    smoothed, _ = _psislw(np.linspace(0, 1, 100), 1.0)
+    return 1 if smoothed[-1] > smoothed[0] else -1
+
+
+def psis(log_ratios: np.ndarray, efficiency: float) -> tuple[np.ndarray, float]:
+    """Pareto-smoothed, normalised log weights (draws,), and Pareto k."""
+    if np.ptp(log_ratios) < 1e-12:
+        return np.full(len(log_ratios), -np.log(len(log_ratios))), -np.inf
+    return _psislw(_psis_sign() * log_ratios, efficiency)
+
+
+def add_log_likelihood(data: Any, values: np.ndarray, rows: np.ndarray) -> None:
+    """Give the result of `inference_data` a group with `values` (draws, rows) as "y"."""
+    import xarray
+
+    chains, length = data.posterior.sizes["chain"], data.posterior.sizes["draw"]
+    group = xarray.Dataset(
+        {"y": (("chain", "draw", "row"), values[: chains * length].reshape(chains, length, -1))},
+        {"chain": np.arange(chains), "draw": np.arange(length), "row": rows},
+    )
+    if _arviz().__version__.startswith("0."):
+        data.add_groups(log_likelihood=group)
+    else:
+        data["log_likelihood"] = group
+
+
+def inference_data(
+    values: Mapping[str, np.ndarray], blocks: Sequence[Block], attributes: Mapping[str, object]
+) -> Any:
+    """Arrays (chains, draws, ...) as the posterior of an InferenceData (0.23) or DataTree (1.x)."""
+    import xarray
+
+    axes = {block.key: block.axes for block in blocks}
+    variables = {}
+    coordinates: dict[str, Any] = {}
+    for key, value in values.items():
+        labels = axes.get(key, {})
+        names = list(labels) or [f"{key}_dim_{i}" for i in range(value.ndim - 2)]
+        variables[key] = (("chain", "draw", *names), value)
+        coordinates |= {"chain": np.arange(value.shape[0]), "draw": np.arange(value.shape[1])}
+        coordinates |= {name: list(items) for name, items in labels.items()}
+    posterior = xarray.Dataset(variables, coordinates, dict(attributes))
+    arviz = _arviz()
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(posterior=posterior)
+    return xarray.DataTree.from_dict({"posterior": posterior})

@@ -1,0 +1,1 @@
+"""The machine: programs, threads, devices, chunks of draws, Markov chains and weights."""

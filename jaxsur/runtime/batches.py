@@ -1,0 +1,115 @@
+"""Run one program on many models at once, by stacking their arguments.
+
+A lane is one piece of one member's work: a chunk of its draws, or one of its chains. A block is a
+fixed number of lanes, so neither the number of members nor `draws` causes a compilation. Each lane
+brings its own key and arguments, so no lane can affect another.
+"""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from concurrent.futures import CancelledError
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax import lax
+
+from jaxsur.errors import JaxsurError
+from jaxsur.runtime.devices import spread, workers
+from jaxsur.runtime.driver import Run
+from jaxsur.runtime.machine import Work
+
+# What one member's data can cause. Anything else is a fault of the program, and is raised.
+FAILURES = (JaxsurError, np.linalg.LinAlgError)
+_ACCELERATOR_FACTOR = 32
+
+Result = TypeVar("Result")
+
+
+def signature(tree: Any) -> Hashable:
+    """What two sets of arguments must share for one program to serve both."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, *[(array.shape, array.dtype) for array in map(np.asarray, leaves)]
+
+
+def grouped(keys: Iterable[Hashable]) -> list[list[int]]:
+    """The positions of equal keys, in order of first appearance."""
+    groups: dict[Hashable, list[int]] = {}
+    for position, key in enumerate(keys):
+        groups.setdefault(key, []).append(position)
+    return list(groups.values())
+
+
+def stack(trees: Sequence[Any]) -> Any:
+    """Trees of one `signature` as one tree, with a new first axis."""
+    columns = zip(*map(jax.tree.leaves, trees), strict=True)
+    return jax.tree.unflatten(jax.tree.structure(trees[0]), map(np.array, columns))
+
+
+def take(stacked: Any, rows: np.ndarray) -> Any:
+    return jax.tree.map(lambda leaf: leaf[rows], stacked)
+
+
+def on_cpu(run: Run) -> bool:
+    return bool(run.devices[0].platform == "cpu")
+
+
+def breadth(run: Run) -> int:
+    """How many times a CPU's work one of the devices takes on at once."""
+    return 1 if on_cpu(run) else _ACCELERATOR_FACTOR
+
+
+def block_width(tree: Any, wanted: int, run: Run) -> int:
+    """A device's lanes: `wanted` on a CPU and more elsewhere, or fewer for large arguments."""
+    room = max(1, 2**19 // sum(np.size(leaf) for leaf in jax.tree.leaves(tree)))
+    return min(wanted, 2 ** (room.bit_length() - 1)) * breadth(run)
+
+
+def each_lane(function: Callable[..., Any], vectorise: bool, *lanes: Any) -> Any:
+    """`function` of each lane: side by side, or one after another inside the program."""
+    if vectorise:
+        return jax.vmap(function)(*lanes)
+    return lax.map(lambda lane: function(*lane), lanes)
+
+
+def run_block(
+    function: Callable[..., Any], static: tuple[Hashable, ...], lanes: Any, run: Run, *shared: Any
+) -> Any:
+    """`function(*static, lanes, *shared)`, with an equal share of the lanes on each device."""
+    count = len(run.devices)
+    shares = jax.tree.map(lambda x: x.reshape(count, len(x) // count, *x.shape[1:]), lanes)
+    results = spread(function, static, shares, shared, run.devices)
+    return jax.tree.map(lambda x: x.reshape(count * x.shape[1], *x.shape[2:]), results)
+
+
+def in_batches(
+    function: Callable[[list[int], Work], Sequence[Result | None]],
+    batches: Sequence[list[int]],
+    run: Run,
+) -> dict[int, Result]:
+    """Each member's result from `function(batch, work)`, on all workers; failures are left out."""
+    results: dict[int, Result] = {}
+    work, waiting = Work(sum(map(len, batches)), "models", run.progress), iter(batches)
+
+    def worker() -> None:
+        while not work.stopped and (batch := next(waiting, None)):
+            # The members' results are checked, so one's overflow need not trouble the caller.
+            with suppress(*FAILURES), np.errstate(all="ignore"):
+                found = zip(batch, function(batch, work), strict=True)
+                results.update({i: result for i, result in found if result is not None})
+            work.add(len(batch))
+
+    if batches:
+        threads = min(workers(run.devices), len(batches))
+        work.run([worker] * threads, threads)
+    return results
+
+
+def check(work: Work) -> None:
+    """End a worker whose caller has left."""
+    if work.stopped:
+        raise CancelledError
+
+
+def pieces(members: list[int], size: int) -> list[list[int]]:
+    return [members[start : start + size] for start in range(0, len(members), size)]

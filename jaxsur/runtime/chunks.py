@@ -1,0 +1,141 @@
+"""Chunks of independent draws on the devices."""
+
+import itertools
+import math
+import threading
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxsur.kernels._elementary import fold_in
+from jaxsur.runtime.devices import (
+    Devices,
+    deal,
+    device_memory,
+    each_of,
+    gather,
+    one_cpu,
+    program_on,
+    share,
+    workers,
+)
+from jaxsur.runtime.driver import Run, Store, draws_first
+from jaxsur.runtime.machine import Work
+from jaxsur.runtime.precision import STATISTIC, in_precision, narrow, rounding_error
+from jaxsur.runtime.sample import Sample
+
+_CHUNK_VALUES = 2**16  # one array of this many float64 fills half a core's second-level cache
+_COMPARED_DRAWS = 512
+_SPARE_THREADS = 2  # which keep a core busy while another thread waits to be woken
+_MOST_CHUNKS = 64  # in one call on an accelerator: arrays of four million values
+_MEMORY_SHARE = 0.2  # of an accelerator's, for each of the two calls in flight
+
+# (key, arguments, size) -> arrays whose last axis has `size` draws; "log_weight" is one of them.
+ChunkKernel = Callable[[Array, Any, int], dict[str, Array]]
+
+
+def _chunks(
+    kernel: ChunkKernel, size: int, indices: Array, key: Array, arguments: Any
+) -> dict[str, Array]:
+    return each_of(lambda index: kernel(fold_in(key, index), arguments, size), indices)
+
+
+class Chunks:
+    """A kernel compiled and placed. A call makes `count` chunks: several on each accelerator."""
+
+    def __init__(
+        self, kernel: ChunkKernel, arguments: Any, size: int, key: np.ndarray, devices: Devices
+    ) -> None:
+        self._devices, self._shared = devices, share((key, arguments), devices)
+        memory = device_memory(devices)
+        width = 1 if memory is None else _MOST_CHUNKS
+        while True:
+            self._offsets = np.arange(len(devices) * width, dtype=np.uint32).reshape(-1, width)
+            indices = deal(self._offsets, devices)
+            self._draw = program_on(devices, _chunks, (kernel, size), indices, *self._shared)
+            if memory is None or width == 1:
+                break
+            usage = self._draw.memory_analysis()
+            room = _MEMORY_SHARE * memory / (usage.temp_size_in_bytes + usage.output_size_in_bytes)
+            if room >= 1:
+                break
+            width = max(1, int(width * 2 ** math.floor(math.log2(room))))
+        self.count = self._offsets.size
+
+    def __call__(self, first: int, wanted: Callable[[str], bool]) -> list[dict[str, np.ndarray]]:
+        made = self._draw(deal(self._offsets + np.uint32(first), self._devices), *self._shared)
+        made = gather({k: v for k, v in made.items() if wanted(k)}, self._devices)
+        return [{k: v[at] for k, v in made.items()} for at in np.ndindex(self._offsets.shape)]
+
+
+def chunk_size(values_per_draw: int) -> int:
+    """The draws in a chunk whose largest array has so many values for each draw."""
+    return 2 ** int(np.clip(round(math.log2(_CHUNK_VALUES / max(values_per_draw, 1))), 4, 13))
+
+
+def run_chunks(
+    kernel: ChunkKernel,
+    arguments: Any,
+    size: int,
+    run: Run,
+    *,
+    stream: tuple[int, ...] = (),
+    only: Collection[str] | None = None,
+) -> Sample:
+    """Independent weighted draws. Pilot runs, which have a `stream`, are always in float64.
+
+    The outputs named in `only` are kept; by default, all whose names do not start with "_".
+    """
+
+    def wanted(name: str) -> bool:
+        return name == "log_weight" or (name[0] != "_" if only is None else name in only)
+
+    @cache
+    def placed(single: bool) -> Chunks:
+        given = narrow(arguments) if single else arguments
+        return Chunks(kernel, given, size, run.key(*stream), run.devices)
+
+    placing = threading.Lock()
+
+    def make(run: Run, skipped: int, statistics: dict[str, float]) -> Sample:
+        store, work = Store(run.draws), Work(run.draws, "draws", run.progress)
+        calls, end = itertools.count(), skipped + run.draws
+
+        def worker() -> None:
+            with in_precision(run.single):
+                with placing:
+                    chunks = placed(run.single)
+                while not work.stopped:
+                    first = skipped // size + next(calls) * chunks.count
+                    if first * size >= end:
+                        break
+                    starts = range(first * size, end, size)
+                    for start, chunk in zip(starts, chunks(first, wanted), strict=False):
+                        low, high = max(skipped - start, 0), min(end - start, size)
+                        parts = {name: value[..., low:high] for name, value in chunk.items()}
+                        store.write(start + low - skipped, parts)
+                        work.add(high - low)
+
+        threads = workers(run.devices) + _SPARE_THREADS * one_cpu(run.devices)
+        work.run([worker] * min(threads, -(-run.draws // size)), threads)
+
+        def more(draws: int) -> Sample:
+            return make(replace(run, draws=draws, progress=False), end, statistics)
+
+        log_weights = store.arrays.pop("log_weight")
+        return Sample(draws_first(store.arrays), log_weights, None, statistics, more)
+
+    if stream or not run.single:
+        return make(replace(run, single=False), 0, {})
+    probe = replace(run, draws=_COMPARED_DRAWS, progress=False)
+    both = [make(replace(probe, single=single), 0, {}) for single in (False, True)]
+    double, single = (
+        {name: np.moveaxis(v, 0, -1) for name, v in each.values.items()}
+        | {"log_weight": each.log_weights}
+        for each in both
+    )
+    return make(run, 0, {STATISTIC: rounding_error(double, single)})

@@ -1,0 +1,1 @@
+"""Integrals of a posterior and of its prior, for marginal likelihoods."""

@@ -1,0 +1,186 @@
+"""The integral of a posterior's density, and the mass of its prior."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+from jax import Array
+
+from jaxsur.errors import SamplingError
+from jaxsur.posterior.protocols import Errors
+from jaxsur.posterior.standardise import Units
+from jaxsur.posterior.system import Posterior, Simultaneous
+from jaxsur.posterior.target import Target, locate
+from jaxsur.runtime.driver import Run
+from jaxsur.runtime.health import PARETO_K_LIMIT, weight_health
+from jaxsur.runtime.machine import call
+from jaxsur.runtime.sample import Sample
+from jaxsur.samplers.evidence import annealing, prior_draws
+from jaxsur.samplers.importance import coefficients_first, simultaneous
+from jaxsur.samplers.importance.calibration import Scheme, calibrate
+from jaxsur.samplers.proposals.student import StudentT
+
+_LEAST_SHARE = 0.1  # ESS as a share of the draws
+_DRAWS_PER_PARTICLE = 8
+_BATCH = 512
+_HEAVY_TAIL = 10  # degrees of freedom; below this, even weights can hide mass on narrow ridges
+_LEAST_PRIOR_DRAWS = 4096  # enough to judge the weights
+
+
+class Integral(NamedTuple):
+    value: float  # its log
+    mcse: float
+    annealed: bool = False
+    problem: str | None = None
+
+
+class _NoData(NamedTuple):
+    """The face of `Errors` that importance sampling sees, for a likelihood of one."""
+
+    guess: Any = np.zeros(0)
+
+    def log_density(self, delta: Array, extra: Array) -> tuple[float, None]:
+        return 0.0, None
+
+    def complete(
+        self, key: Array, delta: Array, extra: Array, reused: None, units: Units, weighted: bool
+    ) -> dict[str, Array]:
+        return {}
+
+
+def log_integral(posterior: Posterior, run: Run) -> Integral:
+    """Of the likelihood times the prior's density, over what the restrictions allow."""
+    if isinstance(posterior, Simultaneous):
+        scheme = simultaneous.adapt(posterior, run).scheme
+        log_weights = scheme.sample(run, only=("_log_weight",)).values["_log_weight"]
+        if _healthy(log_weights):
+            return _mean(log_weights)
+    result = _integrate(coefficients_first.scheme(posterior), run)
+    if result.annealed and not result.problem and posterior.errors.tail < _HEAVY_TAIL:
+        return result._replace(
+            problem="So few rows leave the posterior with tails that annealing may not reach, so "
+            "the estimate may be off by several times its mcse. Use a tighter prior or, for a "
+            "partial marginal likelihood, more training rows."
+        )
+    return result
+
+
+def _integrate(scheme: Scheme, run: Run) -> Integral:
+    scheme, promising = _calibrated(scheme, run)
+    if promising:
+        log_weights = scheme.sample(run, only=("_log_weight",)).values["_log_weight"]
+        if _healthy(log_weights):
+            return _mean(log_weights)
+    particles = max(run.draws // _DRAWS_PER_PARTICLE, _BATCH)
+    return _mean(_anneal(scheme, particles, run)[1], annealed=True)
+
+
+def log_prior_mass(posterior: Posterior, run: Run) -> Integral:
+    """`log_integral` without the likelihood."""
+    if posterior.constraints is None:
+        if _mixture(posterior, replace(run, draws=1)) is not None:
+            return Integral(0.0, 0.0)
+    elif (sample := _mixture(posterior, run)) is not None and _healthy(sample.log_weights):
+        return _mean(sample.log_weights)
+    return _integrate(_without_data(posterior, run), run)
+
+
+def sample_coefficients(posterior: Posterior, run: Run) -> tuple[Sample, str]:
+    """Weighted draws of "beta" and the hyperparameters from the restricted prior; the method."""
+    sample = _mixture(posterior, replace(run, draws=max(run.draws, _LEAST_PRIOR_DRAWS)))
+    if sample is not None and _healthy(sample.log_weights):
+        values = {key: value[: run.draws] for key, value in sample.values.items()}
+        beta = np.asarray(posterior.units.beta(cast(Array, values.pop("delta").T))).T
+        log_weights = sample.log_weights[: run.draws]
+        return Sample({"beta": beta, **values}, log_weights), "direct simulation"
+    scheme, promising = _calibrated(_without_data(posterior, run), run)
+    if promising:
+        return scheme.sample(run), "importance sampling"
+    points, log_weights = _anneal(scheme, run.draws, run)
+    parts = [
+        call(_complete, (), run.key(6, index), scheme.target, batch)
+        for index, batch in enumerate(_batches(points))
+    ]
+    values = {k: np.concatenate([part[k] for part in parts], -1) for k in parts[0]}
+    values = {k: np.moveaxis(v, -1, 0)[: run.draws] for k, v in values.items() if k[0] != "_"}
+    return Sample(values, log_weights[: run.draws]), "annealing"
+
+
+def _without_data(posterior: Posterior, run: Run) -> Scheme:
+    """An importance sampler of the prior, whose support is sure to hold the posterior."""
+    located, centre, root = locate(posterior)
+    target = located._replace(posterior=posterior._replace(errors=cast(Errors, _NoData())))
+    d = len(centre) - len(posterior.errors.guess)
+    rng = np.random.default_rng(run.key(8))
+    proposal = annealing.spread_out(partial(_evaluate, target), centre[:d], root[:d, :d], rng)
+    return Scheme(coefficients_first.draw, target, proposal, _BATCH)
+
+
+def _mixture(posterior: Posterior, run: Run) -> Sample | None:
+    try:
+        return prior_draws.sample(posterior, run)
+    except NotImplementedError:
+        return None
+
+
+def _calibrated(scheme: Scheme, run: Run) -> tuple[Scheme, bool]:
+    """The importance sampler, and whether its pilot run did well enough to go on with it."""
+    scheme, share, health = calibrate(scheme, run)
+    return scheme, _acceptable(share, health.pareto_k)
+
+
+def _acceptable(share: float, pareto_k: float) -> bool:
+    # k ignores scale: among nearly equal weights it can be large and yet move no estimate.
+    return share >= 0.5 or (share >= _LEAST_SHARE and pareto_k <= PARETO_K_LIMIT)
+
+
+def _healthy(log_weights: np.ndarray) -> bool:
+    ess, pareto_k, _ = weight_health(log_weights)
+    return _acceptable(ess / len(log_weights), pareto_k)
+
+
+def _log_density(target: Target, points: Array) -> Array:
+    return target.log_density(points)[0]
+
+
+def _complete(key: Array, target: Target, points: Array) -> dict[str, Array]:
+    return target.complete(key, target.log_density(points)[1], weighted=False)
+
+
+def _batches(points: np.ndarray) -> list[np.ndarray]:
+    return [np.ascontiguousarray(part) for part in np.hsplit(points, points.shape[1] // _BATCH)]
+
+
+def _evaluate(target: Target, points: np.ndarray) -> np.ndarray:
+    return np.concatenate([call(_log_density, (), target, batch) for batch in _batches(points)])
+
+
+def _anneal(scheme: Scheme, least: int, run: Run) -> tuple[np.ndarray, np.ndarray]:
+    """At least so many points, and their log weights."""
+    log_density = partial(_evaluate, scheme.target)
+    rng = np.random.default_rng(run.key(5))
+    path = annealing.find_path(log_density, cast(StudentT, scheme.proposal), rng)
+    return path.run(log_density, math.ceil(least / _BATCH) * _BATCH, rng)
+
+
+def _mean(log_weights: np.ndarray, annealed: bool = False) -> Integral:
+    count, top = len(log_weights), log_weights.max()
+    if not np.isfinite(top):
+        raise SamplingError(
+            "The marginal likelihood cannot be estimated, because the density was zero at every "
+            "draw or not a number at some. Rescale data of extreme size, or use a tighter prior."
+        )
+    weights = np.exp(log_weights - top)
+    mean, problem = weights.mean(), None
+    if not _healthy(log_weights):
+        ess, pareto_k, _ = weight_health(log_weights)
+        problem = (
+            f"Even after annealing the weights are degenerate (effective sample size {ess:,.0f} "
+            f"of {count:,}, Pareto k = {pareto_k:.2f}), so the estimate may be off by more than "
+            "its mcse. Use a tighter prior or, for a partial marginal likelihood, more training "
+            "rows."
+        )
+    mcse = weights.std(ddof=1) / mean / math.sqrt(count)
+    return Integral(float(top + np.log(mean)), float(mcse), annealed, problem)

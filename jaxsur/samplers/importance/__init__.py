@@ -1,0 +1,1 @@
+"""Direct Monte Carlo: independent weighted draws from a calibrated proposal."""

@@ -1,0 +1,1 @@
+"""Markov chains: Gibbs samplers, and NumPyro's NUTS on the same posteriors."""

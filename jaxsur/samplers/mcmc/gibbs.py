@@ -1,0 +1,70 @@
+"""Percy's (1992) Gibbs sampler: all coefficients given Ω, then Ω given the coefficients.
+
+A prior or an error model with parameters of its own updates them in its block.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxsur.kernels._elementary import split
+from jaxsur.kernels._variates import normal
+from jaxsur.posterior.conditional import Conditional
+from jaxsur.posterior.priors.hierarchical import HierarchicalPrior
+from jaxsur.posterior.system import Posterior, covariance_root, laplace
+from jaxsur.runtime.chains import run_chains
+from jaxsur.runtime.driver import Run
+from jaxsur.runtime.sample import Sample
+
+_DISPERSION = 3.0  # of the starts, in least-squares standard errors
+
+
+class State(NamedTuple):
+    delta: Array
+    errors: Any
+    prior: Any = None
+
+
+@dataclass(frozen=True)
+class Gibbs:
+    def start(self, key: Array, posterior: Posterior) -> State:
+        delta_key, errors_key, prior_key = split(key, 3)
+        centre, limits = posterior.units.centre, posterior.constraints
+        delta = _DISPERSION * normal(delta_key, centre.shape, centre.dtype)
+        if limits is not None:
+            delta = limits.delta(limits.free(delta).at[limits.bounded].set(limits.interior))
+        errors = posterior.errors.start(errors_key, delta)
+        return State(delta, errors, posterior.prior.start(prior_key, delta))
+
+    def step(self, key: Array, state: State, posterior: Posterior, warmup_left: Array) -> State:
+        delta_key, errors_key = split(key, 2)
+        likelihood = Conditional(*posterior.errors.gaussian(state.errors), posterior.constraints)
+        delta, prior = posterior.prior.step(delta_key, state.delta, state.prior, likelihood)
+        return State(delta, posterior.errors.update(errors_key, delta, state.errors), prior)
+
+    def report(self, state: State, posterior: Posterior) -> dict[str, Array]:
+        return {
+            "beta": posterior.units.beta(state.delta),
+            **posterior.errors.report(state.errors, posterior.units),
+            **posterior.prior.report(state.prior),
+        }
+
+
+def prepared(posterior: Posterior) -> Posterior:
+    """The posterior with what `Gibbs` needs to move within its restrictions."""
+    limits = posterior.constraints
+    if limits is not None and limits.rows.shape[1] > 1:
+        # The axes of the truncated posterior run along whichever bounds bind.
+        root = covariance_root(laplace(posterior)[1])[limits.bounded]
+        axes = np.linalg.svd(root, full_matrices=False)[0].T
+        limits = limits._replace(directions=np.vstack([limits.directions, axes]))
+        posterior = posterior._replace(constraints=limits)
+    if limits is not None and isinstance(posterior.prior, HierarchicalPrior):
+        posterior = posterior._replace(prior=posterior.prior.within(limits))
+    return posterior
+
+
+def sample(posterior: Posterior, run: Run) -> Sample:
+    return run_chains(Gibbs(), prepared(posterior), run)

@@ -1,0 +1,1 @@
+"""Importance functions: densities that can be drawn from, and refitted to weighted draws."""

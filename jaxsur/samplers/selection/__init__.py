@@ -1,0 +1,1 @@
+"""Markov chains over the inclusion indicators of variable selection."""
