@@ -50,8 +50,18 @@ def metropolis_hastings(
     for leaf in jax.tree.leaves(candidate):
         invalid |= jnp.isnan(leaf).any()
     probability = jnp.where(invalid, 0, jnp.exp(jnp.minimum(log_ratio, 0)))
-    accepted = open_uniform(accept_key, (), probability.dtype) < probability
-    position, value = jax.tree.map(
-        lambda a, b: jnp.where(accepted, a, b), (candidate, new), (position, old)
+    uniform = open_uniform(accept_key, (), probability.dtype)
+    (position, value), accepted = accept(
+        uniform, jnp.where(invalid, -jnp.inf, log_ratio), (candidate, new), (position, old)
     )
     return MetropolisStep(position, value, accepted, probability)
+
+
+def accept(uniform: Array, log_ratio: Array, candidate: Any, position: Any) -> tuple[Any, Array]:
+    """The pytree `candidate` if log(uniform) < log_ratio, else `position`; and whether it is.
+
+    This is the last line of `metropolis_hastings`, for samplers whose ratio is cheaper than its two
+    densities. A NaN ratio rejects. Arrays of ratios make separate decisions, by broadcasting.
+    """
+    accepted = jnp.log(uniform) < log_ratio
+    return jax.tree.map(lambda a, b: jnp.where(accepted, a, b), candidate, position), accepted
