@@ -1,0 +1,275 @@
+"""A model's log posterior and its sampler, as pure functions for a user's own JAX programs.
+
+Both follow JAX's precision and never change it. Under JAX's default, float32, the first call
+measures the rounding error against float64, as `fit` does, and refuses a large one.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxsur.errors import SamplingError, SamplingWarning, SpecificationError, _warn
+from jaxsur.kernels._elementary import fold_in, split
+from jaxsur.posterior.priors.conjugate import ConjugatePrior
+from jaxsur.posterior.state_space import StateSpace
+from jaxsur.posterior.system import Posterior
+from jaxsur.posterior.target import Target, locate
+from jaxsur.runtime.chunks import ChunkKernel
+from jaxsur.runtime.driver import Run
+from jaxsur.runtime.health import weight_problem
+from jaxsur.runtime.machine import serial_blas
+from jaxsur.runtime.precision import in_precision, narrow, rounding_error
+from jaxsur.samplers.importance import drifting
+from jaxsur.samplers.importance.calibration import Calibration
+from jaxsur.spec.arguments import whole
+
+_COMPARED_POINTS = 64  # at which float32 is compared with float64
+_PILOT_DRAWS = 4096
+_LEAST_SHARE = 0.05  # ESS as a share of the draws
+
+Values = dict[str, Array]
+
+
+class LogDensity:
+    """A log posterior on an unconstrained vector, from `model.log_density()`.
+
+    `target(point)` is log p(y | θ) + log p(θ) + log |dθ / dpoint|, where θ is what remains once Ω,
+    or the paths of a `TVP`, are integrated out. A point is scaled so that its posterior is near
+    N(0, I). All constants are kept: under a proper prior without restrictions, the integral of
+    exp(target) is the marginal likelihood.
+
+    >>> target = model.log_density()
+    >>> jax.grad(target)(target.start).shape
+    (4,)
+    """
+
+    def __init__(
+        self,
+        evaluate: Callable[[Any, Array], Array],
+        complete: Callable[[Array, Any, Array], Values],
+        posterior: Any,
+        centre: np.ndarray,
+        root: np.ndarray,
+    ) -> None:
+        """Both functions take `posterior`, a pytree, and its coordinates, centre + root · point."""
+        self._size = len(centre)
+        self._arguments = (posterior, centre, root, np.linalg.slogdet(root)[1])
+        self._evaluate = partial(_evaluate, evaluate)
+        self._complete = partial(_complete, complete)
+        self._measured: set[Callable[..., Values]] = set()
+
+    @property
+    def start(self) -> Array:
+        """A point at or near the mode."""
+        return jnp.zeros(self._size)
+
+    def __call__(self, point: ArrayLike) -> Array:
+        point = self._checked(point, stacked=False)
+        return self._call(self._evaluate, point)["log_weight"]
+
+    def parameters(self, point: ArrayLike, key: Array | None = None) -> Values:
+        """What `fit` draws, in the data's units, at a point or at a stack of them (..., size).
+
+        What the density integrates out is drawn from its conditional posterior, so posterior draws
+        of the point give posterior draws of every parameter. The random numbers depend on the
+        point and on `key`, so one key, or none, serves for any number of points.
+        """
+        point = self._checked(point, stacked=True)
+        return self._call(self._complete, point, *([] if key is None else [_raw(key)]))
+
+    def _checked(self, point: ArrayLike, stacked: bool) -> Array:
+        point = jnp.asarray(point, float)
+        if point.shape[-1 if stacked else 0 :] != (self._size,):
+            raise SpecificationError(
+                f"A point has the shape of target.start, ({self._size},), not {point.shape}. "
+                "For the density at several points, use jax.vmap(target)."
+            )
+        return point
+
+    def _call(self, function: Callable[..., Values], *inputs: Array) -> Values:
+        if _single() and function not in self._measured:
+            points = np.random.default_rng(0).standard_normal((_COMPARED_POINTS, self._size))
+            with _measuring_float32():
+                rounding_error(*(self._at(function, points, single) for single in (False, True)))
+            self._measured.add(function)
+        with _tracing(_single()):
+            return function(narrow(self._arguments) if _single() else self._arguments, *inputs)
+
+    def _at(self, function: Callable[..., Values], points: np.ndarray, single: bool) -> dict:
+        with _tracing(single):
+            arguments = narrow(self._arguments) if single else self._arguments
+            values = [function(arguments, narrow(x) if single else x) for x in points]
+        return {name: np.stack([each[name] for each in values], -1) for name in values[0]}
+
+    def __repr__(self) -> str:
+        return f"LogDensity of {self._size} unconstrained parameters"
+
+
+class Sampler:
+    """Independent weighted draws from a posterior, from `model.sampler()`.
+
+    `sampler(key, draws)` returns what `fit` draws, with the draws first, and "log_weight". A
+    posterior mean is Σ w_i f(θ_i) / Σ w_i. A draw of zero weight has finite values.
+
+    >>> draws = model.sampler(seed=0)(jax.random.key(0), 100)
+    >>> draws["beta"].shape, draws["omega"].shape, draws["log_weight"].shape
+    ((100, 4), (100, 2, 2), (100,))
+    """
+
+    def __init__(self, calibration: Calibration) -> None:
+        self._scheme, self._measured = calibration.scheme, False
+        self._run = Run(_PILOT_DRAWS, seed=0, progress=False)
+        pilot = self._scheme.sample(self._run)
+        self._share = pilot.health.ess / _PILOT_DRAWS
+        remedy = "Use model.fit(), or give model.log_density() to a Markov chain sampler."
+        if not self._share:
+            raise SamplingError(f"The importance weights are all zero or not finite. {remedy}")
+        if self._share < _LEAST_SHARE or weight_problem(pilot.log_weights, pilot.health):
+            _warn(
+                f"The importance weights are degenerate: a pilot run had an ESS of "
+                f"{self._share:.1%} of its draws and Pareto k = {pilot.health.pareto_k:.2f}. {remedy}",
+                SamplingWarning,
+            )
+        best = pilot.log_weights.argmax()
+        self._filler = {name: np.array(value[best]) for name, value in pilot.values.items()}
+
+    def __call__(self, key: Array, draws: int) -> Values:
+        if isinstance(draws, jax.core.Tracer):
+            raise SpecificationError(
+                "draws sets the shape of the result, so it must be static. Pass a Python integer, "
+                "or use jax.jit(sampler, static_argnums=1)."
+            )
+        draws, key, scheme = whole("draws", draws, 1), _raw(key), self._scheme
+        if _single() and not self._measured:
+            with _measuring_float32():
+                scheme.sample(replace(self._run, draws=1, single=True))
+            self._measured = True
+        arguments = ((scheme.target, scheme.proposal), self._filler)
+        with _tracing(_single()):
+            arguments = narrow(arguments) if _single() else arguments
+            return _draw(scheme.kernel, scheme.size, draws, key, *arguments)
+
+    def __repr__(self) -> str:
+        return f"Sampler of {', '.join(self._filler)}; ESS about {self._share:.0%} of the draws"
+
+
+def density_of_system(posterior: Posterior) -> LogDensity:
+    prior: object = posterior.prior
+    if isinstance(prior, ConjugatePrior):
+        raise SpecificationError(
+            "priors.RecursiveConjugate ties the coefficients to Ω, so there is no density with Ω "
+            "integrated out. Use model.sampler(), or priors.Normal."
+        )
+    with serial_blas():
+        return LogDensity(_system_density, _system_values, *locate(posterior))
+
+
+def density_of_state_space(space: StateSpace) -> LogDensity:
+    with serial_blas():
+        return LogDensity(_drifting_density, _drifting_values, space, *drifting.locate(space))
+
+
+def _system_density(target: Target, point: Array) -> Array:
+    return target.log_density(point)[0]
+
+
+def _system_values(key: Array, target: Target, point: Array) -> Values:
+    return target.complete(key, target.log_density(point[:, None])[1], weighted=False)
+
+
+def _drifting_density(space: StateSpace, point: Array) -> Array:
+    value = space.log_density(point[:, None])[0]
+    # Only variances that overflow or vanish, where the posterior has no mass, give a NaN.
+    return jnp.where(jnp.isfinite(value) | jnp.isnan(point).any(), value, -jnp.inf)
+
+
+def _drifting_values(key: Array, space: StateSpace, point: Array) -> Values:
+    roots = space.roots(point[:, None])[0]
+    return space.report(roots, space.smooth(key, roots).path)
+
+
+@partial(jax.jit, static_argnums=0)
+def _evaluate(evaluate: Callable[[Any, Array], Array], arguments: tuple, point: Array) -> Values:
+    """Named as a log weight, whose rounding error is judged in the same absolute terms."""
+    posterior, centre, root, log_jacobian = arguments
+    return {"log_weight": evaluate(posterior, centre + root @ point) + log_jacobian}
+
+
+@partial(jax.jit, static_argnums=0)
+def _complete(
+    complete: Callable[..., Values], arguments: tuple, points: Array, key: Array | None = None
+) -> Values:
+    posterior, centre, root, _ = arguments
+    keys = split(jnp.zeros(2, np.uint32) if key is None else key, len(centre))
+
+    def one(point: Array) -> Values:
+        # A hash of the point gives each its own random numbers, even under a shared key.
+        bits = lax.bitcast_convert_type(point.astype(np.float32), np.uint32)
+        own = jax.vmap(fold_in)(keys, bits).sum(0, dtype=np.uint32)
+        values = complete(own, posterior, centre + root @ point)
+        return {name: value[..., 0] for name, value in values.items() if name[0] != "_"}
+
+    for _ in points.shape[:-1]:
+        one = jax.vmap(one)
+    return one(points)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _draw(
+    kernel: ChunkKernel, largest: int, draws: int, key: Array, arguments: Any, filler: Values
+) -> Values:
+    """Equal chunks of at most `largest` draws, one after another, which bounds working memory."""
+    count = -(-draws // largest)
+
+    def chunk(key: Array) -> Values:
+        made = kernel(key, arguments, -(-draws // count))
+        # A draw of zero weight may hold anything, and 0 · NaN would spoil a weighted mean.
+        void = made["log_weight"] == -jnp.inf
+        values = {name: jnp.where(void, filler[name][..., None], made[name]) for name in filler}
+        values["log_weight"] = made["log_weight"]
+        return {name: jnp.moveaxis(value, -1, 0) for name, value in values.items()}
+
+    chunks = lax.map(chunk, split(key, count))
+    return {name: lax.collapse(value, 0, 2)[:draws] for name, value in chunks.items()}
+
+
+def _raw(key: Array) -> Array:
+    """Two 32-bit words from one key of any kind."""
+    try:
+        return jax.random.bits(key, (2,), np.uint32)
+    except (TypeError, ValueError) as error:
+        raise SpecificationError(
+            "key must be one JAX key, such as jax.random.key(0). For several keys, use jax.vmap."
+        ) from error
+
+
+def _single() -> bool:
+    return not jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+
+@contextmanager
+def _tracing(single: bool) -> Iterator[None]:
+    """The kernels' raw keys are Threefry's, whichever generator the user has made the default."""
+    with in_precision(single), jax.default_prng_impl("threefry2x32"):
+        yield
+
+
+@contextmanager
+def _measuring_float32() -> Iterator[None]:
+    """Compute at once, even while the user's `jit` is tracing, and give a refusal its remedy."""
+    try:
+        with jax.core.eval_context():
+            yield
+    except SamplingError as error:
+        raise SamplingError(
+            "JAX is working in float32, whose rounding errors are too large for this model. Call "
+            "jax.config.update('jax_enable_x64', True) first, or work inside jax.enable_x64()."
+        ) from error
