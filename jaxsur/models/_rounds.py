@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsur.errors import SpecificationError
 from jaxsur.results.draws import Draws
-from jaxsur.results.summaries.streaming import Tally
+from jaxsur.results.summaries.streaming import RunningSums
 from jaxsur.runtime.driver import Run
 from jaxsur.runtime.machine import Progress, require_memory
 from jaxsur.runtime.sample import Sample
@@ -117,10 +117,10 @@ def in_rounds(
     sample: Sample, finish: Callable[[Sample], Result], goal: Goal, progress: bool | None
 ) -> Result:
     """Continue from a first round to the goal."""
-    kept, tally = _Kept(goal.keep, sample.chains), None
+    kept, sums = _Kept(goal.keep, sample.chains), None
     first = finish(sample)
     if goal.keep is not None:
-        tally = Tally(first._blocks, sample, first._orders, goal.most)
+        sums = RunningSums(first._blocks, sample, first._orders, goal.most)
     size = 8 + sum(value[0].nbytes for value in sample.values.values())
     step = _rounded_up(8 * _ROUND_VALUES / size, 16 * goal.unit)
     check, done, wanted = first._check_finite, 0, goal.least
@@ -128,14 +128,14 @@ def in_rounds(
         while True:
             check(sample)
             kept.add(sample)
-            if tally is not None:
-                tally.add(sample)
+            if sums is not None:
+                sums.add(sample)
             done += len(sample.log_weights)
             bar.show(done, wanted)
             if done == wanted:
                 whole = kept.sample(sample.statistics)
-                if tally is not None and len(whole.log_weights) < done:
-                    whole = replace(whole, totals=tally.totals())
+                if sums is not None and len(whole.log_weights) < done:
+                    whole = replace(whole, totals=sums.totals())
                 fit = finish(whole)
                 if goal.ess is None or (ess := fit._moments["ess"].min()) >= goal.ess:
                     return fit

@@ -10,13 +10,13 @@ import pandas as pd
 
 from jaxsur._version import __version__
 from jaxsur.errors import SamplingError, SamplingWarning, SpecificationError, _warn
-from jaxsur.results.export import html
-from jaxsur.results.export import text as _text
+from jaxsur.results.export import html, text
 from jaxsur.results.source import Source
 from jaxsur.results.summaries import arviz_adapter, statistics
 from jaxsur.results.summaries.derived import named_draws
 from jaxsur.results.summaries.parameters import Block, Parameters, element_name, system_blocks
 from jaxsur.results.summaries.statistics import LEVELS, Layout, tabulate
+from jaxsur.runtime import weights
 from jaxsur.runtime.health import chain_problem, health_problem, weight_problem
 from jaxsur.runtime.sample import Sample
 from jaxsur.spec.design import Design
@@ -130,9 +130,7 @@ class Draws:
             raise SpecificationError(
                 f"derive takes a function, such as `lambda p: 2 * p[name]`, not {fn!r}."
             )
-        kept = self._weighting[0]
-        count = len(self._sample.log_weights) if kept is None else int(kept.sum())
-        values = named_draws(fn(self._parameters), count)
+        values = self._derived(fn)
         return statistics.summary_table(
             tabulate(statistics.moments, values, self._layout),
             self._quantile_table(values, levels),
@@ -191,9 +189,9 @@ class Draws:
 
     def __str__(self) -> str:
         lines = [
-            *(f"{name + ':':8} {text}" for name, text in self._facts()),
+            *(f"{name + ':':8} {fact}" for name, fact in self._facts()),
             "",
-            _text.table(self.summary()),
+            text.table(self.summary()),
             *(f"\nWarning: {message}" for message in self.warnings),
         ]
         return "\n".join(lines)
@@ -236,7 +234,14 @@ class Draws:
 
     @cached_property
     def _weighting(self) -> tuple[np.ndarray | None, np.ndarray | None]:
-        return statistics.normalise(self._sample.log_weights)
+        return weights.positive(self._sample.log_weights)
+
+    def _with_weight(self, draws: np.ndarray) -> np.ndarray:
+        """The rows of an array (draws, ...) whose weight is not zero."""
+        return draws if (kept := self._weighting[0]) is None else draws[kept]
+
+    def _derived(self, fn: Callable[[Mapping[str, np.ndarray]], Any]) -> dict[str, np.ndarray]:
+        return named_draws(fn(self._parameters), len(self._with_weight(self._sample.log_weights)))
 
     @property
     def _equal_weights(self) -> bool:
@@ -314,7 +319,7 @@ class Draws:
         if self._equal_weights:
             return np.arange(len(self._sample.log_weights))
         rng = np.random.default_rng([_RESAMPLING_STREAM, int(self.seed) % 2**128])
-        return statistics.resample(self._sample.log_weights, rng)
+        return weights.resample(self._sample.log_weights, rng, len(self._sample.log_weights))
 
 
 def describe_size(design: Design) -> str:

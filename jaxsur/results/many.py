@@ -14,7 +14,7 @@ from jaxsur.errors import _suggest
 from jaxsur.results.export import html
 from jaxsur.results.fit import Fit
 from jaxsur.results.summaries.parameters import Parameters, _UnknownParameterError
-from jaxsur.results.summaries.stacked import Rows, summarise
+from jaxsur.results.summaries.stacked import Summarised, summarise
 from jaxsur.results.summaries.statistics import LEVELS, check_levels
 from jaxsur.runtime.sample import Sample
 
@@ -52,17 +52,17 @@ class Member:
             self._fit = self._promised[1]()
         return self._fit
 
-    def rows(self) -> Rows:
+    def rows(self) -> Summarised:
         def own(levels: tuple[float, ...]) -> pd.DataFrame:
             assert self.fit is not None
             return self.fit.summary(levels)
 
         if self._promised is not None:
             sample, blocks = self._promised[0], self.model._blocks()
-            return Rows(Parameters(blocks, sample.values), sample, own)
+            return Summarised(Parameters(blocks, sample.values), sample, own)
         assert self._fit is not None
         fit, plain = self._fit, not self._fit._orders
-        return Rows(
+        return Summarised(
             Parameters(fit._blocks, fit._sample.values), fit._sample if plain else None, own
         )
 

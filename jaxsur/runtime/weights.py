@@ -1,12 +1,28 @@
-"""Importance weights in NumPy, with the draws on the last axis. `kernels` has the same in JAX."""
+"""Importance weights in NumPy, with the draws on the last axis. `kernels` has the same in JAX.
+
+Draws (..., quantities, draws) go with normalised `weights` (..., draws), or None if they are equal.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
+
+_QUANTILE_BINS = 1024
+_SORTED_DRAWS = 2500  # with more, a histogram finds a quantile sooner than a full sort
 
 
 def normalised(log_weights: np.ndarray) -> np.ndarray:
     """w / Σw."""
     weights = np.exp(log_weights - log_weights.max(axis=-1, keepdims=True))
     return np.asarray(weights / weights.sum(axis=-1, keepdims=True))
+
+
+def positive(log_weights: np.ndarray) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """A mask of the draws that have weight (None if all), and their weights (None if equal)."""
+    weights = normalised(log_weights)
+    kept = None if weights.all() else weights > 0
+    weights = weights if kept is None else weights[kept]
+    return kept, None if weights.min() == weights.max() else weights
 
 
 def effective_size(log_weights: np.ndarray) -> np.ndarray:
@@ -25,6 +41,15 @@ def log_mean(log_weights: np.ndarray) -> tuple[float, float]:
     return float(top + np.log(mean)), float(weights.std() / mean / np.sqrt(len(weights)))
 
 
+def log_average(log_values: np.ndarray, log_weights: np.ndarray) -> tuple[float, np.ndarray]:
+    """log f̄, for f̄ = Σ w f / Σw, and each draw's term w (f / f̄ - 1) / Σw in its error."""
+    log_products = log_weights + log_values
+    weights, shares = normalised(log_weights), normalised(log_products)
+    # log Σw is any log weight less the log of its share, and the largest cannot underflow.
+    log_ratio = log_products.max() - log_weights.max() - np.log(shares.max() / weights.max())
+    return float(log_ratio), shares - weights
+
+
 def tempered(log_weights: np.ndarray, least: float) -> np.ndarray:
     """Normalised weights, flattened if need be until their ESS is `least` or an eighth of them."""
     offsets = log_weights - log_weights.max()
@@ -34,3 +59,89 @@ def tempered(log_weights: np.ndarray, least: float) -> np.ndarray:
         if 1 / (weights @ weights) >= min(least, len(weights) / 8):
             break
     return weights
+
+
+def resample(log_weights: np.ndarray, rng: np.random.Generator, count: int) -> np.ndarray:
+    """The positions of `count` draws, by systematic resampling, in random order."""
+    edges = np.cumsum(normalised(log_weights))
+    reached = np.minimum(np.floor(edges / edges[-1] * count + rng.random()), count).astype(np.intp)
+    return rng.permutation(np.repeat(np.arange(len(edges)), np.diff(reached, prepend=0)))
+
+
+def centred(draws: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, ...]:
+    """Means, ranges, and (x - mean) / range, whose squares neither overflow nor underflow.
+
+    Subtracting one of the draws keeps the digits that differ, and leaves a constant exactly zero.
+    """
+    origin = draws[..., :1]
+    if weights is not None:
+        origin = np.take_along_axis(draws, weights.argmax(axis=-1)[..., None, None], -1)
+    deviations = draws - origin
+    scale = np.ptp(deviations, axis=-1)
+    deviations /= np.where(scale > 0, scale, 1)[..., None]
+    if weights is None:
+        shift = deviations.mean(axis=-1)
+    else:
+        shift = np.einsum("...pd,...d->...p", deviations, weights)
+    deviations -= shift[..., None]
+    return origin[..., 0] + scale * shift, scale, deviations
+
+
+def sd_and_ess(deviations: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """The standard deviation of independent centred draws e, and the ESS of their mean.
+
+    sd² = Σ w e² / (1 - Σ w²), which has Bessel's correction when the weights are equal, and
+    ESS = Σ w e² / Σ w² e², from the delta-method variance of a ratio (Geweke 1989).
+    """
+    n = deviations.shape[-1]
+    if weights is None:
+        squares = np.einsum("...d,...d->...", deviations, deviations)
+        return np.sqrt(squares / (n - 1 or np.nan)), np.full(squares.shape, float(n))
+    concentration = np.einsum("...d,...d->...", weights, weights)[..., None]
+    weighted = deviations * weights[..., None, :]
+    variance = np.einsum("...d,...d->...", weighted, deviations)
+    error = np.einsum("...d,...d->...", weighted, weighted)
+    ess = np.ones_like(error) / concentration
+    np.divide(variance, error, out=ess, where=(error > 0) & (concentration < 1))
+    return np.sqrt(variance / np.where(concentration < 1, 1 - concentration, np.nan)), ess
+
+
+def quantiles(draws: np.ndarray, weights: np.ndarray | None, levels: Sequence[float]) -> np.ndarray:
+    """(levels, ..., quantities): the inverse of the weighted distribution function."""
+    if weights is None:
+        return np.quantile(draws, levels, axis=-1)
+    result = np.empty((len(levels), *draws.shape[:-1]))
+    if draws.shape[-1] > _SORTED_DRAWS:
+        for index in np.ndindex(draws.shape[:-1]):
+            result[:, *index] = _binned_quantiles(draws[index], weights[index[:-1]], levels)
+        return result
+    order = draws.argsort(axis=-1)
+    mass = np.empty(draws.shape)
+    for index in np.ndindex(weights.shape[:-1]):
+        weights[index][order[index]].cumsum(axis=-1, out=mass[index])
+    for i, level in enumerate(levels):
+        place = (mass >= level * mass[..., -1:]).argmax(axis=-1, keepdims=True)
+        result[i] = np.take_along_axis(draws, np.take_along_axis(order, place, -1), -1)[..., 0]
+    return result
+
+
+def _binned_quantiles(row: np.ndarray, weights: np.ndarray, levels: Sequence[float]) -> np.ndarray:
+    """Exact, but sorting only the histogram bin that holds each level."""
+    pilot = np.sort(row[:: max(1, len(row) // 1000)])
+    low, high = pilot[len(pilot) // 100], pilot[-1 - len(pilot) // 100]
+    bins = ((row.clip(low, high) - low) / (high - low or 1) * _QUANTILE_BINS).astype(np.uint16)
+    below = np.append(0, np.bincount(bins, weights).cumsum())
+    result = np.empty(len(levels))
+    for i, target in enumerate(np.multiply(levels, below[-1])):
+        chosen = max(int(below.searchsorted(target)) - 1, 0)
+        inside = np.flatnonzero(bins == chosen)
+        inside = inside[row[inside].argsort()]
+        mass = below[chosen] + weights[inside].cumsum()
+        result[i] = row[inside[mass[:-1].searchsorted(target)]]
+    return result
+
+
+def distinct_masses(row: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """The weight of each distinct value of a quantity, in rising order, and each draw's place."""
+    places = np.unique(row, return_inverse=True)[1]
+    return np.bincount(places, weights), places

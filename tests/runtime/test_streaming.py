@@ -15,7 +15,7 @@ import jaxsur
 from jaxsur import SUR, SamplingWarning, SpecificationError, priors
 from jaxsur.models import _rounds
 from jaxsur.results.summaries.parameters import scalar_block
-from jaxsur.results.summaries.streaming import Tally
+from jaxsur.results.summaries.streaming import RunningSums
 from jaxsur.runtime.health import weight_health
 from jaxsur.runtime.sample import Sample
 
@@ -87,10 +87,10 @@ def test_a_streamed_run_matches_the_closed_form_in_flat_memory():
 def tally_of(draws, log_weights, cuts, chains=None, orders=None):
     pieces = zip(np.split(draws, cuts, -1), np.split(log_weights, cuts, -1), strict=True)
     samples = [Sample({"x": x.ravel()}, w.ravel(), chains) for x, w in pieces if x.size]
-    tally = Tally([scalar_block("x")], samples[0], orders or {}, draws.size)
+    sums = RunningSums([scalar_block("x")], samples[0], orders or {}, draws.size)
     for sample in samples:
-        tally.add(sample)
-    return tally.totals()
+        sums.add(sample)
+    return sums.totals()
 
 
 @settings(max_examples=15, deadline=None, derandomize=True)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxsur.errors import DataError, JaxsurError, SamplingWarning, SpecificationError, _warn
 from jaxsur.results.comparison.criteria import Criteria, Criterion
-from jaxsur.results.summaries import averages
+from jaxsur.runtime.weights import normalised
 from jaxsur.spec.arguments import choice
 from jaxsur.spec.new_data import fitted_responses
 
@@ -96,7 +96,7 @@ def _evidence(ranked: list[Any]) -> pd.DataFrame:
             "mcse": errors,
             "log_bayes_factor": values - values[0],
             "log_bayes_factor_mcse": np.append(0, np.hypot(errors[1:], errors[0])),
-            "probability": averages.normalised(values)[0],
+            "probability": normalised(values),
         }
     )
 

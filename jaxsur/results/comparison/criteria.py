@@ -10,9 +10,11 @@ import pandas as pd
 
 from jaxsur.errors import SamplingError, SamplingWarning, _warn
 from jaxsur.results.prediction.predictive import Chosen, Predictive
-from jaxsur.results.summaries import arviz_adapter, averages
+from jaxsur.results.summaries import arviz_adapter
+from jaxsur.runtime import convergence
 from jaxsur.runtime.health import PARETO_K_LIMIT
 from jaxsur.runtime.machine import require_memory
+from jaxsur.runtime.weights import log_average, normalised
 from jaxsur.spec.arguments import choice
 from jaxsur.spec.new_data import fitted_responses, fitted_rows
 
@@ -94,7 +96,7 @@ class Criteria(Predictive):
         return Criterion(
             "bpic",
             pd.Series(deviance.mean + deviance.variance / 2, self._design.index),
-            averages.standard_error(terms, self._sample.chains),
+            convergence.standard_error(terms, self._sample.chains),
             float(deviance.variance.sum() / 4),
         )
 
@@ -122,7 +124,7 @@ class Criteria(Predictive):
     @cached_property
     def _deviance(self) -> _Deviance:
         values, positions = self._supported
-        weights = averages.normalised(self._sample.log_weights[positions])[0]
+        weights = normalised(self._sample.log_weights[positions])
         means, variances = [], []
         totals, squares = np.zeros((2, len(weights)))
         for block in self._log_likelihoods(self._supported):
@@ -133,9 +135,8 @@ class Criteria(Predictive):
             block *= block
             variances.append(np.einsum("d,dr->r", weights, block))
             squares += block.sum(axis=1) - variances[-1].sum()
-        kept = slice(None) if self._weighting[0] is None else positions
         centre = {
-            key: np.einsum("d,d...->...", weights, value[kept])[None]
+            key: np.einsum("d,d...->...", weights, self._with_weight(value))[None]
             for key, value in values.items()
         }
         at_mean = -2 * np.hstack(list(self._log_likelihoods(Chosen(centre, np.arange(1)))))[0]
@@ -160,7 +161,7 @@ class Criteria(Predictive):
             name,
             pd.Series(deviance.mean + times * penalty, self._design.index),
             # The deviance is nearly flat at the posterior mean, whose error is thus left out.
-            (1 + times) * averages.standard_error(deviance.mean_terms, self._sample.chains),
+            (1 + times) * convergence.standard_error(deviance.mean_terms, self._sample.chains),
             float(penalty.sum()),
             warnings=tuple(doubts),
         )
@@ -177,11 +178,11 @@ class Criteria(Predictive):
         records, errors = [], np.zeros(count)
         for block in self._log_likelihoods(self._supported):
             for row in np.ascontiguousarray(block.T):
-                efficiency = averages.efficiency(np.exp(row - row.max()), chains)
+                efficiency = convergence.efficiency(np.exp(row - row.max()), chains)
                 # Smoothing the product of both ratios lets k judge the sampler's weights too.
                 smoothed, k = arviz_adapter.psis(log_weights - row, efficiency)
-                left_out, terms = averages.log_average(row, smoothed)
-                records.append((left_out, averages.log_average(row, log_weights)[0], k))
+                left_out, terms = log_average(row, smoothed)
+                records.append((left_out, log_average(row, log_weights)[0], k))
                 errors += terms  # rows share the draws, so their errors are correlated
         elpd, within, shapes = np.array(records).T
         limit = min(1 - 1 / np.log10(count), PARETO_K_LIMIT)
@@ -196,7 +197,7 @@ class Criteria(Predictive):
         return Criterion(
             "loo",
             pd.Series(elpd, index),
-            averages.standard_error(errors, chains),
+            convergence.standard_error(errors, chains),
             float((within - elpd).sum()),
             pd.Series(shapes, index),
             tuple(doubts),

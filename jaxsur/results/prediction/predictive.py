@@ -11,9 +11,9 @@ from jaxsur.noise._base import Serial
 from jaxsur.results.draws import Draws
 from jaxsur.results.prediction.distribution import Law, Tied
 from jaxsur.results.prediction.row_draws import Cells, Density, Prediction, RowDraws, Stream
-from jaxsur.results.summaries import averages
-from jaxsur.runtime.health import weight_health, weight_problem
+from jaxsur.runtime.health import weight_problem
 from jaxsur.runtime.machine import require_memory, serial_blas
+from jaxsur.runtime.weights import effective_size, resample
 from jaxsur.spec import new_data as reader
 from jaxsur.spec.arguments import whole
 from jaxsur.spec.design import Design
@@ -180,8 +180,7 @@ class Predictive(Draws):
     @cached_property
     def _supported(self) -> Chosen:
         """The sampler's draws that have weight."""
-        kept, count = self._weighting[0], len(self._sample.log_weights)
-        positions = np.arange(count) if kept is None else np.flatnonzero(kept)
+        positions = self._with_weight(np.arange(len(self._sample.log_weights)))
         return Chosen(self._sample.values, positions)
 
     @property
@@ -225,12 +224,11 @@ class Predictive(Draws):
         count = count or len(self._sample.log_weights)
         require_memory(count, 64 * len(self._design.labels))
         rng = np.random.default_rng([_CHOICE_STREAM, seed])
-        edges = averages.normalised(log_weights)[0].cumsum()
-        picked = edges[:-1].searchsorted((rng.permutation(count) + rng.random()) / count, "right")
+        picked = resample(log_weights, rng, count)
         chosen = Chosen(self._sample.values, self._supported.positions[picked])
 
         def ess() -> float:
-            kish = weight_health(log_weights).ess
+            kish = float(effective_size(log_weights))
             if self._sample.chains is None:
                 return kish
             return kish * float(self._kept_moments["ess"].min()) / len(log_weights)
@@ -244,7 +242,7 @@ class Predictive(Draws):
         if weight_problem(log_weights):
             _warn(
                 "The given responses move the posterior too far for its draws to follow (effective "
-                f"sample size {weight_health(log_weights).ess:,.0f}). Use update=False, or fit "
+                f"sample size {effective_size(log_weights):,.0f}). Use update=False, or fit "
                 "again with these rows and missing='impute'.",
                 SamplingWarning,
             )

@@ -9,8 +9,9 @@ import pandas as pd
 
 from jaxsur.errors import DataError, SamplingWarning, SpecificationError, _warn
 from jaxsur.results.export import html, text
-from jaxsur.results.summaries import averages, statistics
+from jaxsur.results.summaries import statistics
 from jaxsur.results.summaries.statistics import LEVELS, Layout
+from jaxsur.runtime import convergence, weights
 from jaxsur.runtime.health import weight_health, weight_problem
 from jaxsur.runtime.machine import require_memory
 from jaxsur.spec.new_data import read_cells
@@ -94,9 +95,7 @@ class RowDraws:
             part = slice(start, start := start + block.shape[1])
             values, orders = block.transpose(1, 2, 0)[asked[part]], limits[part][asked[part]]
             if len(values):
-                moments = pd.DataFrame(statistics.existing_moments(values, stream.layout, orders))
-                quantiles = statistics.quantiles(values, stream.layout, levels) if levels else {}
-                parts.append(statistics.summary_table(moments, pd.DataFrame(quantiles)))
+                parts.append(statistics.describe(values, stream.layout, levels, orders))
         table = pd.concat(parts).drop(columns="r_hat", errors="ignore")
         if stream.source_ess is not None:
             table["ess"] = 1 / (1 / table["ess"] + 1 / stream.source_ess())
@@ -196,8 +195,8 @@ class Prediction(RowDraws):
         for position, column in enumerate(columns):
             if not np.isfinite(column.max()):
                 raise DataError("y is so far from the prediction that its density is zero.")
-            value, terms = averages.log_average(column, density.log_weights)
-            efficiency = averages.efficiency(terms, density.chains)
+            value, terms = weights.log_average(column, density.log_weights)
+            efficiency = convergence.efficiency(terms, density.chains)
             health = weight_health(density.log_weights + column)
             health = health._replace(ess=health.ess * min(efficiency, 1))
             records.append((value, np.sqrt(terms @ terms / efficiency), health.ess))

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from jaxsur.results.summaries.parameters import Block
+from jaxsur.runtime import convergence
 
-SHORTEST_CHAIN = 4
+ess = convergence.ess  # former name
 
 
 @cache
@@ -18,32 +19,6 @@ def _arviz() -> Any:
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
         import arviz
     return arviz
-
-
-def _diagnose(function: str, method: str, chains: np.ndarray) -> np.ndarray:
-    if chains.shape[2] < SHORTEST_CHAIN:
-        return np.full(len(chains), np.nan)
-    import xarray
-
-    data = xarray.Dataset({"x": (("parameter", "chain", "draw"), chains)})
-    with np.errstate(divide="ignore", invalid="ignore"):  # a chain that stands still
-        return np.array(getattr(_arviz(), function)(data, method=method)["x"], np.float64)
-
-
-def ess(chains: np.ndarray) -> np.ndarray:
-    """The effective sample size of the mean, for (parameters, chains, draws) of order one.
-
-    ArviZ takes values that span less than 1e-15 for a constant, so standardise them first.
-    """
-    return _diagnose("ess", "mean", chains)
-
-
-def r_hat(chains: np.ndarray) -> np.ndarray:
-    """The rank-normalised split R-hat, for (parameters, chains, draws)."""
-    parameters, count, length = chains.shape
-    if count == 1:  # ArviZ wants two
-        chains = chains[..., length % 2 :].reshape(parameters, 2, length // 2)
-    return _diagnose("rhat", "rank", chains)
 
 
 def _psislw(values: np.ndarray, efficiency: float) -> tuple[np.ndarray, float]:

@@ -10,6 +10,7 @@ from jaxsur.errors import SamplingWarning, SpecificationError, _suggest, _warn
 from jaxsur.results.draws import Draws
 from jaxsur.results.summaries import statistics
 from jaxsur.results.summaries.statistics import LEVELS, Layout
+from jaxsur.runtime import weights
 from jaxsur.spec.arguments import real
 from jaxsur.spec.curves import Profile
 from jaxsur.spec.grids import grid_points
@@ -32,7 +33,7 @@ class Curves(Draws):
     ) -> pd.DataFrame:
         """How equation `label` moves with `variable`, through all the terms that read it.
 
-        `grid` is the points, or how many (101) to spread over the variable's range. `at` holds
+        `grid` is the points, or how many (101), evenly spaced over the variable's range. `at` holds
         other variables at values. Those that interact with one that is set default to their mean
         or first level, and are listed in the table's `attrs["at"]`. The remaining terms stay at
         their average over the rows of the fit.
@@ -189,9 +190,7 @@ def _deepest(rows: Iterable[np.ndarray], layout: Layout, probability: float) -> 
     """
     depth: Any = np.inf
     for row in rows:
-        places = np.unique(row, return_inverse=True)[1]
-        mass = np.bincount(places, layout.weights)
+        mass, places = weights.distinct_masses(row, layout.weights)
         depth = np.minimum(depth, np.minimum(mass.cumsum(), mass[::-1].cumsum()[::-1])[places])
-    order = np.argsort(-depth)
-    reached = (np.ones(len(order)) if layout.weights is None else layout.weights[order]).cumsum()
-    return np.asarray(depth >= depth[order[reached.searchsorted(probability * reached[-1])]])
+    probabilities = np.ones(len(depth)) if layout.weights is None else layout.weights
+    return np.asarray(-depth <= weights.quantiles(-depth[None], probabilities, [probability])[0])

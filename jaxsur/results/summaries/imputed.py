@@ -1,7 +1,6 @@
 """The posterior of missing responses."""
 
 from collections.abc import Iterable
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,7 +8,7 @@ import pandas as pd
 from jaxsur.errors import SpecificationError
 from jaxsur.results.draws import Draws
 from jaxsur.results.summaries import statistics
-from jaxsur.results.summaries.statistics import LEVELS, tabulate
+from jaxsur.results.summaries.statistics import LEVELS
 
 
 class Imputed(Draws):
@@ -28,14 +27,8 @@ class Imputed(Draws):
                 else "Nothing was imputed: every row used is complete. To keep rows that are "
                 'partly observed, build the model with missing="impute".'
             )
-        draws, kept = self._sample.values["imputed"], self._weighting[0]
-        draws = draws if kept is None else draws[kept]
-        cells = {str(cell): values for cell, values in enumerate(draws.T)}
-        quantiles = partial(statistics.quantiles, levels=levels)
-        table = statistics.summary_table(
-            tabulate(statistics.moments, cells, self._layout),
-            *([tabulate(quantiles, cells, self._layout)] if levels else []),
-        )
+        draws = self._with_weight(self._sample.values["imputed"]).T
+        table = statistics.describe(draws, self._layout, levels, np.full(len(draws), np.inf))
         rows, equations = np.nonzero(design.imputable)
         index = design.index[rows]
         names = ["row" if index.nlevels == 1 and name is None else name for name in index.names]

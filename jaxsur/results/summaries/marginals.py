@@ -8,9 +8,8 @@ import pandas as pd
 
 from jaxsur.errors import SpecificationError
 from jaxsur.results.draws import Draws
-from jaxsur.results.summaries.averages import efficiency
-from jaxsur.results.summaries.derived import named_draws
-from jaxsur.results.summaries.statistics import _quantiles
+from jaxsur.runtime.convergence import efficiency
+from jaxsur.runtime.weights import quantiles
 from jaxsur.spec.arguments import real
 from jaxsur.spec.grids import grid_points, two
 
@@ -26,7 +25,7 @@ class _Axis(NamedTuple):
     name: str
     draws: np.ndarray
     grid: np.ndarray
-    spread: float  # a standard deviation that heavy tails do not inflate
+    robust_sd: float  # a standard deviation that heavy tails do not inflate
     scores: np.ndarray  # the draws, clipped and standardised
 
 
@@ -36,12 +35,12 @@ class Marginals(Draws):
     ) -> pd.DataFrame:
         """The marginal `density` of a parameter, or of a function as in `derive`, and its `mcse`.
 
-        `grid` is the points, or how many (200) to spread over the bulk of the posterior.
+        `grid` is the points, or how many (200) to space evenly over the bulk of the posterior.
         `bandwidth` is the kernel's standard deviation. `mcse` leaves out the bias of smoothing.
         """
         axis = self._axis(of, "value", grid, 200)
         if bandwidth is None:
-            bandwidth = 0.9 * axis.spread * self._effective(axis) ** (-1 / 5)
+            bandwidth = 0.9 * axis.robust_sd * self._effective(axis) ** (-1 / 5)
         columns = self._smooth([axis], [real("bandwidth", bandwidth, 0)])
         return pd.DataFrame(columns, pd.Index(axis.grid, name=axis.name))
 
@@ -64,7 +63,7 @@ class Marginals(Draws):
         size = min(map(self._effective, axes)) * (1 + square / 2)
         factor = (1 - square) ** (5 / 12) * size ** (-1 / 6)
         widths = [
-            factor * axis.spread if given is None else real("bandwidth", given, 0)
+            factor * axis.robust_sd if given is None else real("bandwidth", given, 0)
             for axis, given in zip(axes, two("bandwidth", bandwidth), strict=True)
         ]
         index = pd.MultiIndex.from_product([x.grid for x in axes], names=[x.name for x in axes])
@@ -93,16 +92,15 @@ class Marginals(Draws):
         table = self.summary() if of is None else self.derive(of)
         allowed = accuracy * (table["mean"].abs() if relative else 1)
         ratio = (table["mcse"] / allowed).mask(table["mcse"] == 0, 0)
-        needed = len(self.log_weights) * (ndtri((1 + confidence) / 2) * ratio) ** 2
+        used = self._made if of is None else len(self.log_weights)  # fewer after fit(keep=...)
+        needed = used * (ndtri((1 + confidence) / 2) * ratio) ** 2
         return np.ceil(needed).clip(lower=1).rename("draws")
 
     def _axis(self, of: str | Function, name: str, grid: Any, count: int) -> _Axis:
         if isinstance(of, str):
             name, draws = of, self._parameters[of]
         elif callable(of):
-            kept = self._weighting[0]
-            size = len(self.log_weights) if kept is None else int(kept.sum())
-            values = named_draws(of(self._parameters), size)
+            values = self._derived(of)
             if len(values) > 1:
                 raise SpecificationError(
                     f"A density is of one quantity, but the function returned {len(values)}. "
@@ -116,7 +114,7 @@ class Marginals(Draws):
             )
         weights = self._layout.weights
         levels = (0.001, 0.25, 0.75, 0.999)
-        first, lower, upper, last = _quantiles(draws[None], self._layout, levels)[:, 0]
+        first, lower, upper, last = quantiles(draws[None], weights, levels)[:, 0]
         width = upper - lower
         if width <= 1e-13 * abs(upper) or np.all(draws == np.round(draws)):
             raise SpecificationError(

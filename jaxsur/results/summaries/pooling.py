@@ -37,10 +37,8 @@ class Pooling(Draws):
         limits = [real("epsilon", each, above=0) for each in (epsilon if several else [epsilon])]  # type: ignore[union-attr]
         if not limits:
             raise SpecificationError("Give at least one epsilon.")
-        stages, (df, scale), kept = self._stages(prior), prior._tau2, self._weighting[0]
-        beta, beta0 = (self._sample.values[key] for key in ("beta", "beta0"))
-        if kept is not None:
-            beta, beta0 = beta[kept], beta0[kept]
+        stages, (df, scale) = self._stages(prior), prior._tau2
+        beta, beta0 = (self._with_weight(self._sample.values[key]) for key in ("beta", "beta0"))
         apart = beta[:, stages.pooled] - beta0 @ stages.a0.T
         white = apart @ np.linalg.inv(np.linalg.cholesky(stages.b0)).T
         shape, rates = (df + len(stages.b0)) / 2, (scale + np.einsum("dk,dk->d", white, white)) / 2
@@ -95,7 +93,7 @@ class Pooling(Draws):
         return result
 
     def _hierarchical(self, name: str) -> Hierarchical:
-        prior = getattr(self._model, "_prior", None)
+        prior = None if self._model is None else self._model._prior
         if not isinstance(prior, Hierarchical):
             raise SpecificationError(f"{name} needs a model with prior=priors.Hierarchical(...).")
         return prior

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsur.results.summaries import arviz_adapter
 from jaxsur.results.summaries.parameters import Block, Parameters
+from jaxsur.runtime import convergence
 from jaxsur.runtime.health import WeightHealth, pareto_k, tail_length
 from jaxsur.runtime.machine import Work
 from jaxsur.runtime.sample import Sample
@@ -61,8 +61,8 @@ def _squash(z: np.ndarray) -> np.ndarray:
     return z / (1 + np.abs(z))
 
 
-class Tally:
-    """Running sums. `orders` names the parameters that lack a mean or an sd, as in `Draws`."""
+class RunningSums:
+    """Sums over the draws so far. `orders` names the parameters that lack a mean or an sd."""
 
     def __init__(
         self, blocks: Sequence[Block], first: Sample, orders: Mapping[str, float], most: int
@@ -148,7 +148,7 @@ class Tally:
                 batches += np.bincount(slots, draws[chain * len(slots) :][: len(slots)], _BATCHES)
 
     def totals(self) -> Totals:
-        """With the estimators of `summaries.moments`; for chains, on the means of batches."""
+        """With the estimators of `weights.sd_and_ess`; for chains, on the means of batches."""
         total, squares = self._weights
         concentration = squares / total**2
         centre, mean, second, zero = self._sums.T / total
@@ -164,7 +164,7 @@ class Tally:
             means = self._batches[..., : self.draws // self._chains // self._batch] / self._batch
             share = means[0].size * self._batch / self.draws
             error = (
-                share * means.var(axis=(1, 2)) / arviz_adapter.ess(means) if means.size else np.nan
+                share * means.var(axis=(1, 2)) / convergence.ess(means) if means.size else np.nan
             )
         origin, scale, least, greatest = self._frame.T
         sizes = np.full(len(mean), 1 / concentration)

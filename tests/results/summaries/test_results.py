@@ -17,6 +17,7 @@ from jaxsur.results.summaries import parameters
 from jaxsur.results.summaries import statistics as summaries
 from jaxsur.results.summaries.statistics import Layout
 from jaxsur.runtime.sample import Sample
+from jaxsur.runtime.weights import positive, resample
 from jaxsur.spec.design import Design
 
 DESIGN = Design(
@@ -72,7 +73,7 @@ def test_weighted_mcse_matches_the_spread_over_seeds():
     errors = []
     for seed in range(1000):
         draws, log_weights = weighted(seed, 1000)
-        found = summaries.moments(draws, Layout(summaries.normalise(log_weights)[1]))
+        found = summaries.moments(draws, Layout(positive(log_weights)[1]))
         errors.append((found["mean"] - [1, 0]) / found["mcse"])
     np.testing.assert_allclose(np.std(errors, axis=0), 1, atol=4 / np.sqrt(2 * 1000))
 
@@ -138,7 +139,9 @@ def test_equal_weights_give_the_textbook_summary_and_the_mode_of_a_skewed_densit
 @given(st.lists(st.floats(-30, 30) | st.just(-np.inf), max_size=50), st.integers(0, 99))
 def test_systematic_resampling_is_within_one_of_the_expected_count(values, seed):
     weights = np.exp([*values, 0.0, -np.inf])
-    chosen = summaries.resample(np.array([*values, 0.0, -np.inf]), np.random.default_rng(seed))
+    chosen = resample(
+        np.array([*values, 0.0, -np.inf]), np.random.default_rng(seed), len(values) + 2
+    )
     counts = np.bincount(chosen, minlength=len(weights))
     assert len(chosen) == len(weights)
     assert np.all(np.abs(counts - len(weights) * weights / weights.sum()) < 1 + 1e-9)
