@@ -12,9 +12,6 @@ With many terms for the rows, the prior on q_j gives the full model a local mode
 mass, that single flips cannot leave.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -22,10 +19,6 @@ import numpy as np
 from jax import Array
 
 from jaxsur.kernels._elementary import open_uniform
-from jaxsur.runtime.chains import Markov, run_chains
-from jaxsur.runtime.driver import Run
-from jaxsur.runtime.precision import STATISTIC
-from jaxsur.runtime.sample import Sample
 
 ALWAYS = -1
 PADDING = -2
@@ -107,49 +100,7 @@ def values(columns: Array, delta: Array, omega: Array, selection: Selection) -> 
     }
 
 
-def run_selection(
-    kernel: Markov,
-    selection: Selection,
-    run: Run,
-    arguments: Callable[[Selection], Any] = lambda selection: selection,
-    *,
-    vectorise: bool = False,
-) -> Sample:
-    """`run_chains` on `arguments(selection)`. Unless `full` is 0 or 1, the starts alternate."""
-    if selection.full in (0, 1):
-        return run_chains(kernel, arguments(selection), run, vectorise=vectorise)
-    chains = run.chain_count
-
-    def half(full: int, draws: int) -> Sample:
-        part = replace(run, draws=draws, chains=(chains + 1 - full) // 2, seed=2 * run.seed + full)
-        given = arguments(selection._replace(full=np.float64(full)))
-        return run_chains(kernel, given, part, vectorise=vectorise)
-
-    return _alternate([partial(half, full) for full in range(min(chains, 2))], chains, run.draws)
-
-
-def _alternate(halves: list[Any], chains: int, draws: int) -> Sample:
-    """The even chains from one function of a number of draws, and the odd ones from another."""
-    length, spare = divmod(draws, chains)
-    values: dict[str, np.ndarray] = {}
-    statistics: dict[str, float] = {}
-    later = []
-    for odd, half in enumerate(halves):
-        members = np.arange(odd, chains, 2)
-        extra = chains * length + members[members < spare]
-        count = len(members) * length + len(extra)
-        if not count:
-            continue
-        sample = half(count)
-        later.append(sample.more)
-        for name, value in sample.values.items():
-            if name not in values:
-                values[name] = np.moveaxis(np.empty((*value.shape[1:], draws), value.dtype), -1, 0)
-            for i, chain in enumerate(members):
-                values[name][chain * length :][:length] = value[i * length :][:length]
-            values[name][extra] = value[len(members) * length :]
-        for name, number in sample.statistics.items():
-            before = statistics.get(name, number)
-            mean = before + (number - before) * count / draws
-            statistics[name] = max(before, number) if name == STATISTIC else mean
-    return Sample(values, np.zeros(draws), chains, statistics, partial(_alternate, later, chains))
+def starts(selection: Selection) -> tuple[Selection, ...]:
+    """What the chains take in turn: unless `full` is 0 or 1, an empty start and a full one."""
+    wanted = [selection.full] if selection.full in (0, 1) else [0, 1]
+    return tuple(selection._replace(full=np.float64(full)) for full in wanted)

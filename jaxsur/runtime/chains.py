@@ -1,9 +1,16 @@
-"""Markov chains on the devices, advanced a segment at a time."""
+"""Markov chains on the devices, for one data set (`run_chains`) or for many (`run_batch`).
+
+A sampler describes its work as `Chains`. Chains are put in groups of a fixed size, and one program
+advances a group by a segment of sweeps. The states stay on the devices between segments.
+
+Until its callers have switched, `run_chains(kernel, arguments, run)` works as well.
+"""
 
 import time
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +18,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsur.kernels._elementary import fold_in, split
+from jaxsur.runtime import batches
 from jaxsur.runtime.devices import (
-    Devices,
     across_hosts,
     deal,
     each_of,
@@ -27,9 +34,10 @@ from jaxsur.runtime.machine import Work
 from jaxsur.runtime.precision import STATISTIC, in_precision, narrow, rounding_error
 from jaxsur.runtime.sample import Sample
 
-_COMPARED_SWEEPS = 48
-_SEGMENT_VALUES = 2**17
+_COMPARED_SWEEPS = 48  # made in both precisions, to measure the error of float32
+_GROUP_VALUES, _CHAIN_VALUES = 2**17, 2**13  # a segment's buffers hold whichever is more
 _SEGMENT_SECONDS = 0.1
+_BATCH_WIDTH, _UNEVEN_WIDTH = 32, 4  # for `batches.block_width`: if `vectorise`, and if not
 
 
 class Markov(Protocol, Hashable):
@@ -45,71 +53,225 @@ class Markov(Protocol, Hashable):
         """The values to keep. A scalar "_name" gives a statistic: its mean, or divergences' sum."""
 
 
-def _start(kernel: Markov, chains: Array, key: Array, arguments: Any) -> tuple[Array, Any]:
-    def one(chain: Array) -> tuple[Array, Any]:
-        start_key, chain_key = split(fold_in(key, chain), 2)
-        return chain_key, kernel.start(start_key, arguments)
+class Chains(NamedTuple):
+    """The Markov chains of one data set, ready to run."""
 
-    keys, states = each_of(one, chains)
-    return keys, jax.tree.map(lambda leaf: lax.convert_element_type(leaf, leaf.dtype), states)
+    kernel: Markov
+    arguments: tuple[Any, ...]  # of one shape; the chains take them in turn
+    vectorise: bool = True  # False suits steps of varying length
+    warmup: int = DEFAULT_WARMUP  # sweeps, unless the run gives its own number
+    # If the kernel plans its adaptation ahead: the kernel for a warm-up of so many sweeps.
+    with_warmup: Callable[[int], Markov] | None = None
+
+
+def run_chains(job: Chains, run: Run, *old: Any) -> Sample:
+    """One data set's chains, in a group for each core or device.
+
+    In float32 the warm-up is still in float64.
+    """
+    if old:
+        job, run = Chains(job, (run,)), old[0]  # type: ignore[arg-type]
+    job, devices = _settle_warmup(job, run), run.devices
+    width = -(-run.chain_count // (workers(devices) if one_cpu(devices) else len(devices)))
+    common = len(job.arguments) == 1
+    groups = _groups([job], [run.seed], run, width if job.vectorise else 1, common)
+
+    def extend(draws: int, progress: bool | None, earlier: _Record | None) -> Sample:
+        record = _Record(draws, run.chain_count, job.warmup, earlier)
+        work = Work(run.chain_count * (record.end - groups[0].done), "sweeps", progress)
+        tasks = [partial(group.fill, [record], work, work.add) for group in groups]
+        work.run(tasks, workers(devices))
+        sample = record.sample(partial(extend, progress=False, earlier=record))
+        if run.single:
+            sample.statistics[STATISTIC] = max(group.error or 0.0 for group in groups)
+        return sample
+
+    return extend(run.draws, run.progress, None)
+
+
+def run_batch(jobs: Sequence[Chains], seeds: Sequence[int], run: Run) -> list[Sample | None]:
+    """The chains of many data sets, in float64. None marks a job whose batch failed.
+
+    Jobs of one kernel and shape share programs. Each gets the draws that `run_chains` makes from
+    its seed, to rounding, but cannot make `more`.
+    """
+    jobs, run = [_settle_warmup(job, run) for job in jobs], replace(run, single=False)
+
+    def width(job: Chains) -> int:
+        if not job.vectorise and batches.on_cpu(run):
+            return 1
+        wanted = _BATCH_WIDTH if job.vectorise else _UNEVEN_WIDTH
+        return batches.block_width(job.arguments[0], wanted, run)
+
+    def run_together(positions: list[int], work: Work) -> list[Sample]:
+        batch, own_seeds = [jobs[i] for i in positions], [seeds[i] for i in positions]
+        records = [_Record(run.draws, run.chain_count, job.warmup) for job in batch]
+        groups = _groups(batch, own_seeds, run, width(batch[0]), common=False)
+        while groups:  # a finished group frees its memory on the devices
+            groups.pop().fill(records, work)
+        return [record.sample() for record in records]
+
+    kinds = [(j.kernel, j.vectorise, j.warmup, batches.signature(j.arguments[0])) for j in jobs]
+    pieces = []
+    for alike in batches.grouped(kinds):
+        size = width(jobs[alike[0]]) * len(run.devices) // run.chain_count
+        pieces += batches.pieces(alike, max(size, 1))
+    samples = batches.in_batches(run_together, pieces, run)
+    return [samples.get(position) for position in range(len(jobs))]
+
+
+def _settle_warmup(job: Chains, run: Run) -> Chains:
+    warmup = job.warmup if run.warmup is None else run.warmup
+    kernel = job.kernel if job.with_warmup is None else job.with_warmup(warmup)
+    return job._replace(kernel=kernel, warmup=warmup)
+
+
+class _Record:
+    """One data set's draws, laid out as `Sample` describes. They may continue `earlier` ones."""
+
+    def __init__(
+        self, draws: int, chains: int, warmup: int, earlier: "_Record | None" = None
+    ) -> None:
+        before = earlier._total if earlier else 0
+        self._sums: dict[str, float] = dict(earlier._sums) if earlier else {}
+        self._store, self._total = Store(draws), before + draws
+        self._chains, self._warmup = chains, warmup
+        self._length, self._spare = divmod(draws, chains)
+        # Sweeps from `begin` up to `end` are kept; the last, if spare, only of the first chains.
+        self.begin = warmup + before // chains
+        self.end = self.begin + self._length + (self._spare > 0)
+
+    def keep(self, chain: int, first: int, values: dict[str, np.ndarray]) -> None:
+        """Store what is wanted of a chain's values (..., sweeps), which start at sweep `first`."""
+        position, count = first - self.begin, next(iter(values.values())).shape[-1]
+        low, high = max(-position, 0), self._length - position
+        if low < min(high, count):
+            start = chain * self._length + position + low
+            self._store.write(start, {name: v[..., low:high] for name, v in values.items()})
+        if chain < self._spare and high < count:
+            start = self._chains * self._length + chain
+            self._store.write(start, {name: v[..., high:] for name, v in values.items()})
+
+    def sample(self, more: Callable[[int], Sample] | None = None) -> Sample:
+        """Hand over the draws, with the statistics of these and all earlier ones."""
+        arrays, self._store.arrays = self._store.arrays, {}
+        statistics = {}
+        for name in [name for name in arrays if name[0] == "_"]:
+            total = self._sums[name] = self._sums.get(name, 0) + arrays.pop(name).sum().item()
+            statistics[name[1:]] = total if name == "_divergences" else total / self._total
+        statistics["warmup"] = self._warmup
+        log_weights = np.zeros(self._store.draws)
+        return Sample(draws_first(arrays), log_weights, self._chains, statistics, more)
+
+
+class _Chain(NamedTuple):
+    """Which chain of which data set this is, and what it starts from."""
+
+    data_set: int
+    number: int
+    key: np.ndarray
+    stream: int  # its number among the chains that have this key
+    arguments: Any
+
+
+def _groups(
+    jobs: Sequence[Chains], seeds: Sequence[int], run: Run, width: int, common: bool
+) -> list["_Group"]:
+    """The jobs' chains, `width` to a device. `common` says that all have the same arguments."""
+    chains = []
+    for data_set, (job, seed) in enumerate(zip(jobs, seeds, strict=True)):
+        # Each of a job's sets of arguments has a seed of its own.
+        sets = len(job.arguments)
+        keys = [replace(run, seed=sets * seed + turn).key() for turn in range(sets)]
+        for number in range(run.chain_count):
+            stream, turn = divmod(number, sets)
+            chains.append(_Chain(data_set, number, keys[turn], stream, job.arguments[turn]))
+    size = width * len(run.devices)
+    return [
+        _Group(jobs[0], chains[first : first + size], size, common or size == 1, run)
+        for first in range(0, len(chains), size)
+    ]
+
+
+def _start(kernel: Markov, chains: tuple[Array, Array, Any], common: Any) -> tuple[Array, Any, Any]:
+    """Each chain's key, first state and own arguments. Either those or `common` are None."""
+
+    def one(key: Array, stream: Array, own: Any) -> tuple[Array, Any]:
+        start_key, chain_key = split(fold_in(key, stream), 2)
+        return chain_key, kernel.start(start_key, common if own is None else own)
+
+    keys, states = each_of(one, *chains)
+    # A weakly typed state would change its type in the first sweep.
+    states = jax.tree.map(lambda leaf: lax.convert_element_type(leaf, leaf.dtype), states)
+    return keys, states, chains[2]
 
 
 def _segment(
-    kernel: Markov, chains: tuple[Array, Any], sweeps: Array, arguments: Any
+    kernel: Markov, chains: tuple[Array, Any, Any], sweeps: Array, common: Any
 ) -> tuple[Any, dict[str, Array]]:
     """Advance chains by `count` sweeps, or as many as the buffers (length, chains, ...) hold."""
-    (keys, states), (first, count, warmup) = chains, sweeps
+    (keys, states, own), (first, count, warmup) = chains, sweeps
 
-    def report(states: Any) -> dict[str, Array]:
-        return each_of(lambda _, state: kernel.report(state, arguments), keys, states)
+    def each_chain(function: Callable[[Array, Any, Any], Any], states: Any) -> Any:
+        if own is None:
+            return each_of(lambda key, state: function(key, state, common), keys, states)
+        return each_of(function, keys, states, own)
 
+    report = partial(each_chain, lambda _, state, arguments: kernel.report(state, arguments))
     shapes = jax.eval_shape(report, states)
-    length = int(np.clip(_SEGMENT_VALUES // sum(s.size for s in shapes.values()), 1, 2048))
+    room = max(_GROUP_VALUES, _CHAIN_VALUES * len(keys))
+    length = int(np.clip(room // sum(s.size for s in shapes.values()), 1, 2048))
     buffers = {name: jnp.zeros((length, *s.shape), s.dtype) for name, s in shapes.items()}
 
     def sweep(i: Array, carry: tuple[Any, dict[str, Array]]) -> tuple[Any, dict[str, Array]]:
-        def one(key: Array, state: Any) -> Any:
+        def step(key: Array, state: Any, arguments: Any) -> Any:
             return kernel.step(fold_in(key, first + i), state, arguments, warmup - first - i)
 
-        states = each_of(one, keys, carry[0])
+        states = each_chain(step, carry[0])
         write = partial(lax.dynamic_update_index_in_dim, index=i, axis=0)
         return states, jax.tree.map(write, carry[1], report(states))
 
-    states, buffers = lax.fori_loop(0, jnp.minimum(count, length), sweep, (states, buffers))
-    return (keys, states), buffers
+    return lax.fori_loop(0, jnp.minimum(count, length), sweep, (states, buffers))
 
 
-class ChainGroup:
-    """Chains (devices, width) that advance together. Their states stay on the devices."""
+class _Group:
+    """Chains that advance together. Copies of the last one pad them to `size`."""
 
     def __init__(
-        self,
-        kernel: Markov,
-        arguments: Any,
-        members: np.ndarray,
-        key: np.ndarray,
-        warmup: int,
-        devices: Devices,
-        single: bool,
+        self, job: Chains, chains: list[_Chain], size: int, common: bool, run: Run
     ) -> None:
-        self._kernel, self._arguments, self._key, self._warmup = kernel, arguments, key, warmup
-        self._devices, self._single = devices, single
-        self.members = members
-        self.done = 0
+        self._kernel, self._warmup, self._chains, self._size = job.kernel, job.warmup, chains, size
+        self._common = chains[0].arguments if common else None
+        self._devices, self._single = run.devices, run.single
+        self.done = 0  # sweeps
         self.error: float | None = None  # of float32, once the chains run in it
-        self._chains: Any = None
-        self._pace = 1
+        self._state: Any = None
+        self._pace = 1  # the most sweeps that the next segment may have
 
-    def advance(self, count: int) -> dict[str, np.ndarray]:
-        """The values (members, ..., sweeps) of up to `count` more sweeps."""
-        if self._chains is None:
-            self._start()
+    def fill(
+        self, records: Sequence[_Record], work: Work, count: Callable[[int], None] | None = None
+    ) -> None:
+        """Run until each data set's record has these chains' draws, and `count` their sweeps."""
+        while (first := self.done) < records[0].end:
+            batches.check(work)
+            values = self._advance(records[0].end - first)
+            if self.done > records[0].begin:
+                for i, chain in enumerate(self._chains):
+                    own = {name: v[i] for name, v in values.items()}
+                    records[chain.data_set].keep(chain.number, first, own)
+            if count is not None:
+                count((self.done - first) * len(self._chains))
+
+    def _advance(self, count: int) -> dict[str, np.ndarray]:
+        """The values (chains, ..., sweeps) of up to `count` more sweeps."""
+        if self._state is None:
+            self._begin()
         if self._single and self.done < self._warmup:
             count = min(count, self._warmup - self.done)
         elif self._single and self.error is None:
             self._halve_precision()
         began = time.monotonic()
-        self._chains, values = self._sweeps(self._chains, self.done, min(count, self._pace))
+        self._state, values = self._sweeps(self._state, self.done, min(count, self._pace))
         count = next(iter(values.values())).shape[-1]
         self.done += count
         # Short segments keep the progress bar and Ctrl-C prompt, but hosts must agree on them.
@@ -117,105 +279,50 @@ class ChainGroup:
         self._pace = max(1, int(count * (16 if across_hosts(self._devices) else min(pace, 16))))
         return values
 
-    def _start(self) -> None:
-        devices = self._devices
-        key, placed = share((self._key, self._arguments), devices)
-        given = deal(self.members, devices), key, placed
-        self._chains = program_on(devices, _start, (self._kernel,), *given)(*given)
-        self._sweeps = self._compile(self._chains, placed, single=False)
+    def _begin(self) -> None:
+        devices, own = self._devices, self._common is None
+        padded = self._chains + self._chains[-1:] * (self._size - len(self._chains))
+        rows = [(c.key, np.uint32(c.stream), c.arguments if own else None) for c in padded]
+        shape = len(devices), self._size // len(devices)
+        stacked = jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), batches.stack(rows))
+        dealt, common = deal(stacked, devices), share(self._common, devices)
+        self._state = program_on(devices, _start, (self._kernel,), dealt, common)(dealt, common)
+        self._sweeps = self._compile(self._state, common, single=False)
 
-    def _compile(self, chains: Any, placed: Any, single: bool) -> Callable[..., Any]:
-        devices, integer = self._devices, np.int32 if single else np.int64
+    def _compile(self, state: Any, common: Any, single: bool) -> Callable[..., Any]:
+        """A function (state, first sweep, count) -> (state, values)."""
+        devices, size, warmup = self._devices, self._size, self._warmup
+        integer = np.int32 if single else np.int64
 
-        def sweeps(chains: Any, first: int, count: int) -> tuple[Any, dict[str, np.ndarray]]:
+        def sweeps(state: Any, first: int, count: int) -> tuple[Any, dict[str, np.ndarray]]:
             with in_precision(single):
-                span = share(np.array([first, count, self._warmup], integer), devices)
-                chains, buffers = advance(chains, span, placed)
+                span = share(np.array([first, count, warmup], integer), devices)
+                states, buffers = segment(state, span, common)
                 buffers = gather(buffers, devices)
             moved = {name: np.moveaxis(v[:, :count], 1, -1) for name, v in buffers.items()}
-            return chains, {k: v.reshape(self.members.size, *v.shape[2:]) for k, v in moved.items()}
+            values = {name: v.reshape(size, *v.shape[2:]) for name, v in moved.items()}
+            return (state[0], states, state[2]), values
 
         with in_precision(single):
             span = share(np.zeros(3, integer), devices)
-            advance = program_on(devices, _segment, (self._kernel,), chains, span, placed)
+            segment = program_on(devices, _segment, (self._kernel,), state, span, common)
         return sweeps
 
     def _halve_precision(self) -> None:
         """Compare single sweeps from the same states, since whole chains may drift apart."""
-        devices, chains = self._devices, self._chains
-        halve = program_on(devices, narrow, (), chains)
+        devices, state = self._devices, self._state
+        halve = program_on(devices, narrow, (), state)
         with in_precision(True):
-            placed = share(narrow(self._arguments), devices)
-        sweeps = self._compile(halve(chains), placed, single=True)
+            common = share(narrow(self._common), devices)
+        sweeps = self._compile(halve(state), common, single=True)
         doubles, singles = [], []
         for sweep in range(self.done, self.done + _COMPARED_SWEEPS):
-            singles.append(sweeps(halve(chains), sweep, 1)[1])
-            chains, values = self._sweeps(chains, sweep, 1)
+            singles.append(sweeps(halve(state), sweep, 1)[1])
+            state, values = self._sweeps(state, sweep, 1)
             doubles.append(values)
         double, single = (
             {k: np.stack([row[..., 0] for each in made for row in each[k]], -1) for k in made[0]}
             for made in (doubles, singles)
         )
         self.error = rounding_error(double, single)
-        self._chains, self._sweeps = halve(self._chains), sweeps
-
-
-def run_chains(kernel: Markov, arguments: Any, run: Run, *, vectorise: bool = True) -> Sample:
-    """Markov chains, in a group a core or device; `vectorise=False` suits steps of varying length.
-
-    In float32 the warm-up is still in float64.
-    """
-    chains, devices = run.chain_count, run.devices
-    warmup = DEFAULT_WARMUP if run.warmup is None else run.warmup
-    width = -(-chains // (workers(devices) if one_cpu(devices) else len(devices)))
-    members = np.arange(len(devices) * (width if vectorise else 1), dtype=np.uint32)
-    groups = [
-        ChainGroup(
-            kernel,
-            arguments,
-            (members + first).reshape(len(devices), -1),
-            run.key(),
-            warmup,
-            devices,
-            run.single,
-        )
-        for first in range(0, chains, len(members))
-    ]
-
-    def make(draws: int, progress: bool | None, before: int, sums: dict[str, float]) -> Sample:
-        length, spare = divmod(draws, chains)
-        first = warmup + before // chains
-        total = first + length + (spare > 0)
-        store, work = Store(draws), Work(chains * (total - groups[0].done), "sweeps", progress)
-
-        def keep(chain: int, position: int, values: dict[str, np.ndarray]) -> None:
-            """Store sweeps (..., count), the first of which is `position` after `first`."""
-            low, high = max(-position, 0), length - position
-            count = next(iter(values.values())).shape[-1]
-            if low < min(high, count):
-                start = chain * length + position + low
-                store.write(start, {name: v[..., low:high] for name, v in values.items()})
-            if chain < spare and high < count:
-                store.write(chains * length + chain, {k: v[..., high:] for k, v in values.items()})
-
-        def worker(group: ChainGroup) -> None:
-            while (done := group.done) < total and not work.stopped:
-                values = group.advance(total - done)
-                for i, chain in enumerate(group.members[group.members < chains].tolist()):
-                    keep(chain, done - first, {name: v[i] for name, v in values.items()})
-                    work.add(group.done - done)
-
-        work.run([partial(worker, group) for group in groups], workers(devices))
-        flagged = [name for name in store.arrays if name[0] == "_"]
-        sums = {name: sums.get(name, 0) + store.arrays.pop(name).sum().item() for name in flagged}
-        statistics = {
-            name[1:]: value if name == "_divergences" else value / (before + draws)
-            for name, value in sums.items()
-        }
-        statistics["warmup"] = warmup
-        if run.single:
-            statistics[STATISTIC] = max(group.error or 0.0 for group in groups)
-        more = partial(make, progress=False, before=before + draws, sums=sums)
-        return Sample(draws_first(store.arrays), np.zeros(draws), chains, statistics, more)
-
-    return make(run.draws, run.progress, 0, {})
+        self._state, self._sweeps = halve(self._state), sweeps

@@ -5,7 +5,7 @@ coefficients are independent. Alone, that crawls along a regressor that many equ
 as the intercept, because their errors are correlated. So such a direction also gets a joint draw.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jaxsur.posterior.errors.normal import NormalErrors
 from jaxsur.posterior.priors.gaussian import GaussianPrior
 from jaxsur.posterior.standardise import Arrays, Standardised
 from jaxsur.posterior.system import Posterior
-from jaxsur.runtime.chains import run_chains
+from jaxsur.runtime.chains import Chains, run_chains
 from jaxsur.runtime.driver import Run
 from jaxsur.runtime.sample import Sample
 
@@ -145,7 +145,11 @@ def equations(posterior: Posterior, data: Standardised, scale: np.ndarray) -> Eq
     )
 
 
-def sample(posterior: Posterior, data: Standardised, scale: np.ndarray, run: Run) -> Sample:
+def chains(posterior: Posterior, data: Standardised, scale: np.ndarray) -> Chains:
     """`scale` is the prior's S0, in standard coordinates."""
-    run = replace(run, warmup=_WARMUP) if run.warmup is None else run
-    return run_chains(Equationwise(), equations(posterior, data, scale), run, vectorise=False)
+    arguments = (equations(posterior, data, scale),)
+    return Chains(Equationwise(), arguments, vectorise=False, warmup=_WARMUP)
+
+
+def sample(posterior: Posterior, data: Standardised, scale: np.ndarray, run: Run) -> Sample:
+    return run_chains(chains(posterior, data, scale), run)

@@ -14,7 +14,7 @@ from jaxsur.kernels._variates import normal
 from jaxsur.posterior.conditional import Conditional
 from jaxsur.posterior.priors.hierarchical import HierarchicalPrior
 from jaxsur.posterior.system import Posterior, covariance_root, laplace
-from jaxsur.runtime.chains import run_chains
+from jaxsur.runtime.chains import Chains, run_chains
 from jaxsur.runtime.driver import Run
 from jaxsur.runtime.sample import Sample
 
@@ -66,5 +66,9 @@ def prepared(posterior: Posterior) -> Posterior:
     return posterior
 
 
+def chains(posterior: Posterior) -> Chains:
+    return Chains(Gibbs(), (prepared(posterior),))
+
+
 def sample(posterior: Posterior, run: Run) -> Sample:
-    return run_chains(Gibbs(), prepared(posterior), run)
+    return run_chains(chains(posterior), run)

@@ -25,6 +25,7 @@ from jaxsur.kernels._elementary import open_uniform, split
 from jaxsur.kernels._variates import gamma, normal
 from jaxsur.posterior import selection as shared
 from jaxsur.posterior.selection import Selection, State
+from jaxsur.runtime.chains import Chains, run_chains
 from jaxsur.runtime.driver import Run
 from jaxsur.runtime.sample import Sample
 from jaxsur.samplers.selection.smith_kohn import System, flatten, sweep
@@ -110,5 +111,9 @@ class Ando:
         return shared.report(chain.state, system.selection) | {"_acceptance": chain.accepted}
 
 
+def chains(selection: Selection) -> Chains:
+    return Chains(Ando(), flatten(selection, "ando"), vectorise=False)
+
+
 def sample(selection: Selection, run: Run) -> Sample:
-    return shared.run_selection(Ando(), selection, run, lambda s: flatten(s, "ando"))
+    return run_chains(chains(selection), run)

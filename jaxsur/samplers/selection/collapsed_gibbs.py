@@ -29,6 +29,7 @@ from jaxsur.kernels._elementary import fold_in, log, normal_quantile, open_unifo
 from jaxsur.kernels._variates import bartlett
 from jaxsur.posterior import selection as shared
 from jaxsur.posterior.selection import ALWAYS, Selection
+from jaxsur.runtime.chains import Chains, run_chains
 from jaxsur.runtime.driver import Run
 from jaxsur.runtime.sample import Sample
 from jaxsur.samplers.selection import across_equations
@@ -303,6 +304,10 @@ def _tied(
     return np.array(tied, int), np.reshape(grams, (-1, m, m))
 
 
-def sample(selection: Selection, run: Run) -> Sample:
+def chains(selection: Selection) -> Chains:
     kernel, plan = prepare(selection)
-    return shared.run_selection(kernel, selection, run, lambda started: (started, plan))
+    return Chains(kernel, tuple((each, plan) for each in shared.starts(selection)), vectorise=False)
+
+
+def sample(selection: Selection, run: Run) -> Sample:
+    return run_chains(chains(selection), run)

@@ -21,6 +21,7 @@ from jaxsur.kernels._elementary import open_uniform, split
 from jaxsur.kernels._variates import bartlett, normal
 from jaxsur.posterior import selection as shared
 from jaxsur.posterior.selection import Selection, State
+from jaxsur.runtime.chains import Chains, run_chains
 from jaxsur.runtime.driver import Run
 from jaxsur.runtime.sample import Sample
 
@@ -36,7 +37,8 @@ class System(NamedTuple):
     members: Any  # (T, the widest term) int: each term's columns, then K
 
 
-def flatten(selection: Selection, method: str) -> System:
+def flatten(selection: Selection, method: str) -> tuple[System, ...]:
+    """The chains' arguments, one for each of the selection's `starts`."""
     m, columns, _ = selection.x.shape
     total = m * columns
     if total > _MOST_COLUMNS:
@@ -49,7 +51,8 @@ def flatten(selection: Selection, method: str) -> System:
     steps = np.arange(max(selection.width.max(), 1))
     first = selection.first + columns * np.arange(m)[:, None]
     members = np.where(steps < selection.width.reshape(-1, 1), first.reshape(-1, 1) + steps, total)
-    return System(selection, x @ x.T, selection.x @ selection.y.T, members)
+    gram, cross = x @ x.T, selection.x @ selection.y.T
+    return tuple(System(each, gram, cross, members) for each in shared.starts(selection))
 
 
 def _pivot(table: Array, k: Array) -> Array:
@@ -152,5 +155,9 @@ class SmithKohn:
         return shared.report(state, system.selection)
 
 
+def chains(selection: Selection) -> Chains:
+    return Chains(SmithKohn(), flatten(selection, "smith-kohn"), vectorise=False)
+
+
 def sample(selection: Selection, run: Run) -> Sample:
-    return shared.run_selection(SmithKohn(), selection, run, lambda s: flatten(s, "smith-kohn"))
+    return run_chains(chains(selection), run)

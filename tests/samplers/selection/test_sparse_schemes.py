@@ -9,7 +9,7 @@ import pytest
 import jaxsur
 from jaxsur import priors
 from jaxsur.errors import ResourceError
-from jaxsur.posterior.selection import run_selection
+from jaxsur.runtime.chains import run_chains
 from jaxsur.runtime.driver import Run
 from jaxsur.samplers.selection import ando, smith_kohn
 
@@ -35,7 +35,7 @@ def test_matches_enumeration_from_empty_and_full_starts(model, method, lowered_f
 
 def test_a_wrong_prior_on_the_indicators_is_caught(model):
     wrong = model._selection._replace(a=model._selection.b, b=model._selection.a)
-    assert enumeration.largest_z(smith_kohn.sample(wrong, Run(DRAWS, 0)).values) > 8
+    assert enumeration.largest_z(run_chains(smith_kohn.chains(wrong), Run(DRAWS, 0)).values) > 8
 
 
 @pytest.mark.slow
@@ -49,9 +49,7 @@ def test_the_direct_draw_is_wrong_without_its_correction(model, monkeypatch):
         return state, 0 * ratio
 
     monkeypatch.setattr(ando, "_direct", accept)
-    sample = run_selection(
-        Uncorrected(), model._selection, Run(DRAWS, 0), lambda s: smith_kohn.flatten(s, "ando")
-    )
+    sample = run_chains(ando.chains(model._selection)._replace(kernel=Uncorrected()), Run(DRAWS, 0))
     assert enumeration.largest_z(sample.values) > 8
 
 
