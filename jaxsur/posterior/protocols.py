@@ -10,7 +10,7 @@ or (K, draws), and the other parameters follow suit. Reverse mode must work for 
 Gibbs sees conditionals, for one chain at a time and under `vmap`. Its state is any pytree.
 """
 
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
 from jax import Array
@@ -53,7 +53,8 @@ class Errors(Protocol):
     def curvature(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """In NumPy: the gradient in δ, minus the Hessian, and a semidefinite stand-in for that.
 
-        They only place the first proposal, so they may be rough.
+        The search for modes steps by the stand-in. All three only place proposals, so they may be
+        rough. Where a matrix is singular they are NaN, or `LinAlgError` is raised.
         """
 
     def start(self, key: Array, delta: Array) -> Any:
@@ -67,6 +68,14 @@ class Errors(Protocol):
 
     def report(self, state: Any, units: Units) -> dict[str, Array]:
         """The values to keep, in the data's units. The mean of a scalar "_name" is a statistic."""
+
+
+@runtime_checkable
+class Multimodal(Protocol):
+    """What an `Errors` or a `CoefficientPrior` adds if it can give the posterior several modes."""
+
+    def mode_starts(self) -> np.ndarray:
+        """In NumPy: values of δ, (any, K), from which to search besides least squares."""
 
 
 class CoefficientPrior(Protocol):

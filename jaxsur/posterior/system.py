@@ -1,6 +1,6 @@
-"""The posterior that every sampler targets, and its normal approximation."""
+"""The posterior that every sampler targets, and the algebra of its normal approximation."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,8 +9,7 @@ from jaxsur.posterior.constraints import Constraints
 from jaxsur.posterior.protocols import CoefficientPrior, Errors
 from jaxsur.posterior.standardise import Arrays, Units
 
-_MODE_ITERATIONS = 100
-_MODE_TOLERANCE = 1e-4  # of the squared step, in posterior standard deviations
+_MODE_ITERATIONS, _MODE_TOLERANCE = 100, 1e-4
 
 
 class Endogeneity(NamedTuple):
@@ -54,52 +53,39 @@ def prior_curvature(prior: CoefficientPrior, delta: np.ndarray) -> tuple[np.ndar
     return gradient + tightness * (shift - matrix @ delta), precision + tightness * matrix
 
 
-def laplace(
-    posterior: Posterior,
-    start: np.ndarray | None = None,
-    known: Sequence[tuple[np.ndarray, np.ndarray]] = (),
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mode of the free coefficients φ, by iterated GLS, and the curvature there.
+def laplace(posterior: Posterior, start: Any = None, known: Any = ()) -> tuple[Any, Any]:
+    from jaxsur.posterior.modes import find_modes, first_mode
 
-    Each inequality adds the log of its slack to the density. The mode then lies about as far from
-    a bound that binds as the posterior mean does. A climb from δ = `start` ends early if it comes
-    close to one of the `known` results.
-    """
-    limits = posterior.constraints
-    free = np.zeros(len(posterior.units.centre) if limits is None else limits.basis.shape[1])
-    rows, floors = np.zeros((0, len(free))), np.zeros(0)
-    if limits is not None:
-        rows, floors = np.zeros((len(limits.rows), len(free))), limits.floors
-        rows[:, limits.bounded], free[limits.bounded] = limits.rows, limits.interior
     if start is not None:
-        step = (start if limits is None else limits.free(start)) - free
-        free = free + step / max(1, -(rows @ step / (rows @ free - floors)).min(initial=0) / 0.9)
-    for _ in range(_MODE_ITERATIONS):
-        delta = free if limits is None else limits.delta(free)
-        gradient, hessian, least_squares = posterior.errors.curvature(delta)
-        pull, precision = prior_curvature(posterior.prior, delta)
-        gradient, curvatures = gradient + pull, [hessian + precision, least_squares + precision]
-        barrier = rows / (rows @ free - floors)[:, None]
-        if limits is not None:
-            gradient = limits.free(gradient) + barrier.sum(0)
-            curvatures = [
-                limits.basis.T @ c @ limits.basis + barrier.T @ barrier for c in curvatures
-            ]
-        step = np.linalg.solve(curvatures[1], gradient)
-        # No step uses up more than nine tenths of any slack.
-        free = free + step / max(1, -(barrier @ step).min(initial=0) / 0.9)
-        if step @ gradient < _MODE_TOLERANCE:
-            break
-        for mode, metric in known:
-            if (free - mode) @ metric @ (free - mode) < 1:
-                return mode, metric
-    try:
-        np.linalg.cholesky(curvatures[0])
-    except np.linalg.LinAlgError:  # short of the mode; the result only seeds a calibration
-        return free, curvatures[1]
-    return free, curvatures[0]
+        notes = posterior.endogeneity._replace(starts=start[None])  # type: ignore[attr-defined]
+        for mode in find_modes([Simultaneous.of(posterior, notes)])[0]:
+            return mode.centre, mode.precision
+    mode = first_mode(posterior)
+    return mode.centre, mode.precision
 
 
 def covariance_root(precision: np.ndarray) -> np.ndarray:
     """The lower Cholesky factor of the inverse, without squaring the condition number again."""
-    return np.tril(np.linalg.inv(np.linalg.cholesky(precision[::-1, ::-1])).T[::-1, ::-1])
+    reversed_root = np.linalg.inv(np.linalg.cholesky(precision[..., ::-1, ::-1])).mT
+    return np.tril(reversed_root[..., ::-1, ::-1])
+
+
+def lower_root(root: np.ndarray) -> np.ndarray:
+    """The lower Cholesky factor of root · root', without forming that product."""
+    upper = np.linalg.qr(root.T, mode="r")
+    return np.asarray(upper.T * np.where(np.diag(upper) < 0, -1, 1))
+
+
+def nan_on_failure(function: Callable[..., np.ndarray], *stacks: np.ndarray) -> np.ndarray:
+    """Linear algebra on stacks of matrices, in which a failure gives NaN for that matrix alone.
+
+    NumPy does not say which one failed, so the stacks are halved until it is found. The result has
+    the shape of the last stack.
+    """
+    try:
+        return function(*stacks)
+    except np.linalg.LinAlgError:
+        if stacks[0].ndim == 2 or len(stacks[0]) == 1:
+            return np.full(stacks[-1].shape, np.nan)
+        halves = zip(*(np.array_split(each, 2) for each in stacks), strict=True)
+        return np.concatenate([nan_on_failure(function, *half) for half in halves])

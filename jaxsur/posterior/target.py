@@ -3,9 +3,10 @@
 A point is (the free coefficients, those that inequalities bound, `hyper`, `extra`).
 """
 
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,9 +14,9 @@ from jax import Array
 from jaxsur.kernels._elementary import log, split
 from jaxsur.kernels._small import sum_first
 from jaxsur.posterior.bounds import Box, Star, fit_bounds
-from jaxsur.posterior.modes import climb
+from jaxsur.posterior.modes import Mode, climb_all, find_modes, first_mode, with_gradient
 from jaxsur.posterior.standardise import Arrays, trailing
-from jaxsur.posterior.system import Posterior, covariance_root, laplace
+from jaxsur.posterior.system import Posterior, lower_root
 
 
 class Funnel(NamedTuple):
@@ -99,29 +100,91 @@ class Target(NamedTuple):
 
 
 class Located(NamedTuple):
-    """A target and its normal approximation."""
+    """A target and its modes, in its own coordinates. `centre` and `root` are the first one's."""
 
     target: Target
-    centre: np.ndarray
-    root: np.ndarray  # of the covariance, lower triangular
+    modes: list[Mode]
+
+    @property
+    def centre(self) -> np.ndarray:
+        return self.modes[0].centre
+
+    @property
+    def root(self) -> np.ndarray:
+        return self.modes[0].root
 
 
-def locate(posterior: Posterior) -> Located:
-    mode, precision = laplace(posterior)
-    if posterior.constraints is None and posterior.prior.funnel() is None:
-        target, centre, root = Target(posterior, None), mode, covariance_root(precision)
-    else:
-        coordinates, centre, root = _coordinates(posterior, mode, precision)
-        target = Target(posterior, coordinates)
-    others = np.concatenate([posterior.prior.guess, posterior.errors.guess])
-    if len(others):
-        root = _block_diagonal(root, 0.3 * np.eye(len(others)))
-        centre, root = climb(_slope, target, np.concatenate([centre, others]), root)
-    return Located(target, centre, root)
+def locate_all(posteriors: Sequence[Posterior]) -> list[Located | None]:
+    """For posteriors of one shape; None for each whose linear algebra failed."""
+    located: list[Located | None] = [None] * len(posteriors)
+    for index, modes in enumerate(find_modes(posteriors)):
+        with suppress(np.linalg.LinAlgError):
+            located[index] = _located(posteriors[index], modes) if modes else None
+    return located
 
 
-def _slope(target: Target, point: Array) -> tuple[Array, Array]:
-    return jax.value_and_grad(lambda at: target.log_density(at)[0])(point)
+def locate(posterior: Posterior) -> tuple[Target, np.ndarray, np.ndarray]:
+    located = _located(posterior, [first_mode(posterior)])
+    return located.target, located.centre, located.root
+
+
+def _located(posterior: Posterior, modes: list[Mode]) -> Located:
+    """Coordinates that suit the first mode of φ. With `hyper` or `extra`, each is climbed again."""
+    errors, prior, _, limits = posterior = Posterior(*posterior)
+    target = Target(posterior, None)
+    if limits is not None or prior.funnel() is not None:
+        coordinates, first = _coordinates(posterior, modes[0])
+        target, others = Target(posterior, coordinates), modes[1:]
+        if others:  # The funnel is the identity at the first guess of `hyper`.
+            axes, origin = np.hstack([coordinates.loose, coordinates.tight]), coordinates.offset
+            if limits is not None:
+                axes, origin = limits.free(axes), limits.free(origin)
+            others = [Mode(mode.centre - origin, mode.root) for mode in others]
+            others = images(coordinates.bounds, np.linalg.inv(axes).T, others)
+        modes = [first, *others]
+    if count := len(prior.guess) + len(errors.guess):
+        starts = np.array([[*mode.centre, *prior.guess, *errors.guess] for mode in modes])
+        root = _block_diagonal(modes[0].root, 0.3 * np.eye(count))
+        modes = climb_all(_log_density, target, starts, root)
+    return Located(target, modes)
+
+
+def _log_density(target: Target, point: Array) -> Array:
+    return target.log_density(point)[0]
+
+
+_slope = with_gradient(_log_density)
+
+
+def images(bounds: Box | Star | None, frame: np.ndarray, modes: list[Mode]) -> list[Mode]:
+    """Normal approximations of φ as those of z, by the delta method.
+
+    z is frame' · φ, with its last r elements then sent through the inverse of `bounds.transform`.
+    A mode outside the bounds is dropped.
+    """
+    found = []
+    for mode in modes:
+        centre, root = frame.T @ mode.centre, frame.T @ mode.root
+        if bounds is not None:
+            points = _unbounded(bounds, centre[:, None] + 1e-5 * np.c_[0 * centre, root])
+            if not np.isfinite(points).all():
+                continue
+            centre, root = points[:, 0], (points[:, 1:] - points[:, :1]) / 1e-5
+        found.append(Mode(centre, lower_root(root)))
+    return found
+
+
+def _unbounded(bounds: Box | Star, points: np.ndarray) -> np.ndarray:
+    """Invert `bounds.transform` in the last r rows of (any, draws); NaN outside the bounds."""
+    loose, tight = np.split(points, [-len(bounds.low if isinstance(bounds, Box) else bounds.root)])
+    with np.errstate(all="ignore"):
+        if isinstance(bounds, Box):
+            below = np.linalg.solve(bounds.inverse, tight) - bounds.low[:, None]
+            above = bounds.width[:, None] - below
+            return np.vstack([loose, below + np.log(np.expm1(-below) / np.expm1(-above))])
+        steps = np.linalg.solve(bounds.root, tight - bounds.centre[:, None])
+        used = np.maximum((bounds.rates @ steps).max(0), 1e-9)
+        return np.vstack([loose, steps * np.arctanh(used) / used])
 
 
 def _block_diagonal(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -129,24 +192,23 @@ def _block_diagonal(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.block([[first, corner], [corner.T, second]])
 
 
-def _coordinates(
-    posterior: Posterior, mode: np.ndarray, precision: np.ndarray
-) -> tuple[Coordinates, np.ndarray, np.ndarray]:
-    limits = posterior.constraints
+def _coordinates(posterior: Posterior, approximation: Mode) -> tuple[Coordinates, Mode]:
+    """Coordinates in which this normal approximation of φ is nearly standard, and its image."""
+    limits, mode = posterior.constraints, approximation.centre
     basis = np.eye(len(mode)) if limits is None else limits.basis
     loose_count = len(mode) if limits is None else limits.bounded.start
-    # In this root the last r rows concern the last r columns alone.
-    root = np.linalg.inv(np.linalg.cholesky(precision)).T
+    # In this upper triangular root the last r rows concern the last r columns alone.
+    root = lower_root(approximation.root[::-1])[::-1, ::-1]
     corner = root[loose_count:, loose_count:]
     loose = basis @ root[:, :loose_count]
     tight = basis @ np.linalg.solve(corner.T, root[:, loose_count:].T).T
     offset = (mode if limits is None else limits.delta(mode)) - tight @ mode[loose_count:]
     log_jacobian = np.log(np.diag(root)[:loose_count]).sum()
 
-    bounds, funnel, centre, spread = None, None, np.zeros(loose_count), np.eye(loose_count)
+    bounds, funnel, centre, scale = None, None, np.zeros(loose_count), np.eye(loose_count)
     if limits is not None and len(limits.rows):
         bounds, z, z_root = fit_bounds(limits.rows, limits.floors, mode[loose_count:], corner)
-        centre, spread = np.concatenate([centre, z]), _block_diagonal(spread, z_root)
+        centre, scale = np.concatenate([centre, z]), _block_diagonal(scale, z_root)
     if (factor := posterior.prior.funnel()) is not None:
         reference = np.float64(posterior.prior.guess[0])
         matrix, shift = (np.exp(-reference) * part for part in factor)
@@ -154,4 +216,4 @@ def _coordinates(
         loose = loose @ rotation
         pull, coupling = loose.T @ (shift - matrix @ offset), -loose.T @ matrix @ tight
         funnel = Funnel(np.clip(shares, 0, 1), pull, coupling, reference)
-    return Coordinates(offset, loose, tight, log_jacobian, bounds, funnel), centre, spread
+    return Coordinates(offset, loose, tight, log_jacobian, bounds, funnel), Mode(centre, scale)

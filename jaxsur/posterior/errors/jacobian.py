@@ -10,6 +10,7 @@ from jaxsur.kernels._elementary import log
 from jaxsur.kernels._small import cholesky_last, diagonal_last, outer_last, sum_first
 from jaxsur.posterior.protocols import Errors
 from jaxsur.posterior.standardise import Arrays, Units, trailing
+from jaxsur.posterior.system import nan_on_failure
 
 
 class Feedback(NamedTuple):
@@ -55,11 +56,18 @@ class Feedback(NamedTuple):
         return self.errors.complete(key, delta, extra, reused, units, weighted)
 
     def curvature(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Adds n tr A_k, n tr A_k A_l and n tr A_k'A_l, where A_k = Γ⁻¹ ∂Γ/∂δ_k.
+
+        Leading axes broadcast if they do for the errors.
+        """
         gradient, hessian, least_squares = self.errors.curvature(delta)
-        changes = np.tensordot(np.linalg.inv(self.base + self.slopes @ delta), self.slopes, 1)
-        flat = changes.reshape(-1, len(delta))
+        slopes, n = np.asarray(self.slopes), np.asarray(self.rows)[..., None, None]
+        gamma = self.base + np.vecdot(slopes, delta[..., None, None, :])
+        changes = nan_on_failure(np.linalg.inv, gamma) @ slopes.reshape(*slopes.shape[:-2], -1)
+        changes = changes.reshape(*gamma.shape, -1)
+        flat = changes.reshape(*delta.shape[:-1], -1, delta.shape[-1])
         return (
-            gradient + self.rows * np.trace(changes),
-            hessian + self.rows * flat.T @ changes.swapaxes(0, 1).reshape(flat.shape),
-            least_squares + self.rows * flat.T @ flat,
+            gradient + n[..., 0] * changes.trace(0, -3, -2),
+            hessian + n * (flat.mT @ changes.swapaxes(-3, -2).reshape(flat.shape)),
+            least_squares + n * (flat.mT @ flat),
         )

@@ -22,6 +22,7 @@ from jaxsur.kernels._variates import (
     normal,
 )
 from jaxsur.posterior.standardise import Arrays, Standardised, Units
+from jaxsur.posterior.system import nan_on_failure
 
 # Up to this many columns an equation, one fused loop beats a matrix product.
 _FUSED_WIDTH = 5
@@ -130,28 +131,35 @@ class NormalErrors(NamedTuple):
         return {"omega": units.omega(omega), "log_weight": sum_first(log_acceptance)}
 
     def against_residuals(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """In NumPy: every regressor's products with the residuals, (K, m), and S(δ)."""
-        v = np.concatenate([-delta, [0.0, 1.0]])[np.asarray(self.slots)]
-        half = np.einsum("iajb,jb->iaj", self.gram, v)
-        return half.reshape(-1, len(v))[self.positions], np.einsum("ia,iaj->ij", v, half)
+        """In NumPy: X'U (..., K, m) and S(δ) (..., m, m), with leading axes as in `curvature`."""
+        gram, (m, width), count = np.asarray(self.gram), self.slots.shape[-2:], delta.shape[-1]
+        batch, entries = delta.shape[:-1], np.zeros((*delta.shape[:-1], count + 2))
+        entries[..., :count], entries[..., -1] = -delta, 1
+        v = entries.take(self.slots.reshape(-1, m, width)[0], -1)
+        # half[j, i, a] is the product of u_j with column a of W_i.
+        half = v[..., None, :] @ gram.reshape(*gram.shape[:-2], -1)
+        scores = half.reshape(*batch, m, -1).take(self.positions.reshape(-1, count)[0], -1)
+        return scores.mT, np.vecdot(half.reshape(*batch, m, m, width), v[..., None, :, :])
 
     def curvature(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """In NumPy: the gradient of `log_density`, minus its Hessian, and the precision of GLS.
 
-        The last is positive definite everywhere, and a step by it never lowers the density.
+        The last, X'(νS⁻¹ ⊗ I)X, is positive definite, and a step by it never lowers the density.
+        δ may have leading axes, and so may the errors, if their `positions` are all the same.
         """
-        gram, positions = np.asarray(self.gram), np.asarray(self.positions)
-        m, width = gram.shape[:2]
-        own = positions // width
+        gram, (m, width) = np.asarray(self.gram), self.slots.shape[-2:]
+        positions = np.asarray(self.positions).reshape(-1, delta.shape[-1])[0]
+        equations, df = positions // width, np.asarray(self.df)[..., None, None]
         scores, products = self.against_residuals(delta)
-        inverse = np.linalg.inv(products)
-        weighted = scores @ inverse
-        pairs = inverse[np.ix_(own, own)]
-        least_squares = pairs * gram.reshape(m * width, -1)[np.ix_(positions, positions)]
-        crossed = weighted[:, own]
-        hessian = least_squares - pairs * (weighted @ scores.T) - crossed * crossed.T
-        df = float(self.df)
-        return df * np.diagonal(crossed), df * hessian, df * least_squares
+        inverse = nan_on_failure(np.linalg.inv, products)
+        weighted = inverse @ scores.mT
+        pairs = (df * inverse).take(equations, -1).take(equations, -2)
+        gram = gram.reshape(*gram.shape[:-4], m * width, -1)
+        least_squares = pairs * gram.take(positions, -2).take(positions, -1)
+        crossed = weighted.take(equations, -2)
+        scaled = df * crossed
+        hessian = least_squares - pairs * (scores @ weighted) - scaled * crossed.mT
+        return scaled.diagonal(0, -2, -1), hessian, least_squares
 
     def start(self, key: Array, delta: Array) -> Covariance:
         return self.update(key, delta, None)

@@ -58,8 +58,11 @@ class GaussianPrior(NamedTuple):
         return {}
 
     def curvature(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        precision = np.diag(self.precision) if self.precision.ndim == 1 else self.precision
-        return precision @ (self.mean - delta), precision
+        """The prior and δ may have leading axes, which broadcast."""
+        precision = np.asarray(self.precision)
+        if precision.ndim == self.mean.ndim:
+            precision = precision[..., None] * np.eye(delta.shape[-1])
+        return np.vecdot(precision, (self.mean - delta)[..., None, :]), precision
 
     def funnel(self) -> None:
         return None
