@@ -134,8 +134,8 @@ class Sampler:
             raise SamplingError(f"The importance weights are all zero or not finite. {remedy}")
         if self._share < _LEAST_SHARE or weight_problem(pilot.log_weights, pilot.health):
             _warn(
-                f"The importance weights are degenerate: a pilot run had an ESS of "
-                f"{self._share:.1%} of its draws and Pareto k = {pilot.health.pareto_k:.2f}. {remedy}",
+                f"The importance weights are degenerate: in a pilot run, ESS was {self._share:.1%} "
+                f"of the draws and Pareto k = {pilot.health.pareto_k:.2f}. {remedy}",
                 SamplingWarning,
             )
         best = pilot.log_weights.argmax()

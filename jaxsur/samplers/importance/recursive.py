@@ -1,10 +1,10 @@
-"""Zellner and Ando's equation-by-equation sampler, with the weights that make it exact.
+"""Zellner and Ando's (2010) equation-by-equation sampler, with the weights that make it exact.
 
 An equality is imposed on the last equation that it involves. Hyperparameters and bounded
 combinations of coefficients come first, from an importance function, and are then held fixed.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,19 +19,19 @@ from jaxsur.posterior.bounds import Box, Star
 from jaxsur.posterior.errors.normal import NormalErrors
 from jaxsur.posterior.standardise import Arrays, Standardised
 from jaxsur.posterior.system import Posterior, laplace, prior_curvature
-from jaxsur.runtime.chunks import chunk_size, run_chunks
-from jaxsur.runtime.driver import Run
-from jaxsur.runtime.sample import Sample
-from jaxsur.samplers.importance import coefficients_first
-from jaxsur.samplers.importance.calibration import calibrate
+from jaxsur.posterior.target import locate
+from jaxsur.runtime.chunks import chunk_size
+from jaxsur.samplers.importance.calibration import Scheme, calibrate
 from jaxsur.samplers.proposals.student import StudentT
+
+_MOST_DF = 10.0
 
 
 class Regressions(NamedTuple):
     """Each equation's data, on few rows that have the inner products of the n.
 
-    A normal approximation to the prior follows as rows that are not `real`. Like the data's, their
-    variance is σ_j², and the weights exchange them for the true prior.
+    A normal approximation to the prior follows as dummy observations, which are not `real`. Like
+    the data's, their variance is σ_j², and the weights exchange them for the true prior.
     """
 
     x: Arrays  # (m, rows, p), padded with columns of zeros
@@ -42,31 +42,31 @@ class Regressions(NamedTuple):
     prior_df: Arrays  # (m,): what the prior's rows add, on average, to γ_j / σ_j²
 
 
-class Outer(NamedTuple):
-    """What is drawn before the recursion."""
-
-    proposal: StudentT
+class Recursion(NamedTuple):
+    posterior: Posterior
+    regressions: Regressions
     bounds: Box | Star | None
+    order: Arrays  # (m,): the equation of each step
+    steps: Arrays  # (m,): the step of each equation
 
 
-def draw(
-    key: Array, arguments: tuple[Posterior, Regressions, Outer | None, Array, Array], size: int
-) -> dict[str, Array]:
-    posterior, data, outer, order, places = arguments
+def draw(key: Array, arguments: tuple[Recursion, StudentT | None], size: int) -> dict[str, Array]:
+    """One chunk. Step j regresses y_j on X_j and on the errors of the earlier equations."""
+    (posterior, data, bounds, order, steps), proposal = arguments
     assert isinstance(posterior.errors, NormalErrors)
     (m, rows, p), dtype, limits = data.x.shape, data.y.dtype, posterior.constraints
-    normal_key, outer_key, steps_key, prior_key = split(key, 4)
+    normal_key, proposal_key, steps_key, prior_key = split(key, 4)
     delta = jnp.zeros((len(posterior.units.centre), size), dtype)
-    hyper, log_weight = delta[:0], jnp.zeros(size, dtype)
+    point, log_weight = delta[:0], jnp.zeros(size, dtype)
+    if proposal is not None:
+        z = normal(normal_key, (proposal.normals, size), dtype)
+        point, log_proposal = proposal.draw(proposal_key, z)
+        log_weight -= log_proposal
+    bounded, hyper = jnp.split(point, [len(point) - len(posterior.prior.guess)])
     if limits is not None:
         delta += limits.origin[:, None]
-    if outer is not None:
-        z = normal(normal_key, (outer.proposal.normals, size), dtype)
-        point, log_proposal = outer.proposal.draw(outer_key, z)
-        bounded, hyper = jnp.split(point, [len(point) - len(posterior.prior.guess)])
-        log_weight -= log_proposal
-        if outer.bounds is not None and limits is not None:
-            bounded, log_jacobian = outer.bounds.transform(bounded)
+        if bounds is not None:
+            bounded, log_jacobian = bounds.transform(bounded)
             delta += limits.basis[:, limits.bounded] @ bounded
             log_weight += log_jacobian
     design = jax.vmap(recursive_design, in_axes=(None, -1, None), out_axes=-1)
@@ -75,11 +75,12 @@ def draw(
         (residuals, padded), (j, key, (x, y, real, moves, df, prior_df)) = state, inputs
         response, x = y[:, None] - x @ padded[j], x @ moves[j]
         step = recursive_step(key, design(x, residuals, j), response, df)
-        own = response - x @ step.coefficients[:p]
-        misfit = (1 - real) @ own**2 / step.variance
+        errors = response - x @ step.coefficients[:p]
+        misfit = (1 - real) @ errors**2 / step.variance
         log_weight = step.log_weight + (misfit + prior_df * log(step.variance)) / 2
-        state = residuals.at[:, j].set(own * real[:, None]), padded + moves @ step.coefficients[:p]
-        return state, (step.coefficients[p:], step.variance, log_weight)
+        residuals = residuals.at[:, j].set(errors * real[:, None])
+        padded += moves @ step.coefficients[:p]
+        return (residuals, padded), (step.coefficients[p:], step.variance, log_weight)
 
     padded = -posterior.errors.multipliers(delta)[order, :-1]
     (_, padded), (rho, variances, log_weights) = lax.scan(
@@ -87,15 +88,17 @@ def draw(
         (jnp.zeros((rows, m, size), dtype), padded),
         (jnp.arange(m), split(steps_key, m), data),
     )
-    padded = jnp.pad(padded[places], ((0, 0), (0, 1), (0, 0)))
+    padded = jnp.pad(padded[steps], ((0, 0), (0, 1), (0, 0)))
     delta = padded.reshape(-1, size)[posterior.errors.positions]
     omega = jax.vmap(omega_from_recursion, in_axes=-1, out_axes=-1)(rho, variances)
     values = posterior.prior.complete(prior_key, delta, hyper, True)
     log_weight += log_weights.sum(0) + posterior.prior.log_density(delta, hyper)
     return values | {
         "beta": posterior.units.beta(delta),
-        "omega": posterior.units.omega(omega[places][:, places]),
+        "omega": posterior.units.omega(omega[steps][:, steps]),
         "log_weight": log_weight + values.get("log_weight", 0),
+        "_point": point,
+        "_log_weight": log_weight,
     }
 
 
@@ -133,49 +136,35 @@ def _regressions(
     products = errors.against_residuals(mode)[1][np.ix_(order, order)]
     sigmas = np.diag(np.linalg.cholesky(products / errors.df))
     moves, prior_df = _moves(data, posterior, order), np.zeros(m)
-    pseudo = np.zeros((m, width, (width - 1) * precision.any()))
-    for j in range(m * precision.any()):
-        own, size = np.flatnonzero(data.equations == order[j]), data.sizes[order[j]]
-        values, vectors = np.linalg.eigh(precision[np.ix_(own, own)])
-        root = vectors * np.sqrt(np.maximum(values, 0))
-        pseudo[j, :size, :size] = sigmas[j] * root
-        # The rows' misfit adds to γ_j and to its degrees of freedom. Too much would narrow σ_j².
-        misfit = np.linalg.pinv(root) @ gradient[own]
-        misfit /= max(1, np.linalg.norm(misfit) / np.sqrt(errors.df / 4))
-        pseudo[j, -1, :size] = sigmas[j] * (mode[own] @ root + misfit)
-        stacked = np.hstack([pseudo[j, :-1], columns[j, :-1]]).T @ moves[j, j]
-        leverage = np.trace((stacked @ np.linalg.pinv(stacked))[: width - 1, : width - 1])
-        prior_df[j] = leverage + misfit @ misfit
+    dummies = np.zeros((m, width, width - 1 if precision.any() else 0))
+    if precision.any():
+        for j in range(m):
+            own, size = np.flatnonzero(data.equations == order[j]), data.sizes[order[j]]
+            values, vectors = np.linalg.eigh(precision[np.ix_(own, own)])
+            root = vectors * np.sqrt(np.maximum(values, 0))
+            dummies[j, :size, :size] = sigmas[j] * root
+            # Their residuals add to γ_j and to its degrees of freedom. Too much would narrow σ_j².
+            misfit = np.linalg.pinv(root) @ gradient[own]
+            misfit /= max(1, np.linalg.norm(misfit) / np.sqrt(errors.df / 4))
+            dummies[j, -1, :size] = sigmas[j] * (mode[own] @ root + misfit)
+            stacked = np.hstack([dummies[j, :-1], columns[j, :-1]]).T @ moves[j, j]
+            leverage = np.trace((stacked @ np.linalg.pinv(stacked))[: width - 1, : width - 1])
+            prior_df[j] = leverage + misfit @ misfit
 
     free = np.count_nonzero(moves.any(axis=(1, 2)), axis=1)
     df = float(errors.df) - m - free + np.arange(1, m + 1) + prior_df
-    real = np.hstack([np.ones_like(columns[:, 0]), np.zeros_like(pseudo[:, 0])])
-    columns = np.concatenate([columns, pseudo], axis=2)
+    real = np.hstack([np.ones_like(columns[:, 0]), np.zeros_like(dummies[:, 0])])
+    columns = np.concatenate([columns, dummies], axis=2)
     return Regressions(columns[:, :-1].swapaxes(1, 2), columns[:, -1], real, moves, df, prior_df)
 
 
-def _outer(posterior: Posterior, run: Run) -> Outer | None:
-    """The margin of the t that `dmc` would use."""
-    limits = posterior.constraints
-    count = len(posterior.prior.guess) + (0 if limits is None else limits.rows.shape[1])
-    if not count:
-        return None
-    _, target, joint, _ = calibrate(coefficients_first.scheme(posterior), run).scheme
-    assert isinstance(joint, StudentT)
-    root = np.linalg.cholesky(joint.root[-count:] @ joint.root[-count:].T)
-    df = min(float(joint.dfs[0]), 10.0)
-    bounds = None if target.coordinates is None else target.coordinates.bounds
-    return Outer(StudentT.build(joint.centre[-count:], root, df, df), bounds)
+def scheme(
+    posterior: Posterior, data: Standardised, scale: np.ndarray, order: np.ndarray | None = None
+) -> Scheme:
+    """`scale` is the prior's S0, in standard coordinates. Equations are drawn in `order`.
 
-
-def sample(
-    posterior: Posterior,
-    data: Standardised,
-    scale: np.ndarray,
-    run: Run,
-    order: np.ndarray | None = None,
-) -> Sample:
-    """`scale` is the prior's S0, in standard coordinates. Equations are drawn in `order`."""
+    The proposal is None without hyperparameters or inequalities.
+    """
     if not isinstance(posterior.errors, NormalErrors):
         raise SpecificationError(
             "method='dmc-recursive' needs independent normal errors and complete rows. "
@@ -183,6 +172,19 @@ def sample(
         )
     order = np.arange(len(scale)) if order is None else order
     regressions = _regressions(data, posterior, scale, order)
+    limits, bounds = posterior.constraints, None
+    proposal: Any = None
+    if count := len(posterior.prior.guess) + (0 if limits is None else limits.rows.shape[1]):
+        (_, coordinates), centre, root = locate(posterior)
+        bounds = None if coordinates is None else coordinates.bounds
+        margin = np.linalg.cholesky(root[-count:] @ root[-count:].T)
+        df = float(np.clip(posterior.errors.tail, 3, _MOST_DF))
+        proposal = StudentT.build(centre[-count:], margin, df, df)
     m, rows, p = regressions.x.shape
-    arguments = (posterior, regressions, _outer(posterior, run), order, np.argsort(order))
-    return run_chunks(draw, arguments, chunk_size(rows * (m + p) // 2), run)
+    target = Recursion(posterior, regressions, bounds, order, np.argsort(order))
+    return Scheme(draw, target, proposal, chunk_size(rows * (m + p) // 2))
+
+
+def sample(posterior: Posterior, data: Any, scale: Any, run: Any, order: Any = None) -> Any:
+    first = scheme(posterior, data, scale, order)
+    return (first if first.proposal is None else calibrate(first, run).scheme).sample(run)
