@@ -10,6 +10,11 @@ def enable_compilation_cache(directory: str | os.PathLike[str] | None = None) ->
     Call it before the first fit; it holds for all of JAX in this process. The default directory is
     `JAXSUR_CACHE_DIR`, or else the user's cache directory. Returns the directory, or None, with
     the cache left off, if it cannot be written or if others can write to it: its files are code.
+
+    >>> jaxsur.enable_compilation_cache("compiled").name  # doctest: +SKIP
+    'compiled'
+    >>> jaxsur.enable_compilation_cache(jaxsur.__file__) is None  # not a directory
+    True
     """
     import jax
     from platformdirs import user_cache_path

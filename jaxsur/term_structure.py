@@ -28,6 +28,9 @@ def quantile_knots(maturities: Any, size: int | None = None) -> np.ndarray:
     """The `size` - 1 knots of `size` basis functions: zero, then quantiles of distinct maturities.
 
     `size` defaults to McCulloch's rule, the root of the number of bonds, and is at least 3.
+
+    >>> jaxsur.term_structure.quantile_knots([1, 2, 5, 10, 30], size=4).tolist()
+    [0.0, 5.0, 30.0]
     """
     years = _years("maturities", maturities)
     if years.min() <= 0:
@@ -46,6 +49,9 @@ def basis(times: Any, knots: Any, *, derivative: bool = False) -> np.ndarray:
 
     The second derivative of function j is 1 at knot j, 0 at the others and linear between them. The
     last function is t. Together they span the cubic splines that are zero at t = 0.
+
+    >>> jaxsur.term_structure.basis([0, 6], knots=[0, 6]).tolist()
+    [[0.0, 0.0, 0.0], [12.0, 6.0, 6.0]]
     """
     t, knots = _years("times", times)[:, None], _checked_knots(knots)
     if len(outside := t[(t < 0) | (t > knots[-1])]):
@@ -78,6 +84,11 @@ class BondRegression:
     The prior defaults to `priors.Weak()`.
 
     `model` is the system itself, with terms f1, f2, ... and the days as labels.
+
+    >>> flows = pd.DataFrame({"bond": range(8), "pay_date": range(1, 9), "amount": 100})
+    >>> prices = flows.assign(date=0, price=[95.2, 90.4, 86.1, 81.8, 77.9, 74.0, 70.6, 67.0])
+    >>> jaxsur.term_structure.BondRegression(prices, flows).knots.tolist()
+    [0.0, 8.0]
     """
 
     def __init__(
@@ -161,6 +172,12 @@ class BondFit:
     Curves are tables by day and maturity in years, with the columns of `Fit.curve`. `grid` is the
     maturities, or how many (101) to spread from zero to the last knot. Rates are continuously
     compounded fractions a year. A `simultaneous` band covers one day's curve.
+
+    >>> flows = pd.DataFrame({"bond": range(8), "pay_date": range(1, 9), "amount": 100})
+    >>> prices = flows.assign(date=0, price=[95.2, 90.4, 86.1, 81.8, 77.9, 74.0, 70.6, 67.0])
+    >>> fit = jaxsur.term_structure.BondRegression(prices, flows).fit(seed=0)
+    >>> fit.zero_coupon([2.0, 5.0])["mean"].round(2).tolist()
+    [0.05, 0.05]
     """
 
     def __init__(self, regression: Fit, knots: np.ndarray) -> None:

@@ -18,7 +18,7 @@ from jaxsur.errors import JaxsurError, ResourceError, SpecificationError
 from jaxsur.models._run import checked_run
 from jaxsur.models.specification import Specification
 from jaxsur.spec.arguments import whole
-from jaxsur.spec.files._options import Options
+from jaxsur.spec.files import Options
 
 _MOST_SHOWN = 10  # errors; the status table has them all
 

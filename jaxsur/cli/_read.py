@@ -7,8 +7,7 @@ from dataclasses import fields, replace
 
 import pandas as pd
 
-from jaxsur.spec.files._options import Options
-from jaxsur.spec.files._source import load
+from jaxsur.spec.files import Options, load
 from jaxsur.spec.table import Table
 
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 from jaxsur._cache import enable_compilation_cache
 from jaxsur.cli import _files
 from jaxsur.cli._output import FORMATS
+from jaxsur.models.registry import FAMILIES
 
-_PRIORS = ("jeffreys", "weak", "shrinkage", "hierarchical")
 _KEYS = ("draws", "seed", "method", "chains", "warmup", "keep", "target_ess", "max_draws", "dtype")
 
 
@@ -22,7 +22,8 @@ class Request(NamedTuple):
 def add_options(parser: argparse.ArgumentParser, *, seed: int | None) -> None:
     """All default to None, so that a flag that is given can override a spec."""
     add = parser.add_argument
-    add("--prior", type=str.lower, choices=_PRIORS, help="default: jeffreys for SUR, else weak")
+    priors = [name for family in FAMILIES.values() for name in family.priors]
+    add("--prior", type=str.lower, choices=priors, help="default: jeffreys for SUR, else weak")
     add("--draws", type=count, metavar="N", help="over all chains; default: 10000")
     add(
         "--seed",

@@ -12,18 +12,30 @@ __all__ = ["describe", "load", "names"]
 
 
 def names() -> list[str]:
-    """The names that `load` and `describe` take."""
+    """The names that `load` and `describe` take.
+
+    >>> "grunfeld" in jaxsur.datasets.names()
+    True
+    """
     return list(_catalogue())
 
 
 def load(name: str) -> pd.DataFrame:
-    """A fresh copy of a bundled data set."""
+    """A fresh copy of a bundled data set.
+
+    >>> jaxsur.datasets.load("kmenta").shape
+    (20, 5)
+    """
     with (files(__name__) / f"{_entry(name)['file']}.csv").open("rb") as file:
         return pd.read_csv(file)
 
 
 def describe(name: str) -> str:
-    """What a data set holds, whom to credit, and what its columns mean."""
+    """What a data set holds, whom to credit, and what its columns mean.
+
+    >>> print(jaxsur.datasets.describe("kmenta"))
+    Supply of and demand for food over 20 years...
+    """
     entry = _entry(name)
     width = max(map(len, entry["columns"]))
     columns = [f"  {key:<{width}}  {meaning}" for key, meaning in entry["columns"].items()]

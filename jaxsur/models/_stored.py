@@ -10,7 +10,6 @@ from jaxsur.results.summaries.streaming import Totals
 from jaxsur.runtime.health import WeightHealth
 from jaxsur.runtime.sample import Sample
 from jaxsur.spec.design import Design, read_only
-from jaxsur.spec.structure import Structure
 
 Stored = Mapping[str, Any]
 
@@ -40,22 +39,6 @@ def design(stored: Stored) -> Design:
         imputable=stored["imputable"],
         known_xs=() if observed is None else known,
         kept=stored["kept"],
-    )
-
-
-def structure(stored: Stored, source: Design) -> Structure:
-    return Structure(
-        endogenous=tuple(stored["endogenous"]),
-        predetermined=tuple(stored["predetermined"]),
-        identities=tuple(stored["identities"]),
-        values=stored["values"],
-        fixed=stored["fixed"],
-        variables=stored["variables"],
-        equations=stored["equations"],
-        primary=tuple(stored["primary"]),
-        completed=tuple(stored["completed"]),
-        lags={name: (origin, lag) for name, (origin, lag) in stored["lags"].items()},
-        source=source,
     )
 
 

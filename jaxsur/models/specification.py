@@ -9,10 +9,7 @@ from typing import Any
 
 from jaxsur import noise
 from jaxsur.errors import SpecificationError, _suggest
-from jaxsur.models.sem import SEM
-from jaxsur.models.sparse import SparseSUR
-from jaxsur.models.sur import SUR
-from jaxsur.models.tvp import TVP
+from jaxsur.models.registry import FAMILIES
 from jaxsur.priors._plain import from_plain
 from jaxsur.spec.allowlist import LONGEST_FORMULA, allowlist_only
 from jaxsur.spec.arguments import choice
@@ -20,7 +17,6 @@ from jaxsur.spec.formulas import clean_name, parse
 from jaxsur.spec.table import Table
 from jaxsur.spec.toml import check_plain, read_toml
 
-FAMILIES: dict[str, Any] = {"sur": SUR, "sem": SEM, "tvp": TVP, "sparse": SparseSUR}
 MOST_EQUATIONS = 2_000
 HIGHEST_NOISE_ORDER = 1_000
 _VERSION = 1
@@ -32,6 +28,9 @@ def from_spec(spec: str | os.PathLike[str] | Mapping[str, Any], data: Any) -> An
 
     Its formulas may call only an allowlist of transforms. Its `fit` table is for the command line:
     here the keys are checked, and the arguments of `model.fit` are the caller's to give.
+
+    >>> jaxsur.from_spec({"equations": ["consump ~ income", "price ~ trend"]}, data).labels
+    ('consump', 'price')
     """
     if not isinstance(spec, str | os.PathLike | Mapping):
         raise SpecificationError(f"A spec is a path or a mapping, not a {type(spec).__name__}.")
@@ -42,6 +41,12 @@ def keywords(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
     """The optional parameters of a constructor or a method."""
     parameters = inspect.signature(function).parameters
     return {name: each for name, each in parameters.items() if each.default is not each.empty}
+
+
+def _model_keys(model: Any) -> dict[str, inspect.Parameter]:
+    """The arguments of a model's class that a spec passes on by name."""
+    parameters = inspect.signature(model).parameters
+    return {name: each for name, each in parameters.items() if name not in ("equations", "data")}
 
 
 class Specification:
@@ -69,26 +74,27 @@ class Specification:
         if not isinstance(fit, Mapping):
             raise SpecificationError("'fit' must be a table: [fit], then lines like draws = 1000.")
         self.fit_options = dict(fit)
-        models = {name: keywords(family) for name, family in FAMILIES.items()}
-        fits = {name: keywords(family.fit) for name, family in FAMILIES.items()}
+        models = {name: _model_keys(row.model) for name, row in FAMILIES.items()}
+        fits = {name: keywords(row.model.fit) for name, row in FAMILIES.items()}
         self._top_keys = {*_OWN_KEYS, *(key for keys in models.values() for key in keys)}
         self._fit_keys = {key for keys in fits.values() for key in keys}
         self._takers = {key: self._find(key, options[key], models, "The spec") for key in options}
         self._takers |= {key: self._find(key, fit[key], fits, "[fit]") for key in fit}
+        implied = [takers[0] for takers in self._takers.values() if len(takers) == 1]
+        self._family = implied[0] if implied else None
+        if "model" in self.settings:
+            name = str(self.settings["model"]).lower()
+            classes = {row.model.__name__.lower(): key for key, row in FAMILIES.items()}
+            self._family = choice("model", classes.get(name, name), FAMILIES)
         self._equations, self.entity = self._read_equations(), self.settings.get("entity")
         self._check_panel()
         if "prior" in options:
             options["prior"] = from_plain("prior", options["prior"])
         if "noise" in options:
-            options["noise"] = _noise(options["noise"], self._spell("noise"))
-            if getattr(options["noise"], "order", 0) > HIGHEST_NOISE_ORDER:
+            options["noise"] = errors = _noise(options["noise"], self._spell("noise"))
+            if isinstance(errors, noise.VAR | noise.VMA) and errors.order > HIGHEST_NOISE_ORDER:
                 raise SpecificationError(f"The noise's order is at most {HIGHEST_NOISE_ORDER:,}.")
         self._options = options
-        implied = [takers[0] for takers in self._takers.values() if len(takers) == 1]
-        self._family = implied[0] if implied else None
-        if "model" in self.settings:
-            name = str(self.settings["model"]).lower()
-            self._family = choice("model", "sparse" if name == "sparsesur" else name, FAMILIES)
         if self._family:
             self._check_family(self._family)
 
@@ -96,10 +102,12 @@ class Specification:
         with nullcontext() if self._trusted else allowlist_only():
             family = self._family or self._infer_family(data)
             self._check_family(family)
-            if self.entity is None:
-                return FAMILIES[family](self._equations, data, **self._options)
-            formula = self._formulas()[0]
-            return FAMILIES[family].from_panel(formula, data, entity=self.entity, **self._options)
+            model = FAMILIES[family].model
+            if self.entity is not None:
+                formula = self._formulas()[0]
+                return model.from_panel(formula, data, entity=self.entity, **self._options)
+            equations = {"equations": self._equations} if self._equations else {}
+            return model(data=data, **equations, **self._options)
 
     def _spell(self, key: str) -> str:
         return self._spelling.get(key, repr(key))
@@ -136,6 +144,12 @@ class Specification:
 
     def _read_equations(self) -> Any:
         equations = self.settings.get("equations")
+        if self._family and not FAMILIES[self._family].takes_equations:
+            if equations:
+                raise SpecificationError(
+                    f"Model {self._family} takes no {self._spell('equations')}. Leave them out."
+                )
+            return []
         if not equations:
             raise SpecificationError('The spec needs equations, such as equations = ["y ~ x"].')
         if not isinstance(equations, Mapping):
@@ -177,10 +191,13 @@ class Specification:
                 raise SpecificationError(
                     f"{self._spell(key)} is for {model} {' or '.join(takers)}, not {family}."
                 )
-        if self.entity is not None and not hasattr(FAMILIES[family], "from_panel"):
+        if self.entity is not None and "from_panel" not in FAMILIES[family].class_methods:
             raise SpecificationError(
-                f"Simultaneous equations take no {self._spell('entity')}. Give wide data."
+                f"Model {family} takes no {self._spell('entity')}. Give wide data."
             )
+        for key, parameter in _model_keys(FAMILIES[family].model).items():
+            if parameter.default is parameter.empty and key not in self.settings:
+                raise SpecificationError(f"Model {family} needs {self._spell(key)}. Give it.")
 
     def _infer_family(self, data: Any) -> str:
         """Simultaneous if there are instruments, or one equation explains another's regressor."""

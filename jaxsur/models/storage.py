@@ -3,7 +3,7 @@
 import inspect
 import os
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
@@ -16,10 +16,7 @@ from jaxsur.errors import JaxsurError, JaxsurWarning, SpecificationError, _warn
 from jaxsur.models import _stored
 from jaxsur.models._absent import Absent
 from jaxsur.models.many import _catching
-from jaxsur.models.sem import SEM
-from jaxsur.models.sparse import SparseSUR
-from jaxsur.models.sur import SUR
-from jaxsur.models.tvp import TVP
+from jaxsur.models.registry import FAMILIES
 from jaxsur.priors import Custom, Weak
 from jaxsur.priors._plain import from_plain
 from jaxsur.results.fit import Fit
@@ -29,13 +26,6 @@ from jaxsur.results.storage.recipe import Recipe, describe
 from jaxsur.spec.allowlist import allowlist_only
 from jaxsur.spec.design import Design
 
-_FAMILIES: dict[str, Any] = {"SUR": SUR, "SEM": SEM, "TVP": TVP, "SparseSUR": SparseSUR}
-_CONSTRUCTORS: dict[str, Callable[..., Any]] = _FAMILIES | {
-    f"{name}.{method}": getattr(family, method)
-    for name, family in _FAMILIES.items()
-    for method in ("from_panel", "from_arrays")
-    if hasattr(family, method)
-}
 _ROUNDING = 1e-9  # of a column's largest value: libraries and processors differ in the last bits
 
 
@@ -47,6 +37,10 @@ def load(
     Formulas run Python, so only with `trusted=True` may they leave the allowlist. A file cannot
     hold the function of a `priors.Custom`: pass that prior again as `prior`. Without these the
     fit still loads, and only what needs the formulas or the function raises an error.
+
+    >>> model.fit(seed=0).save("fit.nc")
+    >>> jaxsur.load("fit.nc")
+    <Fit: 2 equations, 20 rows; 10,000 draws by dmc>
     """
     if not isinstance(trusted, bool):
         raise SpecificationError(f"trusted must be True or False, not {trusted!r}.")
@@ -65,17 +59,19 @@ def load(
 class _Saved:
     def __init__(self, document: Mapping[str, Any], path: str) -> None:
         self._document, self._path = document, path
-        self._constructor, self._arguments = document["constructor"], document["arguments"]
-        self._family = _FAMILIES[self._constructor.partition(".")[0]]
+        name, self._arguments = document["constructor"], document["arguments"]
+        family = {key: row for row in FAMILIES.values() for key in row.constructors}[name]
+        self._constructor, self._family = family.constructors[name], family.model
+        self._result: type[Fit] = family.model._result
         self._design = _stored.design(document["design"])
         self._printed = document["printed"]
         data = document["data"] or {"columns": None, "index": None}
-        self._recipe = Recipe(self._constructor, self._arguments, data["columns"], data["index"])
+        self._recipe = Recipe(name, self._arguments, data["columns"], data["index"])
 
     def fit(self, model: Any) -> Fit:
         """Not by its constructor, which would judge the draws afresh and may need the prior."""
         document, sample = self._document, _stored.sample(self._document["sample"])
-        fit: Fit = object.__new__(self._family._result)
+        fit = object.__new__(self._result)
         fit.method, fit.seed = document["method"], document["seed"]
         fit.warnings = tuple(document["warnings"])
         fit._model, fit._design, fit._sample = model, model._design, sample
@@ -112,7 +108,7 @@ class _Saved:
     def _restored(self, trusted: bool, prior: Any) -> Any:
         try:
             with _quietly(), nullcontext() if trusted else allowlist_only():
-                model = _CONSTRUCTORS[self._constructor](**self._options(prior) | self._data())
+                model = self._constructor(**self._options(prior) | self._data())
         except JaxsurError as error:
             if not trusted and self._design.formulas and isinstance(error, SpecificationError):
                 return self._without_formulas(
@@ -164,13 +160,7 @@ class _Saved:
         }
         matrices = zip(old.labels, old.known_xs or old.xs, new.known_xs or new.xs, strict=True)
         pairs |= {f"regressors of {label!r}": (before, now) for label, before, now in matrices}
-        if (stored := self._document["structure"]) is not None:
-            built = model._structure
-            names = [*stored["endogenous"], *stored["predetermined"]]
-            if names != [*built.endogenous, *built.predetermined]:
-                return "variables"
-            pairs["variables"] = stored["values"], built.values
-            pairs["identities"] = stored["fixed"], built.fixed
+        pairs |= self._result._rebuilt_arrays(self._document, model)
         return next((name for name, pair in pairs.items() if not _close(*pair)), None)
 
     def _without_formulas(self, reason: str, prior: Any) -> Any:
@@ -179,15 +169,15 @@ class _Saved:
         specs: Any = tuple(Absent(reason, term_indices=columns) for columns in stored)
         design = replace(self._design, response_specs=specs, regressor_specs=specs)
         model = object.__new__(self._family)
-        if (stored := self._document["structure"]) is not None:
-            model._structure = _stored.structure(stored, design)
+        restored = self._result._restored_attributes(self._document, design)
+        vars(model).update(restored)
         taken = inspect.signature(model._prepare).parameters
         try:
             with _quietly():
                 options = self._options(prior)
                 model._prepare(design, **{key: options[key] for key in options if key in taken})
         except JaxsurError:  # a later release refuses the model; the draws still stand
-            return self._partial(reason, _design=design, _structure=vars(model).get("_structure"))
+            return self._partial(reason, _design=design, **restored)
         model._recipe = self._recipe
         return model
 
@@ -197,11 +187,10 @@ class _Saved:
             f"This needs the function of the prior {self._printed['prior']}, which a file cannot "
             "hold. Pass the same prior again: jaxsur.load(path, prior=priors.Custom(...))."
         )
-        shared = ("_design", "_data", "_noise", "_restrictions", "_identification", "_tails")
-        known = {name: vars(model)[name] for name in shared if name in vars(model)}
+        shared = self._result._prior_free
+        known = {name: value for name, value in vars(model).items() if name in shared}
         return self._partial(
             reason,
-            _structure=vars(model).get("_structure"),
             _prior=Absent(reason, _describe=partial(str, self._printed["prior"])),
             _resolved=Absent(reason, coefficients=Absent(reason, normal=False)),
             **known,

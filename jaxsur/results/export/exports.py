@@ -2,7 +2,8 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import pandas as pd
 
@@ -11,8 +12,8 @@ from jaxsur._version import __version__
 from jaxsur.errors import SpecificationError
 from jaxsur.results.draws import Draws
 from jaxsur.results.export import latex, records
-from jaxsur.results.export import report as _report
-from jaxsur.results.export import text as _text
+from jaxsur.results.export.report import ReportTable, page
+from jaxsur.results.export.text import Grid, aligned, grid
 from jaxsur.results.summaries.statistics import LEVELS
 from jaxsur.spec.arguments import choice
 
@@ -20,10 +21,10 @@ _Path = str | os.PathLike[str] | None
 _SAMPLING_COLUMNS = ("mcse", "ess", "r_hat")
 _HEADINGS = {"sd": "SD", "mcse": "MCSE", "ess": "ESS", "r_hat": "R-hat"}
 _RENDERERS: dict[str, Callable[[pd.DataFrame], str]] = {
-    "table": lambda frame: _text.aligned(_text.grid(frame)),
+    "table": lambda frame: aligned(grid(frame)),
     "csv": records.csv_text,
     "json": records.json_rows,
-    "latex": lambda frame: latex.table(_text.grid(frame)),
+    "latex": lambda frame: latex.table(grid(frame)),
 }
 
 
@@ -37,6 +38,9 @@ class Exports(Draws):
 
     Each method returns the text and, given a `path`, also writes it there whole or not at all.
     """
+
+    _coefficients_title = "Coefficients"
+    _others_caption = "omega is the covariance of the errors, and corr their correlation."
 
     def to_csv(self, path: _Path = None) -> str:
         """`summary()` with every digit. A name that would run as a formula gets an apostrophe."""
@@ -84,7 +88,7 @@ class Exports(Draws):
         if columns is None:
             columns = [name for name in table if name not in _SAMPLING_COLUMNS]
         # Rounding comes first, since it needs the sd.
-        cells = _text.grid(table)
+        cells = grid(table)
         kept = [0, *map(cells.head.index, _chosen("column", columns, table.columns))]
         head = ["Parameter", *(_heading(cells.head[i]) for i in kept[1:])]
         rows = [[row[i] for i in kept] for row in cells.rows]
@@ -92,7 +96,7 @@ class Exports(Draws):
             " ".join(f"{name}: {text}." for name, text in self._facts()),
             *(f"Warning: {message}" for message in self.warnings),
         ]
-        cells = _text.Grid(head, rows, 1, [cells.numeric[i] for i in kept])
+        cells = Grid(head, rows, 1, [cells.numeric[i] for i in kept])
         return _deliver(latex.table(cells, notes, caption, label, unicode), path)
 
     def report(self, path: _Path = None, *, title: str | None = None) -> str:
@@ -100,11 +104,31 @@ class Exports(Draws):
 
         It has no script and loads nothing. A table or plot that fails is named on the page.
         """
-        return _deliver(_report.page(self, title), path)
+        return _deliver(page(self, title), path)
 
     def _table_to_show(self, levels: Iterable[float] = LEVELS) -> pd.DataFrame:
         """The summary, with whatever columns a family adds for a reader."""
         return self.summary(levels)
+
+    def _family_tables(self) -> Iterable[ReportTable]:
+        """The tables that a family adds to a report, after that of the coefficients."""
+        return ()
+
+    def _report_tables(self: Any) -> Iterator[ReportTable]:
+        table, source = self.summary(), "fit.summary()"
+        own = table.index.isin(self.coefficient_names)
+        caption = (
+            "The posterior mean and standard deviation (sd). The value lies between q2.5 and q97.5 "
+            "with probability 95%, and q50 is the median. mcse is the simulation error of the "
+            f"mean, and ess the effective number of draws. {self._coefficients_note}"
+        )
+        yield ReportTable(self._coefficients_title, caption.strip(), source, lambda: table[own])
+        yield from self._family_tables()
+        title = "Errors and other parameters"
+        yield ReportTable(title, self._others_caption, source, lambda: table[~own])
+        if "imputed" in self._sample.values:
+            caption = "The posterior of each response that was not observed."
+            yield ReportTable("Missing responses", caption, "fit.imputed()", self.imputed)
 
 
 def _chosen(kind: str, names: Iterable[str], known: pd.Index) -> list[str]:

@@ -11,15 +11,15 @@ from jaxsur.results.export import text
 NOTEBOOK_ROWS = 60
 
 
-class Table(NamedTuple):
-    """The rows that are shown, and how many there are in all."""
+class Excerpt(NamedTuple):
+    """The rows of a table that are shown, and how many there are in all."""
 
     cells: text.Grid
     total: int
 
 
-def cut(frame: pd.DataFrame, most: int) -> Table:
-    return Table(text.grid(frame.iloc[:most]), len(frame))
+def excerpt(frame: pd.DataFrame, most: int) -> Excerpt:
+    return Excerpt(text.grid(frame.iloc[:most]), len(frame))
 
 
 @cache
@@ -48,5 +48,5 @@ def for_notebook(
     notes: Iterable[str] = (),
 ) -> str:
     """Named lines, warnings, and the first rows of a table that `summary()` gives in full."""
-    table = None if frame is None else cut(frame, NOTEBOOK_ROWS)
+    table = None if frame is None else excerpt(frame, NOTEBOOK_ROWS)
     return render("notebook.html", facts=facts, table=table, warnings=warnings, notes=notes)

@@ -1,31 +1,40 @@
 """One self-contained HTML page about a fit."""
 
 import base64
-import copy
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import Any, NamedTuple
+
+import pandas as pd
 
 from jaxsur.errors import JaxsurWarning
 from jaxsur.results.export import html, verdict
-from jaxsur.results.export import sections as _sections
 
 _MOST_ROWS = 500
 _DPI = 144  # shown at 96, so sharp on dense screens
 
 
-class Section(NamedTuple):
+class ReportTable(NamedTuple):
+    """A table that a fit declares for its report. It is built later, so that it may fail alone."""
+
+    title: str
+    caption: str
+    source: str  # the call that gives the whole table
+    build: Callable[[], pd.DataFrame]
+    warnings: Callable[[pd.DataFrame], list[str]] = lambda _: []
+
+
+class _Section(NamedTuple):
     title: str
     caption: str
     source: str
-    table: html.Table
+    table: html.Excerpt
     notes: list[str]
 
 
-class Plot(NamedTuple):
+class _Plot(NamedTuple):
     title: str
     caption: str
     png: str  # in base 64
@@ -34,10 +43,10 @@ class Plot(NamedTuple):
 
 
 class _Findings:
-    """What the top of the page says: doubts about the results, and parts that failed."""
+    """What the top of the page says: warnings about the results, and parts that failed."""
 
     def __init__(self) -> None:
-        self.doubts: list[str] = []
+        self.warnings: list[str] = []
         self.failures: list[str] = []
 
     @contextmanager
@@ -53,23 +62,24 @@ class _Findings:
                 self.failures.append(f"{part} could not be made: {reason}")
         ours = (str(each.message) for each in caught if issubclass(each.category, JaxsurWarning))
         notes += dict.fromkeys(ours)
-        self.doubts += notes
+        self.warnings += notes
 
 
 def page(fit: Any, title: str | None) -> str:
     findings, checks = _Findings(), list(verdict.checks(fit))
-    findings.doubts += fit.warnings
-    failed = {name.lower(): text for name, text, doubtful in checks if doubtful}
+    findings.warnings += fit.warnings
+    failed = {name.lower(): text for name, text, fails in checks if fails}
     if not fit.warnings:
-        findings.doubts += failed.values()
+        findings.warnings += failed.values()
     elif failed:  # the fit's warnings may have said as much already
-        findings.doubts.append(f"The simulation fails the checks below on {' and '.join(failed)}.")
+        names = " and ".join(failed)
+        findings.warnings.append(f"The simulation fails the checks below on {names}.")
     sections, plots = list(_tables(fit, findings)), _plots(fit, findings)
     family = "Posterior" if fit._model is None else repr(fit._model).partition(":")[0]
     return html.render(
         "report.html",
         title=f"{family} fit" if title is None else title,
-        doubts=list(dict.fromkeys(findings.doubts)),
+        warnings=list(dict.fromkeys(findings.warnings)),
         failures=findings.failures,
         checks=checks,
         model=[] if fit._model is None else _equations(fit),
@@ -87,33 +97,31 @@ def _equations(fit: Any) -> list[str]:
     return [line for line in lines if line not in said]
 
 
-def _tables(fit: Any, findings: _Findings) -> Iterator[Section]:
-    plans: list[_sections.Planned] = []
+def _tables(fit: Any, findings: _Findings) -> Iterator[_Section]:
+    plans: list[ReportTable] = []
     with findings.attempt("Some tables"):
-        plans.extend(_sections.planned(fit))
+        plans.extend(fit._report_tables())
     for plan in plans:
         table = None
         with findings.attempt(f"The table '{plan.title}'") as notes:
             frame = plan.build()
-            notes += plan.doubts(frame)
-            table = html.cut(frame, _MOST_ROWS)
+            notes += plan.warnings(frame)
+            table = html.excerpt(frame, _MOST_ROWS)
         if table is not None and table.total:
-            yield Section(plan.title, plan.caption, plan.source, table, notes)
+            yield _Section(plan.title, plan.caption, plan.source, table, notes)
 
 
-def _plots(fit: Any, findings: _Findings) -> list[Plot]:
-    # An error would end the generator, so it runs on a copy of the fit that puts off drawing.
-    plots, deferring = [], copy.copy(fit)
-    deferring._plot = partial(partial, fit._plot)
+def _plots(fit: Any, findings: _Findings) -> list[_Plot]:
+    plots = []
     with findings.attempt("Some plots"):
-        for title, caption, draw in deferring._report_figures():
+        for title, caption, draw in fit._report_figures():
             with findings.attempt(f"The plot '{title}'"):
                 plots.append(_plot(title, caption, draw()))
     return plots
 
 
-def _plot(title: str, caption: str, figure: Any) -> Plot:
+def _plot(title: str, caption: str, figure: Any) -> _Plot:
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=_DPI, facecolor="white", metadata={"Software": None})
     width, height = (round(96 * inches) for inches in figure.get_size_inches())
-    return Plot(title, caption, base64.b64encode(image.getvalue()).decode(), width, height)
+    return _Plot(title, caption, base64.b64encode(image.getvalue()).decode(), width, height)

@@ -19,15 +19,18 @@ class Grid(NamedTuple):
     numeric: list[bool]  # by column
 
 
-def _number(value: float, spread: float) -> str:
-    """Enough digits to show three of `spread`."""
-    if not (0 < spread < math.inf and math.isfinite(value)):
+def rounded(value: float, sd: float) -> str:
+    """`value`, down to the third significant digit of `sd`."""
+    if not (0 < sd < math.inf and math.isfinite(value)):
         return f"{value:.6g}"
-    last = math.floor(math.log10(spread)) - 2
+    last = math.floor(math.log10(sd)) - 2
     if -8 <= last <= 5:
         return f"{value:.{max(-last, 0)}f}"
     first = math.floor(math.log10(abs(value))) if value else last
     return f"{value:.{min(max(first - last, 0), 16)}e}"
+
+
+_number = rounded
 
 
 def _cell(column: str, value: float, sd: float) -> str:
@@ -35,11 +38,11 @@ def _cell(column: str, value: float, sd: float) -> str:
         return f"{value:.0f}"
     if column == "r_hat":
         return f"{value:.3f}"
-    return _number(value, 10 * value if column == "mcse" else sd)
+    return rounded(value, 10 * value if column == "mcse" else sd)
 
 
-def _spread(row: dict[Any, Any]) -> float:
-    """The sd, or a stand-in where there is none."""
+def _sd(row: dict[Any, Any]) -> float:
+    """The sd or, where none exists, a quarter of the width of the 95% interval."""
     sd, low, high = (
         float(value) if isinstance(value := row.get(key), Real) else math.nan
         for key in ("sd", "q2.5", "q97.5")
@@ -51,8 +54,8 @@ def table(summary: pd.DataFrame) -> str:
     """Every row, each rounded to suit its own sd, since parameters differ widely in scale."""
     rows = [["", *summary.columns]]
     for name, row in summary.to_dict("index").items():
-        spread = _spread(row)
-        rows.append([name, *(_cell(column, value, spread) for column, value in row.items())])
+        sd = _sd(row)
+        rows.append([name, *(_cell(column, value, sd) for column, value in row.items())])
     return aligned(Grid(rows[0], rows[1:], 1, [False] + [True] * summary.shape[1]))
 
 
@@ -76,7 +79,7 @@ def label(value: Any) -> str:
     return "".join(mark if mark.isprintable() else ascii(mark)[1:-1] for mark in text)
 
 
-def _any_cell(column: str, value: Any, spread: float) -> str:
+def _any_cell(column: str, value: Any, sd: float) -> str:
     if value is None or value is pd.NA:
         return ""
     if isinstance(value, Integral) or not isinstance(value, Real):
@@ -84,10 +87,8 @@ def _any_cell(column: str, value: Any, spread: float) -> str:
     number = float(value)
     if column == "inclusion":
         return "" if math.isnan(number) else f"{number:.3f}"
-    if column in ("ess", "r_hat", "mcse") or (
-        spread >= 0 and _ON_THE_SCALE_OF_SD.fullmatch(column)
-    ):
-        return _cell(column, number, spread)
+    if column in ("ess", "r_hat", "mcse") or (sd >= 0 and _ON_THE_SCALE_OF_SD.fullmatch(column)):
+        return _cell(column, number, sd)
     return f"{number:.2f}" if 100 <= abs(number) < 1e12 else f"{number:.4g}"
 
 
@@ -96,8 +97,8 @@ def grid(frame: pd.DataFrame) -> Grid:
     stubs, columns = frame.index.nlevels, [label(name) for name in frame.columns]
     rows = []
     for key, *values in frame.itertuples(name=None):
-        spread = _spread(dict(zip(columns, values, strict=True)))
-        cells = [_any_cell(*pair, spread) for pair in zip(columns, values, strict=True)]
+        sd = _sd(dict(zip(columns, values, strict=True)))
+        cells = [_any_cell(*pair, sd) for pair in zip(columns, values, strict=True)]
         rows.append([*map(label, key if stubs > 1 else [key]), *cells])
     head = ["" if name is None else label(name) for name in frame.index.names]
     numeric = [dtype.kind in "iuf" for dtype in frame.dtypes]

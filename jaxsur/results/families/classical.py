@@ -18,7 +18,7 @@ from jaxsur.spec.arguments import choice
 from jaxsur.spec.design import Design
 
 _TITLES = {"ols": "ordinary least squares", "fgls": "feasible GLS", "iterated": "iterated GLS"}
-_FIXED = 1e-12  # a standard error this small, against an unrestricted one, is rounding
+_FIXED = 1e-12  # a standard error this small, relative to an unrestricted one, is zero
 
 
 class ClassicalFit:
@@ -69,7 +69,7 @@ class ClassicalFit:
 
     def __repr__(self) -> str:
         cells = [
-            [text._number(estimate, se), text._number(se, se)]
+            [text.rounded(estimate, se), text.rounded(se, se)]
             + ([f"{z:.2f}", f"{p:.4f}"] if se else ["fixed", ""])
             for estimate, se, z, p in self.summary().to_numpy()
         ]
@@ -99,7 +99,7 @@ def classical(model: Source, method: str = "fgls", *, debiased: bool = False) ->
     method = choice("method", method, _TITLES)
     units = model._posterior.units
     with serial_blas():
-        system = _system(model, debiased)
+        system = least_squares_system(model, debiased)
         estimate = system.ordinary(np.asarray(units.scale))
         if method == "fgls":
             estimate = system.generalised(estimate.delta)
@@ -114,7 +114,7 @@ def classical(model: Source, method: str = "fgls", *, debiased: bool = False) ->
 
 
 def breusch_pagan(model: Source) -> ChiSquareTest:
-    """Breusch and Pagan's (1980) test that Ω is diagonal, from least-squares residuals."""
+    """Breusch and Pagan's (1980) test that Ω is diagonal: n Σ r_ij² over i < j, from OLS."""
     from scipy.special import chdtrc
 
     n, m = model._design.y.shape
@@ -123,13 +123,18 @@ def breusch_pagan(model: Source) -> ChiSquareTest:
             "The Breusch-Pagan test is of correlation between equations, so it needs two or more."
         )
     with serial_blas():
-        omega = _system(model, False).ordinary(np.asarray(model._posterior.units.scale)).omega
+        omega = (
+            least_squares_system(model, False)
+            .ordinary(np.asarray(model._posterior.units.scale))
+            .omega
+        )
     squares = omega**2 / np.outer(np.diag(omega), np.diag(omega))
     statistic, df = float(n * np.triu(squares, 1).sum()), m * (m - 1) // 2
     return ChiSquareTest(statistic, df, float(chdtrc(df, statistic)))
 
 
-def _system(model: Source, debiased: bool) -> System:
+def least_squares_system(model: Source, debiased: bool) -> System:
+    """The model in standard coordinates, or an error if least squares does not apply to it."""
     design, limits = model._design, model._posterior.constraints
     if limits is not None and limits.rows.size:
         raise SpecificationError(
@@ -152,8 +157,8 @@ def _system(model: Source, debiased: bool) -> System:
     origin, basis = np.zeros(sizes.sum()), np.eye(sizes.sum())
     if limits is not None:
         origin, basis = np.asarray(limits.origin), np.asarray(limits.basis)
-    spare = np.sqrt(n - sizes * bool(debiased))
-    system = System(data.columns[:, -1].T, xs, origin, basis, np.outer(spare, spare))
+    root_df = np.sqrt(n - sizes * bool(debiased))
+    system = System(data.columns[:, -1].T, xs, origin, basis, np.outer(root_df, root_df))
     if not system.identified:
         raise DataError(
             "The regressors are collinear, so least squares has no single solution. Remove a "

@@ -72,8 +72,8 @@ class Effects:
         `moments=True` fills those in from the draws, for priors that rule the cause out.
         """
         table = self._table(statistics.check_levels(levels), moments)
-        if caution := self._caution(table):
-            _warn(caution, SamplingWarning)
+        if message := self._moment_warning(table):
+            _warn(message, SamplingWarning)
         return table
 
     def _table(self, levels: tuple[float, ...], moments: bool) -> pd.DataFrame:
@@ -94,7 +94,7 @@ class Effects:
         index = pd.MultiIndex.from_product(list(self.axes.values()), names=list(self.axes))
         return table.set_axis(index)
 
-    def _caution(self, table: pd.DataFrame) -> str:
+    def _moment_warning(self, table: pd.DataFrame) -> str:
         if not table["sd"].isna().any() or not self._reason:
             return ""
         return (
@@ -112,9 +112,9 @@ class Effects:
             f"{cause} -> {effect}" + "".join(f", step {s}" for s in step)
             for *step, cause, effect in table.index
         ]
-        doubts = filter(None, (*self._fit.warnings, self._caution(table)))
+        warnings = filter(None, (*self._fit.warnings, self._moment_warning(table)))
         parts = [text.table(table.set_axis(names)), *self.notes]
-        return "\n\n".join([*parts, *(f"Warning: {message}" for message in doubts)])
+        return "\n\n".join([*parts, *(f"Warning: {message}" for message in warnings)])
 
 
 class Stability(NamedTuple):
@@ -129,6 +129,8 @@ class Stability(NamedTuple):
 
 
 class Multipliers(Draws):
+    """What follows from the reduced form Y = XΠ + V, draw by draw."""
+
     @property
     def _structure(self) -> Structure:
         model: Any = self._model
@@ -163,17 +165,17 @@ class Multipliers(Draws):
         if kind != "interim" and (steps is not None or cumulative):
             raise SpecificationError("steps and cumulative belong to kind='interim'. Pass that.")
         names, effects = self._structure.predetermined, self._structure.endogenous
-        echoes = {name: lag for name in names if (lag := lags.lag_of(name)) and lag[0] in names}
-        causes = [name for name in names if name not in (*self._structure.lags, *echoes)]
+        x_lags = {name: lag for name in names if (lag := lags.lag_of(name)) and lag[0] in names}
+        causes = [name for name in names if name not in (*self._structure.lags, *x_lags)]
         axes: dict[str, Sequence[Any]] = {"cause": tuple(causes), "effect": effects}
         rows = [names.index(name) for name in causes]
         if kind == "impact":
             impact = self._of_reduced_form(lambda pi: pi[:, rows])
             return Effects(self, impact, axes, self._pole, FEEDBACK)
 
-        echoes = {name: lag for name, lag in echoes.items() if lag[0] in causes}
-        own = self._lags(required=not echoes)
-        delayed = [(names.index(k), causes.index(v), back) for k, (v, back) in echoes.items()]
+        x_lags = {name: lag for name, lag in x_lags.items() if lag[0] in causes}
+        own = self._lags(required=not x_lags)
+        delayed = [(names.index(k), causes.index(v), back) for k, (v, back) in x_lags.items()]
         if kind == "interim":
             count = 1 + (10 if steps is None else whole("steps", steps, 0))
 
@@ -194,12 +196,13 @@ class Multipliers(Draws):
             return Effects(self, paths, axes, self._pole / powers, FEEDBACK)
 
         def long_run(pi: np.ndarray) -> np.ndarray:
-            total, gap = pi[:, rows], np.tile(np.eye(len(effects)), (len(pi), 1, 1))
+            """B(1) (I - A(1))⁻¹, where y_t = y_t A(L) + x_t B(L) + v_t."""
+            total, polynomial = pi[:, rows], np.tile(np.eye(len(effects)), (len(pi), 1, 1))
             for row, cause, _ in delayed:
                 total[:, cause] += pi[:, row]
             for row, variable, _ in own:
-                gap[:, variable] -= pi[:, row]
-            return np.linalg.solve(gap.mT, total.mT).mT
+                polynomial[:, variable] -= pi[:, row]
+            return np.linalg.solve(polynomial.mT, total.mT).mT
 
         if not own:
             return Effects(self, self._of_reduced_form(long_run), axes, self._pole, FEEDBACK)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxsur.errors import SpecificationError
 from jaxsur.results.prediction.reduced_form import Reduced
-from jaxsur.results.summaries import statistics as summaries
+from jaxsur.results.summaries import statistics
 from jaxsur.spec.arguments import real
 
 Values = Mapping[str, np.ndarray]
@@ -24,8 +24,8 @@ class Instruments(Reduced):
         """
         structure, records = self._structure, {}
         weights, data = self._layout.weights, structure.weighted
-        for j, label, own, inside in self._instrumented():
-            correlations = self._by_draw(partial(self._correlations, j, inside))
+        for j, label, own, endogenous in self._instrumented():
+            correlations = self._by_draw(partial(self._correlations, j, endogenous))
             # On Fisher's scale the posterior is nearer an ellipse.
             z = np.arctanh(correlations.clip(1e-15 - 1, 1 - 1e-15))
             centre = np.average(z, axis=0, weights=weights)
@@ -35,7 +35,7 @@ class Instruments(Reduced):
             x = data[:, structure.variables[own]]
             sizes = np.hypot.reduce(x).clip(1e-300)
             ols = np.linalg.lstsq(x / sizes, data @ structure.fixed[:, j], rcond=None)[0] / sizes
-            for variable, draws in zip(inside, correlations.T, strict=True):
+            for variable, draws in zip(endogenous, correlations.T, strict=True):
                 k = int(np.flatnonzero(structure.variables[own] == variable)[0])
                 beta = self._parameters[self.coefficient_names[own[k]]]
                 records[label, structure.endogenous[variable]] = {
@@ -55,26 +55,25 @@ class Instruments(Reduced):
         """
         structure, records, n = self._structure, {}, len(self._design.y)
         count, basis, data = len(structure.endogenous), structure.instruments, structure.weighted
-        for _, label, own, inside in self._instrumented():
+        for _, label, own, endogenous in self._instrumented():
             controls = basis.T @ data[:, [v for v in structure.variables[own] if v >= count]]
             left, singular, _ = np.linalg.svd(controls / np.hypot.reduce(controls).clip(1e-300))
             excluded = basis @ left[:, np.count_nonzero(singular > 1e-12) :]
             draws = self._by_draw(
-                partial(self._concentration, excluded.T @ data[:, count:], inside)
+                partial(self._concentration, excluded.T @ data[:, count:], endogenous)
             )
-            w, size, spare = data[:, inside], excluded.shape[1], n - basis.shape[1]
-            statistics = np.full(len(inside) + 1, np.nan)
-            if size and spare:
-                ratios = _ratios(excluded.T @ w, w - basis @ (basis.T @ w))
-                statistics = ratios * spare / size
-            for k, variable in enumerate(inside):
+            w, size, residual_df = data[:, endogenous], excluded.shape[1], n - basis.shape[1]
+            f = np.full(len(endogenous) + 1, np.nan)
+            if size and residual_df:
+                f = _ratios(excluded.T @ w, w - basis @ (basis.T @ w)) * residual_df / size
+            for k, variable in enumerate(endogenous):
                 records[label, structure.endogenous[variable]] = {
                     "instruments": size,
                     **self._interval("concentration", draws[:, k], level),
                     **self._interval("partial_r2", draws[:, k] / (draws[:, k] + n), level),
-                    "first_stage_f": statistics[k],
+                    "first_stage_f": f[k],
                     **self._interval("weakest", draws[:, -1], level),
-                    "cragg_donald": statistics[-1],
+                    "cragg_donald": f[-1],
                 }
         return _table(records)
 
@@ -84,30 +83,30 @@ class Instruments(Reduced):
         for j, label in enumerate(self._design.labels):
             own = np.flatnonzero(structure.equations == j)
             variables = structure.variables[own]
-            if len(inside := variables[variables < len(structure.endogenous)]):
-                yield j, label, own, inside
+            if len(endogenous := variables[variables < len(structure.endogenous)]):
+                yield j, label, own, endogenous
 
-    def _shocks(self, inside: np.ndarray, values: Values) -> tuple[np.ndarray, np.ndarray]:
+    def _shocks(self, endogenous: np.ndarray, values: Values) -> tuple[np.ndarray, np.ndarray]:
         """The structural errors, and some reduced-form ones, in terms of independent shocks."""
         gamma = self._structure.matrix(values["beta"])[:, : len(self._structure.endogenous)]
         root = np.linalg.cholesky(values["omega"]).mT
-        return root, root @ np.linalg.inv(gamma)[:, : root.shape[1], inside]
+        return root, root @ np.linalg.inv(gamma)[:, : root.shape[1], endogenous]
 
-    def _correlations(self, j: int, inside: np.ndarray, values: Values) -> np.ndarray:
-        u, v = self._shocks(inside, values)
+    def _correlations(self, j: int, endogenous: np.ndarray, values: Values) -> np.ndarray:
+        u, v = self._shocks(endogenous, values)
         sizes = np.linalg.norm(u[:, :, [j]], axis=1) * np.linalg.norm(v, axis=1)
         return np.asarray(np.einsum("di,dik->dk", u[:, :, j], v) / sizes.clip(1e-300))
 
-    def _concentration(self, x: np.ndarray, inside: np.ndarray, values: Values) -> np.ndarray:
-        signal = x @ self._structure.reduced_form(values["beta"])[..., inside]
+    def _concentration(self, x: np.ndarray, endogenous: np.ndarray, values: Values) -> np.ndarray:
+        signal = x @ self._structure.reduced_form(values["beta"])[..., endogenous]
         n = len(self._design.y)
-        return n * _ratios(signal, np.sqrt(n) * self._shocks(inside, values)[1])
+        return n * _ratios(signal, np.sqrt(n) * self._shocks(endogenous, values)[1])
 
     def _interval(self, name: str, draws: np.ndarray, level: float) -> dict[str, float]:
         if real("level", level, 0) >= 1:
             raise SpecificationError(f"level must be a probability, such as 0.9, not {level!r}.")
         levels = (0.5, (1 - level) / 2, (1 + level) / 2)
-        values = summaries._quantiles(draws[None], self._layout, levels)[:, 0]
+        values = statistics._quantiles(draws[None], self._layout, levels)[:, 0]
         return dict(zip((name, f"{name}_lower", f"{name}_upper"), values, strict=True))
 
 

@@ -15,7 +15,6 @@ from jaxsur.results.comparison.evidence import require_proper
 from jaxsur.results.comparison.serial import require_dynamics
 from jaxsur.results.prediction.predictive import Predictive
 from jaxsur.results.prediction.reduced_form import Reduced
-from jaxsur.results.source import Source
 from jaxsur.results.summaries.parameters import reported_blocks, system_blocks
 from jaxsur.results.summaries.statements import Statements
 from jaxsur.runtime.chunks import chunk_size, run_chunks
@@ -44,7 +43,7 @@ class StructuralPriorDraws(Reduced, PriorDraws):
         return 0
 
 
-def sample_prior(model: Source, run: Run) -> PriorDraws:
+def sample_prior(model: Any, run: Run) -> PriorDraws:
     """Independent draws, weighted where restrictions or a custom density call for it."""
     require_proper(model, "has no prior draws")
     require_dynamics(model, "has no prior draws")
@@ -59,8 +58,8 @@ def sample_prior(model: Source, run: Run) -> PriorDraws:
             f"Prior draws are not available with {model._noise._describe()} errors. Build the "
             "model with noise.Normal() to see the prior of the coefficients and of Ω."
         )
-    spread = posterior.units.scale
-    root = spread[:, None] * np.linalg.cholesky(resolved.scale)
+    root = posterior.units.scale[:, None] * np.linalg.cholesky(resolved.scale)
+    kind: type[PriorDraws] = model._result._prior_draws
     with serial_blas():
         sample, method = marginal_likelihood.sample_coefficients(posterior, run)
         errors = run_chunks(
@@ -71,7 +70,7 @@ def sample_prior(model: Source, run: Run) -> PriorDraws:
             stream=(7,),
             only=("omega", *(own.keys() - dynamics.keys())),
         )
-        return (StructuralPriorDraws if hasattr(model, "_structure") else PriorDraws)(
+        return kind(
             design,
             Sample(sample.values | errors.values | dynamics, sample.log_weights),
             method=method,

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxsur.errors import SpecificationError
 from jaxsur.results.export import html, text
-from jaxsur.results.fit import Fit
+from jaxsur.results.families.selection_views import SelectionViews
 from jaxsur.results.summaries import arviz_adapter, statistics
 from jaxsur.results.summaries.marginals import Function, _Axis
 from jaxsur.results.summaries.parameters import Block, system_blocks
@@ -25,11 +25,15 @@ _PRINTED_IN_FULL = 40
 _PRINTED_FROM = 0.05
 
 
-class SparseFit(Fit):
+class SparseFit(SelectionViews):
     """Draws over models and their parameters, as returned by `SparseSUR.fit`.
 
     A coefficient is zero in the draws that leave it out, so summaries and predictions are averages
     over models. `draws["included"]`, (draws, K), says which coefficients each draw has.
+
+    >>> fit = jaxsur.SparseSUR("consump ~ price + income", data).fit(1000, seed=0)
+    >>> fit.median_model()
+    {'consump': ['Intercept', 'price', 'income']}
     """
 
     def __init__(self, design: Design, sample: Sample, **options: Any) -> None:
@@ -193,17 +197,17 @@ class SparseFit(Fit):
 
 
 def _frequency(draws: np.ndarray, layout: Layout) -> Columns:
-    spread = draws.std(axis=1)
-    moving, ess = spread > 0, np.full(len(draws), np.nan)
+    sd = draws.std(axis=1)
+    moving, ess = sd > 0, np.full(len(draws), np.nan)
     if moving.any():
-        scaled = draws[moving] / spread[moving, None]
+        scaled = draws[moving] / sd[moving, None]
         ess[moving] = arviz_adapter.ess(statistics._by_chain(scaled, layout.chains or 1))
-    mcse = np.where(moving, spread / np.sqrt(ess), 0)
+    mcse = np.where(moving, sd / np.sqrt(ess), 0)
     return {"probability": draws.mean(axis=1), "mcse": mcse, "ess": ess}
 
 
 def disagreement(included: np.ndarray, chains: int, names: tuple[str, ...]) -> str | None:
-    """What to say if chains, or the halves of a single one, differ on an inclusion probability.
+    """A warning if chains, or the halves of a single one, differ on an inclusion probability.
 
     The test is an analysis of variance of batch means. It runs on every fit, so it avoids ArviZ.
     """

@@ -1,22 +1,37 @@
 """The result of fitting simultaneous equations."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 
-from jaxsur.results.families.instruments import Instruments
-from jaxsur.results.fit import Fit
+from jaxsur.results.families.prior import StructuralPriorDraws
+from jaxsur.results.families.structural_views import StructuralViews
 from jaxsur.results.prediction.distribution import Law, Tied
 from jaxsur.spec import future
+from jaxsur.spec.design import Design
+from jaxsur.spec.structure import Structure
+
+# The fields of `Structure` that a file holds. They are part of its format.
+_SAVED_LISTS = ("endogenous", "predetermined", "identities", "primary", "completed")
+_SAVED_ARRAYS = ("values", "fixed", "variables", "equations")
 
 
-class StructuralFit(Instruments, Fit):
+class StructuralFit(StructuralViews):
     """A `Fit` of simultaneous equations, with their reduced form, multipliers and instruments.
 
     Predictions and forecasts are of all the endogenous variables, and obey the identities.
+
+    >>> equations = {"demand": "consump ~ price + income", "supply": "consump ~ price + farmPrice"}
+    >>> fit = jaxsur.SEM(equations, data, endogenous="price").fit(seed=0)
+    >>> fit.multipliers().axes["effect"]
+    ('consump', 'price')
     """
+
+    _prior_draws = StructuralPriorDraws
+    _prior_free = (*StructuralViews._prior_free, "_structure", "_identification", "_tails")
 
     @cached_property
     def _orders(self) -> dict[str, float]:
@@ -63,3 +78,28 @@ class StructuralFit(Instruments, Fit):
     def _period_errors(self, beta: np.ndarray, xs: list[np.ndarray], y: np.ndarray) -> np.ndarray:
         matrix = self._structure.matrix(beta)[..., : len(self._design.labels)]
         return np.asarray(np.einsum("dv,dvj->dj", np.hstack([y, xs[0]]), matrix))
+
+    def _family_document(self) -> dict[str, Any]:
+        structure = self._structure
+        stored = {key: list(getattr(structure, key)) for key in _SAVED_LISTS}
+        stored |= {key: getattr(structure, key) for key in _SAVED_ARRAYS}
+        lags = {name: list(origin) for name, origin in structure.lags.items()}
+        return {"structure": {**stored, "lags": lags}}
+
+    @staticmethod
+    def _restored_attributes(document: Mapping[str, Any], design: Design) -> dict[str, Any]:
+        stored = document["structure"]
+        parts = {key: stored[key] for key in _SAVED_ARRAYS}
+        parts |= {key: tuple(stored[key]) for key in _SAVED_LISTS}
+        lags = {name: (origin, lag) for name, (origin, lag) in stored["lags"].items()}
+        return {"_structure": Structure(**parts, lags=lags, source=design)}
+
+    @staticmethod
+    def _rebuilt_arrays(document: Mapping[str, Any], model: Any) -> dict[str, tuple[Any, Any]]:
+        stored, built = document["structure"], model._structure
+        names = [*stored["endogenous"], *stored["predetermined"]]
+        same = names == [*built.endogenous, *built.predetermined]
+        return {
+            "variables": (stored["values"], built.values if same else None),
+            "identities": (stored["fixed"], built.fixed),
+        }

@@ -13,7 +13,7 @@ from jaxsur.classical.instrumental import Instrumented, k_class, own_bases
 from jaxsur.classical.least_squares import Estimate, System
 from jaxsur.errors import DataError, JaxsurWarning, SpecificationError, _warn
 from jaxsur.noise import Normal
-from jaxsur.results.families.classical import ClassicalFit, _system
+from jaxsur.results.families.classical import ClassicalFit, least_squares_system
 from jaxsur.results.source import Source
 from jaxsur.spec.arguments import choice, real
 from jaxsur.spec.grids import grid_points, two
@@ -28,12 +28,12 @@ _TITLES = {
     "melo": "minimum expected loss",
     "bmom": "Bayesian method of moments",
 }
-_SCATTERED = 24  # starts of FIML, besides OLS, 2SLS and 3SLS
-_REACH = 3  # of the default grid, in standard errors
+_STARTS = 24  # random starts of FIML, besides OLS, 2SLS and 3SLS
+_HALF_WIDTH = 3  # of the default grid, in standard errors
 
 
 class Estimators:
-    """One model's data in standard coordinates, on rows that its instruments share."""
+    """The classical estimators of one model, which work in its standard coordinates."""
 
     def __init__(self, model: Source, structure: Structure, debiased: bool = False) -> None:
         self._model, self._structure, self._units = model, structure, model._data.units
@@ -43,9 +43,9 @@ class Estimators:
         if limits is not None:
             origin, basis = np.asarray(limits.origin), np.asarray(limits.basis)
         y = structure.weighted @ structure.matrix(centre)[:, :m] / self._units.scale
-        spare = np.sqrt(np.maximum(self._n - sizes * bool(debiased), 0))
+        root_df = np.sqrt(np.maximum(self._n - sizes * bool(debiased), 0))
         xs = self._regressors(structure.weighted)
-        self._raw = System(y, xs, origin, basis, np.outer(spare, spare))
+        self._raw = System(y, xs, origin, basis, np.outer(root_df, root_df))
         self._instrumented = Instrumented(self._raw, xs, structure.instruments)
 
     def fit(self, method: str, balance: float) -> ClassicalFit:
@@ -56,7 +56,7 @@ class Estimators:
         method = choice("method", method, _TITLES)
         if not 0 <= real("balance", balance) <= 1:
             raise SpecificationError(f"balance must be from 0 to 1, not {balance!r}.")
-        _system(self._model, False)  # refuses what least squares cannot do
+        least_squares_system(self._model, False)  # refuses what least squares cannot do
         notes: list[str] = []
         value = None
         if method == "ols":
@@ -100,9 +100,9 @@ class Estimators:
             )
         best = self._full_information()[0]
         centres = self._beta(best.delta)[held]
-        reach = _REACH * lengths * np.linalg.norm(rows @ best.root, axis=1)
+        width = _HALF_WIDTH * lengths * np.linalg.norm(rows @ best.root, axis=1)
         axes = [
-            grid_points(41 if each is None else each, centres[i] - reach[i], centres[i] + reach[i])
+            grid_points(41 if each is None else each, centres[i] - width[i], centres[i] + width[i])
             for i, each in enumerate(two("grid", grid))
         ]
         targets = np.array([[x, y, *constants] for x in axes[0] for y in axes[1]])
@@ -134,11 +134,11 @@ class Estimators:
         columns = variables[:, self._structure.variables] @ transform / self._units.scale[own]
         return [columns[:, own == j] for j in range(len(self._units.scale))]
 
-    def _require_rows(self, spare: int, method: str) -> None:
+    def _require_rows(self, extra: int, method: str) -> None:
         count = self._structure.instruments.shape[1]
-        if self._n < count + spare:
+        if self._n < count + extra:
             raise DataError(
-                f"{method} needs {count + spare} rows with {count} instruments, but there are "
+                f"{method} needs {count + extra} rows with {count} instruments, but there are "
                 f"{self._n}. Add rows, or use the posterior under a proper prior."
             )
 
@@ -163,6 +163,7 @@ class Estimators:
             ) from None
 
     def _k_class(self, method: str, balance: float) -> Estimate:
+        """LIML, MELO and BMOM, which differ only in the constants of the double k-class."""
         if (bases := own_bases(self._raw)) is None:
             raise SpecificationError(
                 f"method={method!r} takes one equation at a time, so it cannot honour a "
@@ -172,8 +173,8 @@ class Estimators:
         n, count = self._n, instruments.shape[1]
 
         def constants(root: float, endogenous: int) -> tuple[float, float]:
-            spare = {"liml": endogenous + 1, "melo": endogenous + 3, "bmom": 1}[method]
-            self._require_rows(spare, method.upper())
+            extra = {"liml": endogenous + 1, "melo": endogenous + 3, "bmom": 1}[method]
+            self._require_rows(extra, method.upper())
             if method == "bmom":
                 return 1 - count / (n - count), 1 - (1 - balance) * count / (n - count)
             k = root if method == "liml" else 1 - count / (n - count - endogenous - 2)
@@ -196,11 +197,11 @@ class Estimators:
         constant += 0 if weights is None else m / 2 * np.log(weights).sum()
         return Concentrated(self._raw, gamma(centre), slopes, n, constant)
 
-    def _climb(self) -> Maxima:
+    def _maxima(self) -> Maxima:
         self._require_rows(len(self._units.scale), "Maximum likelihood")
         third = self._three_stage()
-        noise = np.random.default_rng(0).normal(size=(_SCATTERED, third.root.shape[1]))
-        scattered = third.delta + np.geomspace(1, 10, _SCATTERED)[:, None] * noise @ third.root.T
+        noise = np.random.default_rng(0).normal(size=(_STARTS, third.root.shape[1]))
+        scattered = third.delta + np.geomspace(1, 10, _STARTS)[:, None] * noise @ third.root.T
         ordinary = self._raw.ordinary(self._units.scale)
         starts = np.vstack([third.delta, self._two_stage.delta, ordinary.delta, scattered])
         return self._likelihood.maximise(starts, self._raw.basis)
@@ -210,7 +211,7 @@ class Estimators:
 
         The covariance is that of 3SLS with the fitted reduced form for instruments (Hausman 1975).
         """
-        found, raw, structure, notes = self._climb(), self._raw, self._structure, []
+        found, raw, structure, notes = self._maxima(), self._raw, self._structure, []
         top = found.value >= found.value.max() - 1e-7
         best = int(np.argmax(top & found.strict if any(top & found.strict) else top))
         delta, value = found.delta[best], float(found.value[best])

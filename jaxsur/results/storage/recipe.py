@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields
-from functools import wraps
+from functools import cache, wraps
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -13,9 +13,6 @@ from jaxsur.priors import Custom
 from jaxsur.priors._plain import _encode, to_plain
 from jaxsur.spec.design import Design
 from jaxsur.spec.table import Table
-
-# Any iterable will do for these, including one that can be read only once.
-_LISTS = ("restrictions", "identities", "endogenous", "instruments", "always", "constant")
 
 Constructor = TypeVar("Constructor", bound=Callable[..., Any])
 
@@ -53,7 +50,8 @@ def recorded(constructor: Constructor) -> Constructor:
 
     @wraps(constructor)
     def build(owner: Any, /, *given: Any, **options: Any) -> Any:
-        for key in options.keys() & _LISTS:
+        kind = owner if isinstance(owner, type) else type(owner)
+        for key in options.keys() & _lists_of_text(constructor, kind):
             if isinstance(options[key], Iterable) and not isinstance(options[key], str | list):
                 options[key] = tuple(options[key])
         result = constructor(owner, *given, **options)
@@ -68,6 +66,13 @@ def recorded(constructor: Constructor) -> Constructor:
         return result
 
     return cast(Constructor, build)
+
+
+@cache
+def _lists_of_text(constructor: Callable[..., Any], kind: Any) -> set[str]:
+    """The arguments that take any iterable of strings, even one that can be read only once."""
+    declared = inspect.get_annotations(kind._prepare) | inspect.get_annotations(constructor)
+    return {name for name, annotation in declared.items() if "Iterable[str]" in str(annotation)}
 
 
 def _recipe(name: str, arguments: dict[str, Any], model: Any) -> Recipe:

@@ -7,6 +7,7 @@ from the classes' fields, so that renaming a field cannot change the files.
 import copy
 import os
 import platform
+from collections.abc import Mapping
 from functools import cached_property
 from importlib import metadata
 from typing import Any
@@ -18,13 +19,15 @@ from jaxsur.results.storage.recipe import Recipe
 from jaxsur.results.summaries.parameters import Block, _Correlations
 from jaxsur.runtime.sample import Sample
 from jaxsur.spec.design import Design
-from jaxsur.spec.structure import Structure
 
 _LIBRARIES = ("jax", "numpy", "scipy", "pandas", "formulaic", "numpyro")
 
 
 class Saving(Draws):
     """A fit as one netCDF file."""
+
+    # The model's attributes that stay valid when a saved prior's function is not given again.
+    _prior_free: tuple[str, ...] = ("_design", "_data", "_noise", "_restrictions")
 
     @property
     def model(self) -> Any:
@@ -86,7 +89,7 @@ class Saving(Draws):
 
     def _saved_document(self) -> dict[str, Any]:
         model: Any = self._model
-        recipe, structure = self._recipe, getattr(model, "_structure", None)
+        recipe = self._recipe
         columns = {name: getattr(v, "array", v) for name, v in (recipe.columns or {}).items()}
         return {
             "versions": self._versions,
@@ -94,7 +97,7 @@ class Saving(Draws):
             "arguments": recipe.plain_arguments(),
             "data": None if recipe.columns is None else {"columns": columns, "index": recipe.rows},
             "design": _design(self._design),
-            "structure": None if structure is None else _structure(structure),
+            "structure": None,
             "printed": {
                 "model": repr(model),
                 "prior": self._prior,
@@ -108,7 +111,22 @@ class Saving(Draws):
             "moment_orders": self._orders,
             "sample": _sample(self._sample),
             "resampled": None if self._equal_weights else self._positions,
+            **self._family_document(),
         }
+
+    def _family_document(self) -> dict[str, Any]:
+        """The keys that a family adds to the document: what its model derives from formulas."""
+        return {}
+
+    @staticmethod
+    def _restored_attributes(document: Mapping[str, Any], design: Design) -> dict[str, Any]:
+        """The model's attributes from those keys, for when its formulas cannot be run."""
+        return {}
+
+    @staticmethod
+    def _rebuilt_arrays(document: Mapping[str, Any], model: Any) -> dict[str, tuple[Any, Any]]:
+        """By name, what those keys hold and what a rebuilt model has. The two must agree."""
+        return {}
 
 
 def _design(design: Design) -> dict[str, Any]:
@@ -135,21 +153,6 @@ def _design(design: Design) -> dict[str, Any]:
         "imputable": design.imputable,
         "kept": design.kept,
         "dropped": design.dropped,
-    }
-
-
-def _structure(structure: Structure) -> dict[str, Any]:
-    return {
-        "endogenous": list(structure.endogenous),
-        "predetermined": list(structure.predetermined),
-        "identities": list(structure.identities),
-        "values": structure.values,
-        "fixed": structure.fixed,
-        "variables": structure.variables,
-        "equations": structure.equations,
-        "primary": list(structure.primary),
-        "completed": list(structure.completed),
-        "lags": {name: list(origin) for name, origin in structure.lags.items()},
     }
 
 

@@ -11,7 +11,7 @@ from jaxsur.spec.files._options import Options
 from jaxsur.spec.files._source import load
 from jaxsur.spec.table import Table, first_unread
 
-__all__ = ["read_table"]
+__all__ = ["Options", "load", "read_table"]
 
 
 def read_table(
@@ -45,6 +45,10 @@ def read_table(
         na: Further spellings of a missing value, such as "-" or -999.
         text: Columns to keep as written, such as codes with leading zeros.
         value_labels: Whether a Stata variable whose values all have labels becomes a factor.
+
+    >>> data.to_csv("kmenta.csv", sep=";", decimal=",", index=False)
+    >>> jaxsur.read_table("kmenta.csv")["price"].head(2).to_dict()
+    {2: 100.323, 3: 104.264}
     """
     options = Options(
         encoding,

@@ -21,11 +21,11 @@ from oracles import simulate
 import jaxsur
 from jaxsur import SUR, TVP, SparseSUR, SpecificationError
 from jaxsur.cli._output import FORMATS
-from jaxsur.results.export import sections
 from jaxsur.results.export.exports import table_text
+from jaxsur.results.export.report import ReportTable
 from jaxsur.results.families.selection import SparseFit
 from jaxsur.results.many import Fits, Member
-from jaxsur.results.plots import _estimates
+from jaxsur.results.plots import estimates
 from jaxsur.runtime.sample import Sample
 
 FIRST, SECOND = "=<script>$5% & \\x$", "*Zürich_Ω² 中"
@@ -293,9 +293,9 @@ def test_a_failed_part_is_named_and_the_rest_is_kept(fit, monkeypatch):
     def fail(*_):
         raise RuntimeError("no <forest>")
 
-    monkeypatch.setattr(_estimates, "forest", fail)
-    broken, usual = sections.Planned("Extra", "", "", fail), sections.planned
-    monkeypatch.setattr(sections, "planned", lambda fit: [broken, *usual(fit)])
+    monkeypatch.setattr(estimates, "forest", fail)
+    broken = ReportTable("Extra", "", "", fail)
+    monkeypatch.setattr(jaxsur.Fit, "_family_tables", lambda self: [broken])
     html = fit.report()
     for part in ("plot 'Coefficients'", "table 'Extra'"):
         assert f"{part} could not be made: no <forest>" in top(html)

@@ -301,7 +301,7 @@ def test_refusals_name_the_remedy(fit, chained):
             call()
 
 
-def test_subsets_and_doubts_are_stated():
+def test_subsets_and_warnings_are_stated():
     model = SUR.from_arrays(*simulate(0, n=450, sizes=(25, 25)))
     fit = made_up(model, cautions=["Doubtful."])
     figure = fit.plot_forest()
@@ -372,7 +372,7 @@ def test_real_fits_report_without_compiling(name, own, monkeypatch):
     build, options = SAMPLERS[name]
     fit = build().fit(4000, seed=0, **options)
     monkeypatch.setattr(machine, "_compile", lambda *_: pytest.fail("A program was run."))
-    figures = {title: figure for title, _, figure in fit._report_figures()}
+    figures = {title: draw() for title, _, draw in fit._report_figures()}
     assert own in figures
     for figure in (*figures.values(), fit.plot()):
         figure.draw_without_rendering()

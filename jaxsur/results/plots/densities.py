@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from jaxsur.errors import SpecificationError
-from jaxsur.results.plots import _canvas as canvas
-from jaxsur.results.plots._canvas import BLUE, GREY, RED, SMALL, Sheet
-from jaxsur.results.plots._estimates import coefficients, remarks
-from jaxsur.results.plots._priors import PriorCurves, smooth
+from jaxsur.results.plots import canvas
+from jaxsur.results.plots.canvas import BLUE, GREY, RED, SMALL, Sheet
+from jaxsur.results.plots.estimates import coefficients, remarks
+from jaxsur.results.plots.priors import smooth
 
 _FEWEST = 50  # draws of a coefficient that is seldom included, for a curve
 
@@ -22,13 +22,14 @@ def densities(
     limit: int = canvas.PANELS,
 ) -> None:
     names = sheet.parameters(fit, parameters, coefficients(fit, sheet, limit), limit)
-    curves = PriorCurves(fit, simulate) if prior else None
+    inclusion = fit._inclusion
+    curves = fit._prior_curves(fit, simulate) if prior else None
     # Equations of one length get a row each.
     sizes = {len(terms) for terms in fit._design.terms}
     panels = sheet.grid("Posterior densities", len(names), 4 if sizes == {4} else 3, 1.6)
     missing: dict[str, list[str]] = {}
     for axes, name in zip(panels, names, strict=True):
-        grid = _posterior(fit, axes, name)
+        grid = _posterior(fit, axes, name, inclusion.get(name, 1))
         axes.set_yticks([])
         axes.spines["left"].set_visible(False)
         axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
@@ -53,15 +54,14 @@ def densities(
             "A black stem is the probability of exactly zero, the panel's height being one; the "
             "area under the curve is the rest."
         )
-    if "prior" in drawn and fit._selects:
+    if "prior" in drawn and inclusion:
         notes.append("The prior's own probability of zero is not drawn.")
     sheet.notes[:0] = notes + ([] if "mass" in drawn else remarks(fit, names))
 
 
-def _posterior(fit: Any, axes: Any, name: str) -> np.ndarray | None:
-    """Draw one marginal, and return its grid if it has a density."""
+def _posterior(fit: Any, axes: Any, name: str, share: float) -> np.ndarray | None:
+    """Draw a marginal that is nonzero with probability `share`; return its density's grid."""
     draws = fit._parameters[name]
-    share = float(fit.inclusion().get(name, 1)) if hasattr(fit, "inclusion") else 1.0
     canvas.name_panel(axes, name)
     if share < 1:
         draws = draws[draws != 0]

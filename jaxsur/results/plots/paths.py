@@ -1,4 +1,4 @@
-"""Bands along rows or periods: predictive checks, forecasts and drifting states."""
+"""Bands along rows or periods: predictive checks and forecasts."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -6,17 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsur.errors import SpecificationError
 from jaxsur.noise._base import Serial
-from jaxsur.results.plots import _canvas as canvas
-from jaxsur.results.plots._canvas import GREY, LEVELS, PANELS, RED, Sheet
+from jaxsur.results.plots import canvas
+from jaxsur.results.plots.canvas import GREY, LEVELS, RED, Sheet
 from jaxsur.results.prediction.row_draws import Stream
 from jaxsur.results.summaries.statistics import _quantiles
 from jaxsur.spec.arguments import whole
 from jaxsur.spec.new_data import fitted_responses
 
 _ROWS, _REPLICATES = 200, 4000  # of a predictive check
-_EQUATIONS = 8  # shown unasked
+_EQUATIONS = 8  # shown by default
 _HISTORY = 40  # periods, unless the forecast is long
 _STREAM = 27  # apart from whatever else the seed drives
 
@@ -30,7 +29,7 @@ def _bands(stream: Stream, columns: list[int]) -> np.ndarray:
     return np.concatenate(parts, axis=2)
 
 
-def _times(index: pd.Index) -> np.ndarray | None:
+def axis_values(index: pd.Index) -> np.ndarray | None:
     """The labels as places on an axis, if they are numbers or dates in rising order."""
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
@@ -41,7 +40,8 @@ def _times(index: pd.Index) -> np.ndarray | None:
     return np.asarray(index) if index.is_monotonic_increasing and index.is_unique else None
 
 
-def _along(axes: Any, at: np.ndarray) -> None:
+def whole_ticks(axes: Any, at: np.ndarray) -> None:
+    """No tick between whole periods."""
     if at.dtype.kind in "iu":
         axes.locator_params(axis="x", integer=True, nbins=5)
 
@@ -63,13 +63,13 @@ def predictive_check(fit: Any, sheet: Sheet, equations: Any = None) -> None:
     def blocks(chosen: Any) -> Iterator[np.ndarray]:
         rng = np.random.default_rng([_STREAM, int(fit.seed)])
         return fit._blocks_of(  # type: ignore[no-any-return]
-            lambda law, some: law.complete(unknown[part][some], rng), chosen, rows
+            lambda distribution, some: distribution.complete(unknown[part][some], rng), chosen, rows
         )
 
     log_weights = fit._sample.log_weights[fit._supported.positions]
     bands = _bands(fit._redrawn(blocks, log_weights, _REPLICATES, int(fit.seed)), columns)
     dated = design.index.name is not None or design.index.dtype.kind not in "iu"
-    times = _times(rows.index) if dated or serial or hasattr(fit, "states") else None
+    times = axis_values(rows.index) if dated or serial or fit._rows_are_periods else None
     panels = sheet.grid("Predictive check", len(columns), 2, 2.0)
     for axes, j, band in zip(panels, columns, bands, strict=True):
         seen = np.flatnonzero(~np.isnan(y[:, j]))
@@ -82,7 +82,7 @@ def predictive_check(fit: Any, sheet: Sheet, equations: Any = None) -> None:
         size = 6 if len(seen) < 60 else 3
         axes.plot(at[inside], observed[inside], ".", color="black", ms=size, gid="inside")
         axes.plot(at[~inside], observed[~inside], "x", color=RED, ms=5, gid="outside")
-        _along(axes, at)
+        whole_ticks(axes, at)
         canvas.name_panel(axes, design.labels[j], f"{inside.sum()} of {len(seen)} in the 95% band")
     notes = ["Points are the data; bands hold 50% and 95% of what the fitted model would generate."]
     if times is None:
@@ -105,7 +105,7 @@ def forecast(
     count = max(_HISTORY, 3 * steps) if history is None else whole("history", history, 0)
     recent = slice(max(len(design.y) - count, 0), None)
     past = fitted_responses(design)[recent]
-    at, last = _times(design.index.append(ahead.index)), len(design.y) - 1
+    at, last = axis_values(design.index.append(ahead.index)), len(design.y) - 1
     sheet.notes.insert(0, f"The data, then the forecast. {canvas.BANDS}")
     if at is None:
         at = np.arange(-last, steps + 1)
@@ -116,30 +116,5 @@ def forecast(
         canvas.fan(axes, at[last + 1 :], band)
         if len(past):
             axes.plot(at[last : last + 2], [past[-1, j], band[2, 0]], ":", color=GREY, lw=1)
-        _along(axes, at)
+        whole_ticks(axes, at)
         canvas.name_panel(axes, design.labels[j])
-
-
-def states(fit: Any, sheet: Sheet, chosen: Any = None, limit: int = PANELS) -> None:
-    if not hasattr(fit, "states"):
-        raise SpecificationError(
-            "Only a TVP fit has states that drift. Use plot_forest for constant coefficients."
-        )
-    known, kept = list(fit._model._state_names), fit._weighting[0]
-    drifting = [
-        name for name, moves in zip(known, fit._model._shape.drifting, strict=True) if moves
-    ]
-    names = sheet.choose("states", chosen, known, drifting or known, limit)
-    sheet.notes.insert(0, f"{canvas.BANDS} Every period's estimate uses all the data.")
-    if chosen is None and 0 < len(drifting) < len(known):
-        sheet.notes.append("Constant states are left out.")
-    times = _times(fit._times)
-    at = np.arange(1, len(fit._times) + 1) if times is None else times
-    panels = sheet.grid("Paths of the states", len(names), 2 if len(names) <= 10 else 3, 1.7)
-    for axes, name in zip(panels, names, strict=True):
-        draws = fit._sample.values["states"][..., known.index(name)]
-        draws = np.ascontiguousarray((draws if kept is None else draws[kept]).T)
-        canvas.fan(axes, at, _quantiles(draws, fit._layout, LEVELS))
-        canvas.zero_line(axes, "y")
-        _along(axes, at)
-        canvas.name_panel(axes, name)

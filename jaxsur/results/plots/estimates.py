@@ -1,4 +1,4 @@
-"""Intervals of parameters, the errors' correlations, and probabilities of inclusion."""
+"""Credible intervals of parameters, and the errors' correlations."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,13 +7,13 @@ import numpy as np
 
 from jaxsur.errors import SpecificationError
 from jaxsur.results.draws import Draws
-from jaxsur.results.plots import _canvas as canvas
-from jaxsur.results.plots._canvas import BLUE, GREY, LEVELS, ROWS, SMALL, Sheet
+from jaxsur.results.plots import canvas
+from jaxsur.results.plots.canvas import LEVELS, ROWS, SMALL, Sheet
 
-_SCALES = 12  # the most that the intervals of one panel differ in their reach from zero
+_SCALES = 12  # the largest ratio of magnitudes within one panel
 _TERMS = 6  # the most that get a panel each
 _EQUATIONS = 40  # in a map of correlations
-_BY_INCLUSION = "those most often included"
+BY_INCLUSION = "those most often included"
 _AS_BARS = 3  # equations too few for a map
 _WITH_INTERVALS, _WITH_NUMBERS = 7, 13  # equations whose cells have room for them
 
@@ -27,10 +27,10 @@ def quantiles_of(fit: Draws, names: Sequence[str]) -> np.ndarray:
 
 def coefficients(fit: Any, sheet: Sheet, limit: int) -> list[str]:
     """In the order in which a plot that cannot show all should take them."""
-    names = list(fit.coefficient_names)
-    if hasattr(fit, "inclusion") and len(names) > limit:
-        sheet.order = _BY_INCLUSION
-        return list(fit.inclusion().sort_values(ascending=False, kind="stable").index)
+    names, inclusion = list(fit.coefficient_names), fit._inclusion
+    if inclusion and len(names) > limit:
+        sheet.order = BY_INCLUSION
+        names.sort(key=lambda name: -inclusion.get(name, 1))
     return names
 
 
@@ -45,14 +45,10 @@ def forest(fit: Draws, sheet: Sheet, parameters: Any = None, limit: int = ROWS) 
     sheet.notes += remarks(fit, names)
 
 
-def remarks(fit: Draws, names: Sequence[str]) -> list[str]:
-    """What the coefficients of this kind of model mean."""
-    if set(names) & set(fit.coefficient_names):
-        if hasattr(fit, "states"):
-            return ["Coefficients are those of the last period."]
-        if hasattr(fit, "inclusion"):
-            return ["A coefficient is zero in the models that leave it out."]
-    return []
+def remarks(fit: Any, names: Sequence[str]) -> list[str]:
+    """The family's note on its coefficients, if any of them is shown."""
+    shown = set(names) & set(fit.coefficient_names)
+    return [fit._coefficients_note] if shown and fit._coefficients_note else []
 
 
 def stack(
@@ -86,14 +82,14 @@ def _by_term(fit: Draws, names: Sequence[str]) -> list[list[str]]:
 
 
 def _by_scale(quantiles: Mapping[str, np.ndarray]) -> list[list[str]]:
-    """Groups of like size, so that an intercept does not squash the slopes to dots."""
-    reach = {name: np.abs(values).max() for name, values in quantiles.items()}
+    """Groups of similar magnitude, so that an intercept does not shrink the slopes to dots."""
+    sizes = {name: np.abs(values).max() for name, values in quantiles.items()}
     places, place, top = {}, -1, np.inf
-    for name in sorted(reach, key=lambda name: -reach[name]):
-        if place < 0 or 0 < reach[name] < top / _SCALES:
-            place, top = place + 1, reach[name]
+    for name in sorted(sizes, key=lambda name: -sizes[name]):
+        if place < 0 or 0 < sizes[name] < top / _SCALES:
+            place, top = place + 1, sizes[name]
         places[name] = place
-    return [[name for name in reach if places[name] == i] for i in range(place + 1)]
+    return [[name for name in sizes if places[name] == i] for i in range(place + 1)]
 
 
 def correlated(fit: Draws) -> bool:
@@ -154,31 +150,3 @@ def correlations(fit: Draws, sheet: Sheet) -> None:
             f"Showing the first {m} of {len(fit._design.labels):,} equations; plot_forest takes "
             "the name of any correlation."
         )
-
-
-def inclusion(fit: Any, sheet: Sheet, parameters: Any = None, limit: int = ROWS) -> None:
-    if not hasattr(fit, "inclusion"):
-        raise SpecificationError(
-            "Only a SparseSUR fit has probabilities of inclusion. Use plot_forest for this one."
-        )
-    shares = fit.inclusion()
-    ranked = shares[fit._groups >= 0].sort_values(ascending=False, kind="stable").index
-    sheet.order = _BY_INCLUSION
-    names = sheet.choose("parameters", parameters, list(shares.index), list(ranked), limit)
-    if not names:
-        raise SpecificationError("Every term is in `always`, so none is selected. Use plot_forest.")
-    sheet.start("Probabilities of inclusion", 0.9 + 0.22 * len(names))
-    axes = sheet.panel(sheet.figure.add_gridspec()[0])
-    values = shares[names].to_numpy()
-    bars = axes.barh(range(len(names)), values, 0.7, color=np.where(values >= 0.5, BLUE, "#9CC6E0"))
-    axes.bar_label(bars, fmt="%.2f", padding=3, fontsize=SMALL)
-    prior = fit._model._explicit
-    share = prior.a / (prior.a + prior.b)
-    axes.axvline(share, color=GREY, linestyle="--", linewidth=1, zorder=0.5, gid="prior")
-    axes.set(xlim=(0, 1.09), xticks=[0, 0.25, 0.5, 0.75, 1])
-    canvas.name_rows(axes, names)
-    sheet.notes.insert(
-        0,
-        f"Dark bars reach a half. The dashed line is the prior probability, {share:.2g}."
-        + " Terms that are always in are left out." * (parameters is None),
-    )

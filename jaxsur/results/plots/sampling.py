@@ -6,15 +6,16 @@ import numpy as np
 
 from jaxsur.errors import SpecificationError
 from jaxsur.results.draws import Draws
-from jaxsur.results.plots import _canvas as canvas
-from jaxsur.results.plots._canvas import BLUE, CHAINS, GREY, SMALL, Sheet
+from jaxsur.results.plots import canvas
+from jaxsur.results.plots.canvas import BLUE, CHAINS, GREY, SMALL, Sheet
 from jaxsur.results.summaries import statistics
 from jaxsur.runtime.health import PARETO_K_LIMIT
+from jaxsur.runtime.weights import normalised
 
 _POINTS = 1000  # of a line
 _LAGS = 20, 200  # the fewest and the most
 _SMALLEST = -3  # the power of ten of the smallest relative weight with a bar of its own
-_WORST = 6  # parameters shown unasked
+_WORST = 6  # parameters shown by default
 
 
 def weights(fit: Draws, sheet: Sheet) -> None:
@@ -23,9 +24,9 @@ def weights(fit: Draws, sheet: Sheet) -> None:
             "These draws come from Markov chains, so they have no weights. Use plot_trace or "
             "plot_autocorrelation."
         )
-    relative = np.exp(fit.log_weights)
-    relative /= relative.mean()
-    n, positive = len(relative), relative[relative > 0]
+    n = len(fit.log_weights)
+    relative = n * normalised(fit.log_weights)
+    positive = relative[relative > 0]
     left, right = sheet.grid("Importance weights", 2)
     powers = np.log10(positive).clip(_SMALLEST)
     ends = min(powers.min(), -0.31), max(powers.max(), 0.31)
@@ -50,7 +51,7 @@ def weights(fit: Draws, sheet: Sheet) -> None:
     right.set_ylabel("share of weight", size=SMALL)
 
     ess, k, _ = fit._sample.health
-    tail = f"; Pareto k {k:.2f} (doubtful above {PARETO_K_LIMIT})" if np.isfinite(k) else ""
+    tail = f"; Pareto k {k:.2f} (unreliable above {PARETO_K_LIMIT})" if np.isfinite(k) else ""
     sheet.notes.append(
         f"Effective sample size {ess:,.0f} of {n:,}{tail}. Ticks mark the ten largest weights; "
         "equal weights follow the dashed line."
@@ -118,10 +119,10 @@ def autocorrelation(fit: Draws, sheet: Sheet, parameters: Any = None, limit: int
 
 
 def _autocorrelations(chains: np.ndarray) -> np.ndarray:
-    """About the mean of all chains, so that chains that stay apart never seem to forget."""
+    """About the mean of all chains, so that chains that stay apart show as autocorrelated."""
     length = chains.shape[1]
-    if (spread := np.ptp(chains)) == 0:
+    if (extent := np.ptp(chains)) == 0:
         return np.full(length, np.nan)
-    power = np.abs(np.fft.rfft((chains - chains.mean()) / spread, 2 * length)) ** 2
+    power = np.abs(np.fft.rfft((chains - chains.mean()) / extent, 2 * length)) ** 2
     sums = np.fft.irfft(power.sum(axis=0))[:length]
     return np.asarray(sums / sums[0])

@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +14,9 @@ from jaxsur.spec.arguments import choice
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+Names = str | Iterable[str] | None
+ReportFigure = tuple[str, str, Callable[[], "Figure"]]  # a title, a caption and what draws it
+
 # Okabe and Ito's colours, which the colour-blind can tell apart.
 BLUE, RED, GREY = "#0072B2", "#D55E00", "#777777"
 CHAINS = (BLUE, "#E69F00", "#009E73", "#CC79A7")
@@ -21,19 +24,19 @@ LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 BANDS = "Medians with 50% and 95% intervals."
 WIDTH = 8.0  # inches
 SMALL = 8.5  # points
-PANELS, ROWS = 15, 40  # shown unasked
-_ON_REQUEST = 10  # times as many
-_LETTERS = 14.5  # of a note, in an inch
+PANELS, ROWS = 15, 40  # shown by default
+_ON_REQUEST = 10  # times as many may be named
+_LETTERS_PER_INCH = 14.5  # of a note
 
 
 class Sheet:
     """A figure, or a part of one, and the notes that go under it."""
 
     def __init__(self, part: Any = None) -> None:
-        from jaxsur.results.plots import _figure
+        from jaxsur.results.plots.figure import Figure
 
         self._whole = part is None
-        self.figure: Any = _figure.Figure(layout="constrained") if part is None else part
+        self.figure: Any = Figure(layout="constrained") if part is None else part
         self.notes: list[str] = []
         self.order = "in the model's order"  # how a subset was chosen
 
@@ -82,14 +85,14 @@ class Sheet:
 
     def write_notes(self) -> None:
         width = self.figure.bbox.width / self.figure.dpi
-        lines = textwrap.wrap(" ".join(self.notes), int(width * _LETTERS))
+        lines = textwrap.wrap(" ".join(self.notes), int(width * _LETTERS_PER_INCH))
         if lines:
             self.figure.supxlabel("\n".join(lines), fontsize=SMALL, color=GREY)
             if self._whole:
                 self.figure.set_figheight(self.figure.get_figheight() + 0.15 * len(lines))
 
     def finish(self, fit: Draws) -> "Figure":
-        from jaxsur.results.plots._figure import make_literal
+        from jaxsur.results.plots.figure import make_literal
 
         if fit.warnings:
             self.notes.append("This fit has warnings: read them before relying on the plot.")

@@ -1,0 +1,183 @@
+"""The plots and tables of a fit of simultaneous equations."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsur.errors import SpecificationError
+from jaxsur.results.export.report import ReportTable
+from jaxsur.results.families.effects import Effects, Stability
+from jaxsur.results.families.instruments import Instruments
+from jaxsur.results.fit import Fit
+from jaxsur.results.plots import NO_MULTIPLIERS, canvas
+from jaxsur.results.plots.canvas import LEVELS, SMALL, Names, ReportFigure, Sheet
+from jaxsur.results.plots.estimates import stack
+from jaxsur.results.summaries import statistics
+from jaxsur.spec import lags
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_CAUSES, _EFFECTS = 4, 8  # shown by default
+_WEAK_F = 10  # Staiger and Stock's (1997) rule of thumb
+
+
+class StructuralViews(Instruments, Fit):
+    """The base of `StructuralFit` that declares what its plots and its report show."""
+
+    def plot_multipliers(
+        self,
+        kind: str | None = None,
+        *,
+        causes: Names = None,
+        effects: Names = None,
+        steps: int | None = None,
+        cumulative: bool = False,
+    ) -> "Figure":
+        """As `multipliers`; by default "interim" if there are lags, else "impact"."""
+        if not self._has_exogenous:
+            raise SpecificationError(NO_MULTIPLIERS)
+        if kind is None:
+            kind = "interim" if self._has_lags or steps is not None or cumulative else "impact"
+        result = self.multipliers(kind, steps=steps, cumulative=cumulative)
+        return self._plot(_draw_multipliers, result, kind, causes, effects, cumulative)
+
+    @property
+    def _has_exogenous(self) -> bool:
+        return bool(set(self._structure.predetermined) - {"Intercept", *self._structure.lags})
+
+    @property
+    def _has_lags(self) -> bool:
+        names = self._structure.predetermined
+        distributed = any((lag := lags.lag_of(name)) and lag[0] in names for name in names)
+        return distributed or bool(lags.system_lags(self._structure))
+
+    def _family_figures(self) -> Iterator[ReportFigure]:
+        if self._has_exogenous:
+            yield (
+                "Impact multipliers",
+                "Each bar is the effect, within the period and after all feedback, of one more "
+                "unit of an exogenous variable.",
+                partial(self.plot_multipliers, "impact"),
+            )
+        if self._has_exogenous and self._has_lags:
+            yield (
+                "Dynamic multipliers",
+                "Each line follows the effect of a change in one period through later ones.",
+                partial(self.plot_multipliers, "interim"),
+            )
+
+    def _family_tables(self) -> Iterator[ReportTable]:
+        yield ReportTable(
+            "Identification",
+            "An equation is over-identified if it excludes more variables than it needs to.",
+            "print(model)",
+            lambda: _identification(self._model, self._design.labels),
+        )
+        if next(self._instrumented(), None) is not None:
+            yield ReportTable(
+                "Strength of the instruments",
+                "How far the excluded variables move each endogenous regressor. A first-stage F, "
+                f"or with several regressors a Cragg-Donald F, below about {_WEAK_F} is weak.",
+                "fit.instrument_strength()",
+                lambda: self.instrument_strength()[
+                    ["instruments", "partial_r2", "first_stage_f", "cragg_donald"]
+                ],
+                _weak_instruments,
+            )
+        yield ReportTable(
+            "Impact multipliers",
+            "The effect of one more unit of each exogenous variable, within the same period.",
+            "fit.multipliers().summary()",
+            lambda: _effects(self.multipliers()),
+        )
+        if lags.system_lags(self._structure):
+            yield ReportTable(
+                "Stability",
+                "In a stable system the effect of a shock dies out.",
+                "fit.stability()",
+                lambda: _stability(self.stability()),
+            )
+            yield ReportTable(
+                "Long-run multipliers",
+                "The final effect of a lasting unit change, given that the system is stable. "
+                "These need not have a mean, so only quantiles are shown.",
+                'fit.multipliers("long-run").summary()',
+                lambda: _effects(self.multipliers("long-run"), True).filter(regex="^q|^ess"),
+            )
+
+
+def _draw_multipliers(
+    fit: Fit, sheet: Sheet, result: Effects, kind: str, causes: Any, effects: Any, cumulative: bool
+) -> None:
+    sources, targets = list(result.axes["cause"]), list(result.axes["effect"])
+    slopes = [name for name in sources if name != "Intercept"]
+    causes = sheet.choose("causes", causes, sources, slopes, _CAUSES)
+    effects = sheet.choose("effects", effects, targets, targets, _EFFECTS)
+    layout = statistics.Layout(statistics.normalise(result.log_weights)[1])
+
+    def quantiles(cause: str, effect: str) -> np.ndarray:
+        draws = result.weighted_draws[..., sources.index(cause), targets.index(effect)]
+        return statistics._quantiles(draws.reshape(len(draws), -1).T.copy(), layout, LEVELS)
+
+    sheet.notes += result.notes
+    if kind != "interim":
+        groups = [
+            {effect: quantiles(cause, effect)[:, 0] for effect in effects} for cause in causes
+        ]
+        heads = [f"Effect of one more unit of {cause}" for cause in causes]
+        stack(sheet, f"{kind.capitalize()} multipliers", groups, heads)
+        return
+    title = "Cumulative multipliers" if cumulative else "Dynamic multipliers"
+    sheet.start(title, max(1.1 * len(effects) + 0.4, 2.8), max(canvas.WIDTH, 2 * len(causes)))
+    cells = sheet.figure.add_gridspec(len(effects), len(causes))
+    for i, j in np.ndindex(len(effects), len(causes)):
+        axes = sheet.panel(cells[i, j])
+        canvas.fan(axes, np.array(result.axes["step"]), quantiles(causes[j], effects[i]))
+        canvas.zero_line(axes, "y")
+        axes.locator_params(axis="x", integer=True, nbins=5)
+        axes.tick_params(labelbottom=i == len(effects) - 1)
+        if i == 0:
+            canvas.name_panel(axes, causes[j])
+        if j == 0:
+            axes.set_ylabel(canvas.fold(effects[i], 15), size=SMALL + 0.5)
+    sheet.figure.align_ylabels()
+    change = "that lasts" if cumulative else "in one period"
+    sheet.notes.insert(
+        0,
+        f"The effect on each row's variable of one more unit of each column's, for a change "
+        f"{change}, by the periods since; 0 is the impact. {canvas.BANDS}",
+    )
+
+
+def _stability(stability: Stability) -> pd.DataFrame:
+    rows = {
+        "the system is stable": (float(stability.probability), stability.probability.mcse),
+        "its dominant root oscillates": tuple(stability.root.loc["oscillates", ["mean", "mcse"]]),
+    }
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["probability", "mcse"])
+
+
+def _effects(effects: Effects, moments: bool = False) -> pd.DataFrame:
+    table = effects.summary(moments=moments)
+    slopes = table.index.get_level_values("cause") != "Intercept"
+    return table[slopes] if slopes.any() else table
+
+
+def _identification(model: Any, labels: tuple[str, ...]) -> pd.DataFrame:
+    # The printed model ends with a line for each equation, which keeps one wording for both.
+    statuses = [line.rpartition(": ")[2] for line in repr(model).split("\n")[-len(labels) :]]
+    return pd.DataFrame({"status": statuses}, pd.Index(labels, name="equation"))
+
+
+def _weak_instruments(strength: pd.DataFrame) -> list[str]:
+    least = strength["cragg_donald"].groupby(level="equation", sort=False).min()
+    weak = ", ".join(f"{label} (F = {f:.1f})" for label, f in least[least < _WEAK_F].items())
+    text = (
+        f"The instruments are weak in {weak}, by the rule of thumb of F below {_WEAK_F}. Those "
+        "estimates may depend on the prior: try another, and prefer intervals to means."
+    )
+    return [text] if weak else []
