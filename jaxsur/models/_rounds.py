@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from jaxsur.errors import SpecificationError
+from jaxsur.results.checks import Check
 from jaxsur.results.draws import Draws
 from jaxsur.results.summaries.streaming import RunningSums
 from jaxsur.runtime.driver import Run
@@ -19,7 +20,7 @@ from jaxsur.spec.arguments import real, whole
 _FIRST_ROUND = 10_000  # enough for `auto` to judge the weights, and to place the histograms
 _ROUND_VALUES = 2**20  # larger rounds leave the allocator holding several times as much
 _MOST_GROWTH = 8  # an ESS estimated from few draws is rough
-_DEFAULT_PATIENCE = 200  # draws for each effective one
+_MOST_INEFFICIENCY = 200  # draws for each effective one, unless max_draws says otherwise
 
 Result = TypeVar("Result", bound=Draws)
 
@@ -56,13 +57,13 @@ def checked_goal(
         return Goal(keep, None, run.draws, run.draws, unit) if streamed else None
     ess = real("target_ess", target_ess, above=0)
     if max_draws is None:
-        most = max(run.draws, math.ceil(_DEFAULT_PATIENCE * ess))
+        most = max(run.draws, math.ceil(_MOST_INEFFICIENCY * ess))
     else:
         most = whole("max_draws", max_draws, unit)
     return Goal(keep, ess, min(_rounded_up(run.draws, unit), most), most, unit)
 
 
-class _Kept:
+class _KeptDraws:
     """The first `keep` independent draws, or `keep` draws of chains thinned evenly, or all."""
 
     def __init__(self, keep: int | None, chains: int | None) -> None:
@@ -117,7 +118,7 @@ def in_rounds(
     sample: Sample, finish: Callable[[Sample], Result], goal: Goal, progress: bool | None
 ) -> Result:
     """Continue from a first round to the goal."""
-    kept, sums = _Kept(goal.keep, sample.chains), None
+    kept, sums = _KeptDraws(goal.keep, sample.chains), None
     first = finish(sample)
     if goal.keep is not None:
         sums = RunningSums(first._blocks, sample, first._orders, goal.most)
@@ -133,21 +134,22 @@ def in_rounds(
             done += len(sample.log_weights)
             bar.show(done, wanted)
             if done == wanted:
-                whole = kept.sample(sample.statistics)
-                if sums is not None and len(whole.log_weights) < done:
-                    whole = replace(whole, totals=sums.totals())
-                fit = finish(whole)
+                joined = kept.sample(sample.statistics)
+                if sums is not None and len(joined.log_weights) < done:
+                    joined = replace(joined, totals=sums.totals())
+                fit = finish(joined)
                 if goal.ess is None or (ess := fit._moments["ess"].min()) >= goal.ess:
                     return fit
                 if done == goal.most:
-                    fit.warnings += (
+                    shortfall = (
                         f"The smallest ESS is {ess:,.0f} after {done:,} draws, short of the target "
-                        f"of {goal.ess:,.0f}. Raise max_draws, or use another method.",
+                        f"of {goal.ess:,.0f}. Raise max_draws, or use another method."
                     )
+                    fit._cautions = (*(fit._cautions or ()), Check("Target", shortfall))
                     return fit
                 growth = np.fmin(1.05 * goal.ess / ess, _MOST_GROWTH)
                 wanted = min(_rounded_up(done * growth, goal.unit), goal.most)
-                del fit, whole
+                del fit, joined
                 if goal.keep is None:
                     require_memory(wanted, 2 * size)
             more = sample.more

@@ -1,6 +1,6 @@
 """Draws of a model's parameters, and their summaries."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -10,6 +10,8 @@ import pandas as pd
 
 from jaxsur._version import __version__
 from jaxsur.errors import SamplingError, SamplingWarning, SpecificationError, _warn
+from jaxsur.results import checks
+from jaxsur.results.checks import Check
 from jaxsur.results.export import html, text
 from jaxsur.results.source import Source
 from jaxsur.results.summaries import arviz_adapter, statistics
@@ -17,7 +19,8 @@ from jaxsur.results.summaries.derived import named_draws
 from jaxsur.results.summaries.parameters import Block, Parameters, element_name, system_blocks
 from jaxsur.results.summaries.statistics import LEVELS, Layout, tabulate
 from jaxsur.runtime import weights
-from jaxsur.runtime.health import chain_problem, health_problem, weight_problem
+from jaxsur.runtime.health import weight_problem
+from jaxsur.runtime.precision import STATISTIC
 from jaxsur.runtime.sample import Sample
 from jaxsur.spec.design import Design
 
@@ -27,9 +30,11 @@ _RESAMPLING_STREAM = 1  # apart from whatever else the seed drives
 class Draws:
     """Draws of a model's parameters, and their summaries.
 
-    `method` and `seed` reproduce the draws, and `warnings` holds every doubt about them.
+    `method` and `seed` reproduce the draws, and `warnings` lists the checks that they fail.
     Summaries are computed when first asked for.
     """
+
+    _cautions: Sequence[Check] | None = None  # from the model and the sampler; None if loaded
 
     def __init__(
         self,
@@ -40,7 +45,7 @@ class Draws:
         reason: str,
         seed: int,
         prior: str,
-        cautions: Iterable[str] = (),
+        cautions: Iterable[str | Check] = (),
         blocks: Sequence[Block] | None = None,
         model: Any = None,
         quiet: bool = False,
@@ -51,33 +56,50 @@ class Draws:
         self._design, self._sample, self._reason, self._prior = design, sample, reason, prior
         self._blocks = system_blocks(design) if blocks is None else tuple(blocks)
         self._quantiles: dict[tuple[float, ...], pd.DataFrame] = {}
-
-        name, totals = partial(element_name, self._blocks), sample.totals
-        self._health = sample.health if sample.chains is None else None
+        self._cautions = [Check("Warning", c) if isinstance(c, str) else c for c in cautions]
         if sample.more is not None:  # which holds programs and arrays on devices
             self._sample = replace(sample, more=None)
-        if self._health is not None and self._health.ess == 0:
-            raise SamplingError(weight_problem(sample.log_weights, self._health))
+        if sample.chains is None and sample.health.ess == 0:
+            raise SamplingError(weight_problem(sample.log_weights, sample.health))
+        self._health = None if sample.chains else (sample.totals or sample).health
         self._check_finite(sample)
-        if self._health is None:
-            problem = chain_problem(sample, name)
-        elif totals is not None:
-            self._health = totals.health
-            problem = health_problem(totals.health, totals.draws, totals.positive)
-        else:
-            problem = weight_problem(sample.log_weights, self._health)
-        self.warnings: tuple[str, ...] = tuple(
-            filter(None, (problem, self._tail_problem(), *cautions))
-        )
         if not quiet:
             self._announce()
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """What each failed check found. A loaded fit has the warnings that it was saved with."""
+        return tuple(dict.fromkeys(check.finding for check in self._checked if check.warns))
+
+    def _checks(self) -> Iterator[Check]:
+        """The warnings and notes of a new fit. A family adds its own to `super()._checks()`."""
+        yield from checks.of_draws(self)
+        if problem := self._tail_problem():
+            yield Check("Moments", problem)
+        yield from self._cautions or ()
+
+    @cached_property
+    def _checked(self) -> tuple[Check, ...]:
+        # A loaded fit may lack part of its model, so only its draws are checked again.
+        return tuple(checks.of_draws(self) if self._cautions is None else self._checks())
 
     def _announce(self) -> None:
         for message in self.warnings:
             _warn(message, SamplingWarning)
 
     def _check_finite(self, sample: Sample) -> None:
-        _check_finite(sample, partial(element_name, self._blocks))
+        for key, value in sample.values.items():
+            # A finite sum clears the whole array in one pass, with no temporary.
+            if value.dtype.kind != "f" or np.isfinite(np.einsum(value, range(value.ndim), [])):
+                continue
+            weighted = sample.log_weights > -np.inf
+            for index in np.ndindex(value.shape[1:]):
+                if bad := np.count_nonzero(weighted & ~np.isfinite(value[:, *index])):
+                    raise SamplingError(
+                        f"{element_name(self._blocks, key, index)} is NaN or infinite in {bad:,} "
+                        f"of {len(value):,} draws. Rescale data of extreme size, or use a proper "
+                        "prior such as priors.Weak()."
+                    )
 
     @property
     def coefficient_names(self) -> tuple[str, ...]:
@@ -90,17 +112,17 @@ class Draws:
 
         Weighted draws are resampled, so some appear more than once.
         """
-        return {key: _read_only(value) for key, value in self._resampled.items()}
+        return {key: read_only(value) for key, value in self._resampled.items()}
 
     @property
     def weighted_draws(self) -> dict[str, np.ndarray]:
         """The sampler's own draws, read-only. They follow the posterior only with `log_weights`."""
-        return {key: _read_only(value) for key, value in self._sample.values.items()}
+        return {key: read_only(value) for key, value in self._sample.values.items()}
 
     @property
     def log_weights(self) -> np.ndarray:
         """The log weights of `weighted_draws`, of which the largest is zero; zeros for chains."""
-        return _read_only(self._sample.log_weights - self._sample.log_weights.max())
+        return read_only(self._sample.log_weights - self._sample.log_weights.max())
 
     def summary(self, levels: Iterable[float] = LEVELS, mode: bool = False) -> pd.DataFrame:
         """Mean, sd, Monte Carlo error, quantiles at `levels`, ESS and, for chains, R-hat.
@@ -211,7 +233,7 @@ class Draws:
             draws += " independent" if self._equal_weights else " independent, weighted"
         if self._sample.totals is not None:
             draws += f"; {len(self._sample.log_weights):,} kept"
-        if (error := self._sample.statistics.get("float32_error")) is not None:
+        if (error := self._sample.statistics.get(STATISTIC)) is not None:
             draws += f"; float32, with rounding errors of {error:.0e} sd"
         if self._health is not None and np.isfinite(self._health.pareto_k):
             _, k, variation = self._health
@@ -264,9 +286,12 @@ class Draws:
 
     @cached_property
     def _kept_moments(self) -> pd.DataFrame:
-        table = tabulate(statistics.moments, self._parameters, self._layout)
-        for name, order in self._orders.items():
-            draws, orders = self._parameters[name][None], np.array([order])
+        return self._moments_of(self._parameters)
+
+    def _moments_of(self, parameters: Parameters) -> pd.DataFrame:
+        table = tabulate(statistics.moments, parameters, self._layout)
+        for name in self._orders.keys() & table.index:
+            draws, orders = parameters[name][None], np.array([self._orders[name]])
             for column, value in statistics.existing_moments(draws, self._layout, orders).items():
                 table.loc[name, column] = value[0]
         return table
@@ -302,8 +327,6 @@ class Draws:
     def _quantile_table(
         self, values: Mapping[str, np.ndarray], levels: tuple[float, ...]
     ) -> pd.DataFrame:
-        if not levels:
-            return pd.DataFrame(index=pd.Index(list(values), name="parameter"))
         return tabulate(partial(statistics.quantiles, levels=levels), values, self._layout)
 
     @cached_property
@@ -335,19 +358,8 @@ def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def _read_only(array: np.ndarray) -> np.ndarray:
+def read_only(array: np.ndarray) -> np.ndarray:
     return np.lib.stride_tricks.as_strided(array, writeable=False)
 
 
-def _check_finite(sample: Sample, name: Callable[[str, tuple[int, ...]], str]) -> None:
-    for key, value in sample.values.items():
-        # A finite sum clears the whole array in one pass, with no temporary.
-        if value.dtype.kind != "f" or np.isfinite(np.einsum(value, range(value.ndim), [])):
-            continue
-        weighted = sample.log_weights > -np.inf
-        for index in np.ndindex(value.shape[1:]):
-            if bad := np.count_nonzero(weighted & ~np.isfinite(value[:, *index])):
-                raise SamplingError(
-                    f"{name(key, index)} is NaN or infinite in {bad:,} of {len(value):,} draws. "
-                    "Rescale data of extreme size, or use a proper prior such as priors.Weak()."
-                )
+_read_only = read_only  # former name

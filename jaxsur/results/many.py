@@ -11,16 +11,18 @@ import numpy as np
 import pandas as pd
 
 from jaxsur.errors import _suggest
+from jaxsur.results.checks import uneven
 from jaxsur.results.export import html
 from jaxsur.results.fit import Fit
-from jaxsur.results.summaries.parameters import Parameters, _UnknownParameterError
+from jaxsur.results.summaries.parameters import Parameters, UnknownNameError
 from jaxsur.results.summaries.stacked import Summarised, summarise
 from jaxsur.results.summaries.statistics import LEVELS, check_levels
 from jaxsur.runtime.sample import Sample
+from jaxsur.runtime.weights import effective_size
 
 
-class Member:
-    """What became of one model."""
+class Outcome:
+    """What became of one model: a fit or an error, and the warnings, which are its `notes`."""
 
     def __init__(self, name: Hashable, seed: int) -> None:
         self.name, self.seed = name, seed
@@ -45,6 +47,8 @@ class Member:
     def promise(self, sample: Sample, method: str, finish: Callable[[], Fit]) -> None:
         """Put off building a fit that has no warnings: that costs as much as its draws did."""
         self._promised, self.method = (sample, finish), method
+        if uneven(float(effective_size(sample.log_weights)), len(sample.log_weights)):
+            self.keep(finish())
 
     @property
     def fit(self) -> Fit | None:
@@ -67,21 +71,24 @@ class Member:
         )
 
 
+Member = Outcome  # former name
+
+
 class _ByName(Mapping[Hashable, Fit | None]):
-    def __init__(self, members: Sequence[Member]) -> None:
-        self._members = {member.name: member for member in members}
+    def __init__(self, outcomes: Sequence[Outcome]) -> None:
+        self._outcomes = {outcome.name: outcome for outcome in outcomes}
 
     def __getitem__(self, name: Hashable) -> Fit | None:
-        if name not in self._members:
-            hint = _suggest(name, self._members)
-            raise _UnknownParameterError(f"No model is named {name!r}. {hint}")
-        return self._members[name].fit
+        if name not in self._outcomes:
+            hint = _suggest(name, self._outcomes)
+            raise UnknownNameError(f"No model is named {name!r}. {hint}")
+        return self._outcomes[name].fit
 
     def __iter__(self) -> Iterator[Hashable]:
-        return iter(self._members)
+        return iter(self._outcomes)
 
     def __len__(self) -> int:
-        return len(self._members)
+        return len(self._outcomes)
 
 
 class Fits(Sequence[Fit | None]):
@@ -89,31 +96,37 @@ class Fits(Sequence[Fit | None]):
 
     An integer index is a position, and any other is a name. `by_name` takes names alone, which
     suits names that are integers. `seed` is the one that was given, or drawn.
+
+    >>> fits = jaxsur.fit_many({"market": model}, seed=0)
+    >>> fits.names, fits.errors
+    (('market',), {})
+    >>> fits.summary().index[1]
+    ('market', 'demand[income]')
     """
 
-    def __init__(self, members: Sequence[Member], seed: int | tuple[int, ...]) -> None:
-        self._members, self.seed = tuple(members), seed
+    def __init__(self, outcomes: Sequence[Outcome], seed: int | tuple[int, ...]) -> None:
+        self._outcomes, self.seed = tuple(outcomes), seed
         self._summaries: dict[tuple[float, ...], tuple[pd.DataFrame, np.ndarray]] = {}
 
     @property
     def names(self) -> tuple[Hashable, ...]:
         """The keys of the mapping of models, or else their positions."""
-        return tuple(member.name for member in self._members)
+        return tuple(outcome.name for outcome in self._outcomes)
 
     @cached_property
     def by_name(self) -> Mapping[Hashable, Fit | None]:
-        return _ByName(self._members)
+        return _ByName(self._outcomes)
 
     @property
     def errors(self) -> dict[Hashable, Exception]:
-        """By name, why each member that has no fit failed."""
-        return {each.name: each.error for each in self._members if each.error is not None}
+        """By name, why each model that has no fit failed."""
+        return {each.name: each.error for each in self._outcomes if each.error is not None}
 
     def __len__(self) -> int:
-        return len(self._members)
+        return len(self._outcomes)
 
     def __iter__(self) -> Iterator[Fit | None]:
-        return (member.fit for member in self._members)
+        return (outcome.fit for outcome in self._outcomes)
 
     @overload
     def __getitem__(self, key: int) -> Fit | None: ...
@@ -123,7 +136,7 @@ class Fits(Sequence[Fit | None]):
     def __getitem__(self, key: Hashable) -> Fit | None: ...
     def __getitem__(self, key: Any) -> Any:
         if isinstance(key, slice):
-            return Fits(self._members[key], tuple(each.seed for each in self._members[key]))
+            return Fits(self._outcomes[key], tuple(each.seed for each in self._outcomes[key]))
         if not isinstance(key, Integral):
             return self.by_name[key]
         if not -len(self) <= operator.index(key) < len(self):
@@ -131,12 +144,12 @@ class Fits(Sequence[Fit | None]):
                 f"There are {len(self):,} fits, so none is at position {key}. For a name that is "
                 "an integer, use by_name[...]."
             )
-        return self._members[operator.index(key)].fit
+        return self._outcomes[operator.index(key)].fit
 
     def summary(self, levels: Iterable[float] = LEVELS) -> pd.DataFrame:
-        """Every fit's summary, by model and parameter. Members that failed have no rows.
+        """Every fit's summary, by model and parameter. Models that failed have no rows.
 
-        If only some members are chains, the others' `r_hat` is NaN.
+        If only some fits are chains, the others' `r_hat` is NaN.
         """
         return self._summary(check_levels(levels))[0].copy()
 
@@ -146,11 +159,11 @@ class Fits(Sequence[Fit | None]):
         ess = np.full(len(self), np.nan)
         np.fmin.at(ess, owners, table["ess"].to_numpy())
         columns = {
-            "method": [each.method or "" for each in self._members],
+            "method": [each.method or "" for each in self._outcomes],
             "ess": ess,
-            "warnings": [" ".join(each.notes) for each in self._members],
-            "error": ["" if each.error is None else str(each.error) for each in self._members],
-            "seed": [each.seed for each in self._members],
+            "warnings": [" ".join(each.notes) for each in self._outcomes],
+            "error": ["" if each.error is None else str(each.error) for each in self._outcomes],
+            "seed": [each.seed for each in self._outcomes],
         }
         return pd.DataFrame(columns, self._index)
 
@@ -159,10 +172,10 @@ class Fits(Sequence[Fit | None]):
         return pd.Index(list(self.names), name="model", tupleize_cols=False)
 
     def _summary(self, levels: tuple[float, ...]) -> tuple[pd.DataFrame, np.ndarray]:
-        """The table, and the position of each row's member."""
+        """The table, and the position of each row's model."""
         if levels not in self._summaries:
-            fitted = [i for i, each in enumerate(self._members) if each.error is None]
-            rows = [self._members[i].rows() for i in fitted]
+            fitted = [i for i, each in enumerate(self._outcomes) if each.error is None]
+            rows = [self._outcomes[i].rows() for i in fitted]
             owners = np.repeat(np.array(fitted, int), [len(each.parameters) for each in rows])
             names = [name for each in rows for name in each.parameters]
             index = pd.MultiIndex.from_arrays(
@@ -172,22 +185,22 @@ class Fits(Sequence[Fit | None]):
         return self._summaries[levels]
 
     def _repr_html_(self) -> str:
-        """The status of the first members, those that failed or warned ahead of the others."""
-        ranked = sorted(self._members, key=lambda each: (each.error is None, not each.notes))
+        """The status of the first models, those that failed or warned ahead of the others."""
+        ranked = sorted(self._outcomes, key=lambda each: (each.error is None, not each.notes))
         shown, notes = ranked[: html.NOTEBOOK_ROWS], []
         troubled = sum(each.error is not None or bool(each.notes) for each in ranked)
-        doubts = [f"{troubled:,} of {len(self):,} models failed or warned, and are listed first."]
+        warned = [f"{troubled:,} of {len(self):,} models failed or warned, and are listed first."]
         if len(shown) < len(self):
             notes.append(f"The first {len(shown)} of {len(self):,} models. status() has them all.")
         table = Fits(shown, self.seed).status() if shown else None
         facts = [("Fits", repr(self).removeprefix("<Fits: ").removesuffix(">"))]
-        return html.for_notebook(facts, table, doubts if troubled else (), notes)
+        return html.for_notebook(facts, table, warned if troubled else (), notes)
 
     def __repr__(self) -> str:
-        methods = Counter(each.method for each in self._members if each.error is None)
+        methods = Counter(each.method for each in self._outcomes if each.error is None)
         parts = [f"{count:,} by {method}" for method, count in methods.items()]
-        if doubted := sum(bool(each.notes) for each in self._members if each.error is None):
-            parts.append(f"{doubted:,} with warnings")
+        if warned := sum(bool(each.notes) for each in self._outcomes if each.error is None):
+            parts.append(f"{warned:,} with warnings")
         if failed := len(self.errors):
             parts.append(f"{failed:,} failed")
         if isinstance(self.seed, int):

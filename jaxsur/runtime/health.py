@@ -1,20 +1,15 @@
-"""Quick checks on weights and chains. They run on every fit, so they use NumPy alone."""
+"""Diagnostics of importance weights. They run on every fit, so they use NumPy alone."""
 
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from jaxsur.runtime.sample import Sample
+from jaxsur.runtime.weights import normalised
 
 PARETO_K_LIMIT = 0.7
-_R_HAT_LIMIT = 1.05
-_ENOUGH_ESS = 100
+ENOUGH_ESS = 100
 _BLOCK = 2**15  # numbers that stay in the cache
-_SCREENED_DRAWS = 2048
-_TOLERATED_INEFFICIENCY = 4
 
 
 class WeightHealth(NamedTuple):
@@ -90,8 +85,7 @@ def pareto_k(log_tail: np.ndarray) -> float:
     grid = grid[grid != 0]
     shapes = np.array([np.log1p(-point * excess).sum() for point in grid]) / n
     profile = n * (np.log(-grid / shapes) - shapes - 1)
-    posterior = np.exp(profile - profile.max())
-    k = np.log1p(-(grid @ posterior / posterior.sum()) * excess).mean()
+    k = np.log1p(-(grid @ normalised(profile)) * excess).mean()
     return float((n * k + 5) / (n + 10))
 
 
@@ -113,112 +107,10 @@ def health_problem(health: WeightHealth, n: int, positive: int) -> str | None:
             f"effective sample size {ess:,.0f} of {n:,} draws), so the estimates and their Monte "
             "Carlo errors are unreliable. Use method='gibbs' or 'nuts'."
         )
-    if ess < min(_ENOUGH_ESS, n / 4):
+    if ess < min(ENOUGH_ESS, n / 4):
         return (
             f"A few draws carry most of the importance weight (effective sample size {ess:,.0f} "
             f"of {n:,} draws), so the estimates are unreliable. Ask for more draws, or use "
             "method='gibbs' or 'nuts'."
         )
     return None
-
-
-def _position(key: str, index: tuple[int, ...]) -> str:
-    return f"{key}[{','.join(map(str, index))}]" if index else key
-
-
-def chain_problem(
-    sample: "Sample", name: Callable[[str, tuple[int, ...]], str] = _position
-) -> str | None:
-    """Why the chains cannot be trusted, if so; `name` names an element of `sample.values`."""
-    if sample.chains is None:
-        return None
-    problems = [_mixing_problem(sample, sample.chains, name)]
-    if divergences := int(sample.statistics.get("divergences", 0)):
-        problems.append(
-            f"{divergences:,} of the transitions after warm-up diverged, so the draws may miss "
-            "part of the posterior. Raise `warmup`, or compare with another method."
-        )
-    return " ".join(filter(None, problems)) or None
-
-
-def _mixing_problem(
-    sample: "Sample", chains: int, name: Callable[[str, tuple[int, ...]], str]
-) -> str | None:
-    length = len(sample.log_weights) // chains
-    if length < 4:
-        return (
-            f"The chains are too short ({length} draws each) to tell whether they have converged. "
-            "Ask for more draws or fewer chains."
-        )
-    half = length // 2
-    kept = min(half, max(16, _SCREENED_DRAWS // (2 * chains)))
-    starts = (length * np.arange(chains)[:, None] + [0, length - half]).ravel()
-    rows = np.add.outer(starts, np.arange(kept) * half // kept)
-
-    screens = {}
-    step = max(1, _BLOCK // rows.size)
-    for key, value in sample.values.items():
-        thinned = np.moveaxis(value, 0, -1)[..., rows].reshape(-1, *rows.shape)
-        parts = [_screen(thinned[i : i + step]) for i in range(0, len(thinned), step)]
-        if parts:
-            screens[key] = np.hstack(parts)
-    r_hat, ess = np.hstack(list(screens.values()))
-    if np.isinf(ess).all():
-        return "The chains never moved from their starting point. Use another method."
-
-    def worst(flat: int) -> str:
-        for key, screen in screens.items():  # noqa: B007
-            if flat < screen.shape[1]:
-                break
-            flat -= screen.shape[1]
-        return name(key, tuple(map(int, np.unravel_index(flat, sample.values[key].shape[1:]))))
-
-    # The variance between well-mixed chains is a chi-square. Laurent and Massart's (2000) bound
-    # on it keeps the chance of any false alarm below 1 in 1,000, however many parameters there are.
-    rarity = math.log(2000 * len(r_hat)) / (2 * chains - 1)
-    by_chance = (1 + 2 * math.sqrt(rarity) + 2 * rarity) * max(
-        _TOLERATED_INEFFICIENCY / half, 1 / kept
-    )
-    remedy = "Ask for more draws and a longer `warmup`, or use another method."
-    if r_hat.max() > max(_R_HAT_LIMIT, math.sqrt(1 + by_chance)):
-        return (
-            f"The chains have not converged: split R-hat is about {r_hat.max():.3g} for "
-            f"{worst(int(r_hat.argmax()))}, so the estimates are unreliable. {remedy}"
-        )
-    if ess.min() < min(_ENOUGH_ESS, chains * length / 10):
-        return (
-            f"The chains mix slowly: the effective sample size is about {ess.min():.0f} for "
-            f"{worst(int(ess.argmin()))}, so the estimates are unreliable. {remedy}"
-        )
-    return None
-
-
-def _screen(halves: np.ndarray) -> np.ndarray:
-    """R-hat and a first-order autoregression's ESS, (2, p), for (p, half chains, draws).
-
-    A constant, such as a restricted coefficient, gets an R-hat of 1 and an infinite ESS.
-    """
-    values = np.array(halves, np.float64, order="C")
-    values -= values[:, :1, :1].copy()
-    scale = np.abs(values).max(axis=(1, 2))
-    moving = scale > 0
-    values = values[moving] / scale[moving, None, None]
-    values -= values.mean(axis=(1, 2), keepdims=True)
-    size = values.shape[1] * values.shape[2]
-
-    steps = np.diff(values)
-    variance = np.einsum("pcd,pcd->p", values, values) / size
-    gap = np.einsum("pcd,pcd->p", steps, steps) / math.prod(steps.shape[1:]) / (2 * variance)
-    result = np.tile([[1.0], [np.inf]], len(halves))
-    # Folding shows chains that agree on the centre but not on the spread.
-    result[0, moving] = np.maximum(_r_hat(values), _r_hat(np.abs(values)))
-    result[1, moving] = size * gap / np.maximum(2 - gap, 1)
-    return result
-
-
-def _r_hat(values: np.ndarray) -> np.ndarray:
-    _, chains, n = values.shape
-    means = values.mean(axis=2)
-    centred = values - means[..., None]
-    within = np.einsum("pcd,pcd->p", centred, centred) / (chains * (n - 1))
-    return np.sqrt((n - 1) / n + means.var(axis=1, ddof=1) / np.maximum(within, 1e-24))

@@ -4,7 +4,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.signal import lfilter
 
-from jaxsur.runtime.health import chain_problem, weight_health, weight_problem
+from jaxsur.results.draws import Draws
+from jaxsur.results.summaries.parameters import vector_block
+from jaxsur.runtime.health import weight_health, weight_problem
 from jaxsur.runtime.sample import Sample
 
 
@@ -15,9 +17,12 @@ def autoregression(seed, phi, parameters, chains, length):
     return lfilter([1], [1, -phi], shocks)
 
 
-def as_sample(values, **statistics):
+def chain_fit(values, named=True, **statistics):
+    """Draws of `values` (parameters, chains, length), whose warnings are not issued."""
     beta = values.reshape(len(values), -1).T
-    return Sample({"beta": beta}, np.zeros(len(beta)), values.shape[1], statistics)
+    sample = Sample({"beta": beta}, np.zeros(len(beta)), values.shape[1], statistics)
+    blocks = [vector_block("beta", "k", [f"beta[{k}]" for k in range(len(values))])] * named
+    return Draws(None, sample, method="", reason="", seed=0, prior="", blocks=blocks, quiet=True)
 
 
 @pytest.mark.filterwarnings(r"ignore:\s*ArviZ is undergoing:FutureWarning")
@@ -93,7 +98,7 @@ def test_any_weights_have_an_ess_between_one_and_their_number(values, data):
 def test_a_thousand_well_mixed_parameters_raise_no_alarm(chains, length):
     values = autoregression(0, 0.3, 1000, chains, length)
     values[0] = 0.1
-    assert chain_problem(as_sample(values)) is None
+    assert chain_fit(values).warnings == ()
 
 
 @pytest.mark.parametrize(("shift", "unit"), [(0, 1), (1e9, 1e150), (0, 1e-170)])
@@ -108,11 +113,12 @@ def test_one_bad_parameter_is_named(fault, shift, unit):
         values[7, 0] *= 0.01
     else:
         values[7] = autoregression(1, 0.99, 1, 4, 2500)
-    assert "beta[7]" in chain_problem(as_sample((values + shift) * unit))
+    for named in (True, False):
+        assert "beta[7]" in chain_fit((values + shift) * unit, named).warnings[0]
 
 
 def test_divergences_and_short_or_frozen_chains_are_reported():
     values = autoregression(0, 0, 2, 4, 100)
-    assert "3 of the transitions" in chain_problem(as_sample(values, divergences=3))
-    assert "too short" in chain_problem(as_sample(values[..., :3]))
-    assert "never moved" in chain_problem(as_sample(values * 0))
+    assert "3 of the transitions" in chain_fit(values, divergences=3).warnings[0]
+    assert "too short" in chain_fit(values[..., :3]).warnings[0]
+    assert "never moved" in chain_fit(values * 0).warnings[0]

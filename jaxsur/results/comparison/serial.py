@@ -1,11 +1,13 @@
 """What serially correlated errors change in marginal likelihoods."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 from jaxsur.errors import SpecificationError
 from jaxsur.noise._base import Serial
+from jaxsur.results.checks import Check
 from jaxsur.results.comparison.evidence import _DRAWS, Evidence, LogEstimate, _training_rows
 from jaxsur.results.source import Source
 from jaxsur.runtime.driver import Run
@@ -34,6 +36,12 @@ def unit_root_cautions(model: Source, method: str) -> tuple[str, ...]:
 
 
 class SerialEvidence(Evidence):
+    def _checks(self) -> Iterator[Check]:
+        yield from super()._checks()
+        if self._model is not None:
+            for finding in unit_root_cautions(self._model, self.method):
+                yield Check("Unit root", finding)
+
     def log_marginal_likelihood(
         self, draws: int = _DRAWS, *, seed: int | None = None
     ) -> LogEstimate:

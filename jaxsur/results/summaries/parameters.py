@@ -29,13 +29,16 @@ class Block:
         return values[self.key].T[self.positions[name][::-1]]
 
 
-class _Correlations(Block):
+class Correlations(Block):
     def read(self, values: Values, name: str) -> np.ndarray:
         covariance = values[self.key]
         i, j = self.positions[name]
         # A draw of zero weight may hold anything; and a product of variances could overflow.
         with np.errstate(all="ignore"):
             return covariance[:, i, j] / np.sqrt(covariance[:, i, i]) / np.sqrt(covariance[:, j, j])
+
+
+_Correlations = Correlations  # former name
 
 
 def scalar_block(key: str) -> Block:
@@ -59,7 +62,7 @@ def covariance_blocks(labels: Sequence[str]) -> tuple[Block, Block]:
                 aliases[f"{prefix}[{b},{a}]"] = f"{prefix}[{a},{b}]"
         return kind("omega", {"equation": labels, "other_equation": labels}, positions, aliases)
 
-    return triangle(Block, "omega", 0), triangle(_Correlations, "corr", 1)
+    return triangle(Block, "omega", 0), triangle(Correlations, "corr", 1)
 
 
 def system_blocks(design: Design) -> tuple[Block, ...]:
@@ -84,7 +87,7 @@ def reported_blocks(reported: Mapping[str, Mapping[str, Sequence[object]]]) -> l
     return blocks
 
 
-class _UnknownParameterError(SpecificationError, KeyError):
+class UnknownNameError(SpecificationError, KeyError):
     """Also a KeyError, as a mapping's callers expect."""
 
     def __str__(self) -> str:
@@ -115,11 +118,16 @@ class Parameters(Mapping[str, np.ndarray]):
     def _aliases(self) -> dict[str, str]:
         return {alias: name for block in self._blocks for alias, name in block.aliases.items()}
 
+    def only(self, names: Sequence[str]) -> "Parameters":
+        some = Parameters(self._blocks, self._values, self._kept)
+        some._owners = {name: self._owners[name] for name in names}
+        return some
+
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self._owners:
             if name not in self._aliases:
                 hint = _suggest(name, self._owners, "parameters")
-                raise _UnknownParameterError(f"There is no parameter {name!r}. {hint}")
+                raise UnknownNameError(f"There is no parameter {name!r}. {hint}")
             name = self._aliases[name]
         draws = self._owners[name].read(self._values, name)
         return np.array(draws if self._kept is None else draws[self._kept], np.float64)
@@ -135,10 +143,13 @@ class Parameters(Mapping[str, np.ndarray]):
 
 
 def element_name(blocks: Sequence[Block], key: str, index: tuple[int, ...]) -> str:
-    """The name of one element of `values[key]`, or failing that its position."""
+    """The name of one element of `values[key]`, or failing that its labels or its position."""
     for block in blocks:
         if block.key == key:
             for name, position in block.positions.items():
                 if position == index:
                     return name
+            if index and len(block.axes) == len(index):
+                labels = (str(axis[i]) for axis, i in zip(block.axes.values(), index, strict=True))
+                return f"{key}[{','.join(labels)}]"
     return f"{key}{list(index)}" if index else key
