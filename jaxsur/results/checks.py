@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxsur.noise._base import Serial
+from jaxsur.results.source import Source
 from jaxsur.results.summaries import statistics
 from jaxsur.results.summaries.parameters import Parameters, element_name
 from jaxsur.runtime import convergence
@@ -53,6 +55,17 @@ def of_draws(fit: "Draws") -> Iterator[Check]:
             f"Rounding in float32 moves a draw by up to {error:.1g} posterior standard "
             "deviations, which may exceed the Monte Carlo errors. Use dtype='float64'.",
         )
+
+
+def unit_root_cautions(model: Source, method: str) -> tuple[str, ...]:
+    """Importance weights can look healthy while they miss the funnel at a unit root."""
+    serial = method == "dmc" and isinstance(model._noise, Serial)
+    if not (serial and getattr(model._posterior.errors, "persistent", False)):
+        return ()
+    return (
+        "The errors may be near a unit root, where importance sampling can miss the tails of the "
+        "coefficients. Use method='gibbs'.",
+    )
 
 
 def uneven(ess: float, draws: int) -> bool:

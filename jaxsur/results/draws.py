@@ -77,6 +77,9 @@ class Draws:
         if problem := self._tail_problem():
             yield Check("Moments", problem)
         yield from self._cautions or ()
+        if self._model is not None:
+            for finding in checks.unit_root_cautions(self._model, self.method):
+                yield Check("Unit root", finding)
 
     @cached_property
     def _checked(self) -> tuple[Check, ...]:
@@ -302,7 +305,7 @@ class Draws:
         return {}
 
     def _tail_problem(self) -> str | None:
-        """What to say of `_orders`."""
+        """The warning that some of `_orders` leave no mean or sd."""
         return None
 
     @property

@@ -23,6 +23,11 @@ def compare(
     `criterion` is "loo", "dic", "bpic", "marginal" (the marginal likelihood) or "partial" (that of
     the other rows given the `training` rows). The last two give Bayes factors, and probabilities
     for models that are equally likely beforehand.
+
+    >>> other = jaxsur.SUR({"demand": "consump ~ trend", "price": "price ~ farmPrice"}, data)
+    >>> fits = {"trend": other.fit(seed=0), "income": model.fit(seed=0)}
+    >>> list(jaxsur.compare(fits, "dic").index)
+    ['income', 'trend']
     """
     criterion = choice("criterion", criterion, _CRITERIA)
     if not isinstance(fits, Mapping) or not fits:
@@ -50,12 +55,9 @@ def compare(
     table.insert(0, criterion, [result.value for result in ranked])
     table.index = pd.Index(list(results), name="model", tupleize_cols=False)
 
-    doubts = {
-        name: (*fits[name].warnings, *getattr(result, "warnings", ()))
-        for name, result in results.items()
-    }
-    table["warning"] = [bool(messages) for messages in doubts.values()]
-    for name, messages in doubts.items():
+    warnings = {name: (*fits[name].warnings, *each.warnings) for name, each in results.items()}
+    table["warning"] = [bool(messages) for messages in warnings.values()]
+    for name, messages in warnings.items():
         if messages:
             _warn(f"Fit {name!r}: {' '.join(dict.fromkeys(messages))}", SamplingWarning)
     return table

@@ -79,7 +79,10 @@ class Criteria(Predictive):
         return result
 
     def dic(self) -> Criterion:
-        """The deviance information criterion (Spiegelhalter et al. 2002): mean deviance + p_D."""
+        """The deviance information criterion (Spiegelhalter et al. 2002): mean deviance + p_D.
+
+        The deviance is -2 log likelihood, and p_D its mean less its value at the posterior mean.
+        """
         return _announced(self._penalised("dic", 1))
 
     def bpic(self, penalty: str = "deviance") -> Criterion:
@@ -119,7 +122,7 @@ class Criteria(Predictive):
 
     def _log_likelihoods(self, chosen: Chosen) -> Iterator[np.ndarray]:
         y, rows = fitted_responses(self._explained), fitted_rows(self._explained)
-        return self._blocks_of(lambda law, part: law.log_density(y[part]), chosen, rows)
+        return self._blocks_of(lambda each, part: each.log_density(y[part]), chosen, rows)
 
     @cached_property
     def _deviance(self) -> _Deviance:
@@ -147,13 +150,13 @@ class Criteria(Predictive):
     def _penalised(self, name: str, times: int) -> Criterion:
         deviance = self._deviance
         penalty = deviance.mean - deviance.at_mean
-        doubts = []
+        warnings = []
         if any(order <= 1 for order in self._orders.values()):
-            doubts.append(
+            warnings.append(
                 f"{name.upper()} rests on the posterior mean, which does not exist. Use loo()."
             )
         elif penalty.sum() < 0:
-            doubts.append(
+            warnings.append(
                 f"The effective number of parameters is negative ({penalty.sum():.1f}): the "
                 f"posterior mean fits badly, so {name.upper()} means little. Use loo()."
             )
@@ -163,7 +166,7 @@ class Criteria(Predictive):
             # The deviance is nearly flat at the posterior mean, whose error is thus left out.
             (1 + times) * convergence.standard_error(deviance.mean_terms, self._sample.chains),
             float(penalty.sum()),
-            warnings=tuple(doubts),
+            warnings=tuple(warnings),
         )
 
     @cached_property
@@ -186,9 +189,9 @@ class Criteria(Predictive):
                 errors += terms  # rows share the draws, so their errors are correlated
         elpd, within, shapes = np.array(records).T
         limit = min(1 - 1 / np.log10(count), PARETO_K_LIMIT)
-        doubts = []
+        warnings = []
         if high := np.count_nonzero(~(shapes <= limit)):
-            doubts.append(
+            warnings.append(
                 f"Pareto k is above {limit:.2g} in {high} of {len(index)} rows (largest "
                 f"{shapes.max():.2f}, in row {index[shapes.argmax()]}), so leave-one-out is "
                 "unreliable and probably too high. Fit again without each such row and predict it, "
@@ -200,7 +203,7 @@ class Criteria(Predictive):
             convergence.standard_error(errors, chains),
             float((within - elpd).sum()),
             pd.Series(shapes, index),
-            tuple(doubts),
+            tuple(warnings),
         )
 
 

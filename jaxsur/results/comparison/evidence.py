@@ -1,8 +1,8 @@
 """Marginal likelihoods and partial Bayes factors."""
 
 import math
+import numbers
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,13 @@ from jaxsur.errors import (
     SpecificationError,
     _warn,
 )
+from jaxsur.noise._base import Serial
 from jaxsur.results.draws import Draws
 from jaxsur.results.export import text
 from jaxsur.results.source import Source
 from jaxsur.runtime.driver import Run
 from jaxsur.runtime.machine import serial_blas
-from jaxsur.samplers.evidence import marginal_likelihood
+from jaxsur.samplers.evidence.marginal_likelihood import Integral, log_integral, log_prior_mass
 from jaxsur.spec.arguments import whole
 from jaxsur.spec.design import Design
 
@@ -55,17 +56,19 @@ class Evidence(Draws):
         It takes `draws` of its own, so the fit's method does not matter. `seed` defaults to the
         fit's.
         """
-        require_proper(
-            self._model,
-            "has no marginal likelihood",
-            ", or compare models by jaxsur.partial_bayes_factor",
-        )
+        require_dynamics(self._model, "has no marginal likelihood")
+        alternative = ", or compare models by jaxsur.partial_bayes_factor"
+        require_proper(self._model, "has no marginal likelihood", alternative)
         posterior, run = self._model._posterior, self._run(draws, seed)
         with serial_blas():
-            return _log_ratio(
-                [marginal_likelihood.log_integral(posterior, _apart(run, 0))],
-                [marginal_likelihood.log_prior_mass(posterior, _apart(run, 1))],
+            result = _log_ratio(
+                [log_integral(posterior, _apart(run, 0))],
+                [log_prior_mass(posterior, _apart(run, 1))],
             )
+        if not isinstance(noise := self._model._noise, Serial):
+            return result
+        mass, mcse = noise._log_mass(len(self._design.labels))
+        return replace(result, value=result.value - mass, mcse=math.hypot(result.mcse, mcse))
 
     def log_partial_marginal_likelihood(
         self, training: Any, draws: int = _DRAWS, *, seed: int | None = None
@@ -81,11 +84,14 @@ class Evidence(Draws):
         seed = self.seed if seed is None else whole("seed", seed, 0)
         return Run(whole("draws", draws, _LEAST_DRAWS), seed)
 
-    def _integrals(
-        self, training: Any, run: Run
-    ) -> tuple[marginal_likelihood.Integral, marginal_likelihood.Integral]:
+    def _integrals(self, training: Any, run: Run) -> tuple[Integral, Integral]:
         """Over all rows and over the training rows. The prior's constant is in neither."""
         rows = _training_rows(self._design, training)
+        if isinstance(self._model._noise, Serial) and not rows[: rows.sum()].all():
+            raise SpecificationError(
+                "Serially correlated errors train on the first rows, without gaps. Give "
+                "their number in place of this mask."
+            )
         with serial_blas():
             try:
                 _check_tails(self._model, rows)
@@ -95,8 +101,8 @@ class Evidence(Draws):
                     f"The {rows.sum()} training rows give no posterior, so train on more. {error}"
                 ) from None
             return (
-                marginal_likelihood.log_integral(self._model._posterior, _apart(run, 0)),
-                marginal_likelihood.log_integral(trained, _apart(run, 1)),
+                log_integral(self._model._posterior, _apart(run, 0)),
+                log_integral(trained, _apart(run, 1)),
             )
 
 
@@ -106,6 +112,10 @@ def partial_bayes_factor(
     """The log of p(other rows | training rows) under `fit_a` over that under `fit_b`.
 
     `training` is a number of first rows, or a mask. A positive value favours `fit_a`.
+
+    >>> other = jaxsur.SUR({"demand": "consump ~ trend", "price": "price ~ farmPrice"}, data)
+    >>> jaxsur.partial_bayes_factor(model.fit(seed=0), other.fit(seed=0), training=10).value > 0
+    True
     """
     for fit in (fit_a, fit_b):
         if not isinstance(fit, Evidence):
@@ -136,6 +146,16 @@ def require_proper(model: Source, consequence: str, alternative: str = "") -> No
         )
 
 
+def require_dynamics(model: Source, consequence: str) -> None:
+    """Refuse a prior on the errors' dynamics whose constant is not known."""
+    if isinstance(noise := model._noise, Serial) and not noise._proper:
+        raise SpecificationError(
+            f"The prior on the errors' dynamics, in {noise._describe()}, is not normalised, so the "
+            f"model {consequence}. Give it a scale, as in sd=0.5, or compare models by "
+            "jaxsur.partial_bayes_factor."
+        )
+
+
 def _check_tails(model: Source, rows: np.ndarray) -> None:
     """Refuse rows too few for flat coefficients, whose heaviest tail would not integrate."""
     design, resolved = model._design, model._resolved
@@ -155,9 +175,7 @@ def _apart(run: Run, index: int) -> Run:
     return replace(run, seed=high << 32 | low)
 
 
-def _log_ratio(
-    above: list[marginal_likelihood.Integral], below: list[marginal_likelihood.Integral]
-) -> LogEstimate:
+def _log_ratio(above: list[Integral], below: list[Integral]) -> LogEstimate:
     parts = above + below
     problems = tuple(dict.fromkeys(part.problem for part in parts if part.problem))
     for message in problems:
@@ -178,7 +196,7 @@ def _responses(design: Design) -> list[bytes]:
 
 def _training_rows(design: Design, training: Any) -> np.ndarray:
     n = len(design.y)
-    if isinstance(training, Integral | float):
+    if isinstance(training, numbers.Integral | float):
         rows = np.arange(n) < whole("training", training, 1)
     else:
         if isinstance(training, pd.Series) and training.index.is_unique:

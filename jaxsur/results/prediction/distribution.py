@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Law(NamedTuple):
+class RowDistribution(NamedTuple):
     """Independent rows, normal or multivariate t; row t has the scale matrix `scale / weights[t]`.
 
     In the responses that its methods take, (rows, m), NaN marks a cell that is not known.
@@ -41,7 +41,10 @@ class Law(NamedTuple):
         return result
 
     def complete(self, y: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
-        """(draws, rows, m): the unknown cells drawn given the rest, or without `rng` expected."""
+        """(draws, rows, m): the unknown cells drawn given the rest, or without `rng` expected.
+
+        The mean of the unknown cells u given the known k is μ_u + Ω_uk Ω_kk⁻¹ (y_k - μ_k).
+        """
         result = np.array(self.mean)
         m = y.shape[1]
         for rows, known in _patterns(y):
@@ -73,23 +76,29 @@ class Law(NamedTuple):
         return np.linalg.cholesky(scale[..., order[:, None], order])
 
 
-class Tied(NamedTuple):
-    """The law of the `primary` responses, and identities that give all of them from those."""
+class WithIdentities(NamedTuple):
+    """The `primary` responses y, from which identities give all G as y @ loadings + offset."""
 
-    law: Law
+    stochastic: RowDistribution
     primary: list[int]
-    spread: np.ndarray  # (m, G)
+    loadings: np.ndarray  # (m, G)
     offset: np.ndarray  # (rows, G), or (draws, rows, G)
 
     @property
     def mean(self) -> np.ndarray:
-        return np.asarray(self.law.mean @ self.spread + self.offset)
+        return np.asarray(self.stochastic.mean @ self.loadings + self.offset)
 
     def log_density(self, y: np.ndarray) -> np.ndarray:
-        return self.law.log_density(y[:, self.primary])
+        return self.stochastic.log_density(y[:, self.primary])
 
     def complete(self, y: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
-        return np.asarray(self.law.complete(y[:, self.primary], rng) @ self.spread + self.offset)
+        return np.asarray(
+            self.stochastic.complete(y[:, self.primary], rng) @ self.loadings + self.offset
+        )
+
+
+Responses = RowDistribution | WithIdentities
+Law, Tied = RowDistribution, WithIdentities  # former names
 
 
 def _patterns(y: np.ndarray) -> Iterator[tuple[np.ndarray | slice, np.ndarray]]:

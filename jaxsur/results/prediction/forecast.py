@@ -1,15 +1,16 @@
 """Dynamic forecasts, which feed simulated responses into their own lags."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from jaxsur.noise._base import Serial
-from jaxsur.results.prediction.distribution import Law, Tied
+from jaxsur.results.prediction.distribution import Responses, RowDistribution
 from jaxsur.results.prediction.predictive import Chosen, Predictive
-from jaxsur.results.prediction.row_draws import Cells, Density, Prediction, RowDraws, Stream
+from jaxsur.results.prediction.row_draws import Cells, Density, Prediction
+from jaxsur.results.summaries.parameters import Values
 from jaxsur.runtime.machine import require_memory, serial_blas
 from jaxsur.spec import future
 from jaxsur.spec.arguments import whole
@@ -18,8 +19,6 @@ from jaxsur.spec.new_data import read_responses
 
 _CHUNK = 2**19  # numbers worked on at once
 _PATH_STREAM, _DENSITY_STREAM = 23, 24  # apart from whatever else the seed drives
-
-Values = Mapping[str, np.ndarray]
 
 
 class Forecasts(Predictive):
@@ -37,14 +36,9 @@ class Forecasts(Predictive):
         rows, supported = ahead.rows, self._supported
         log_weights = self._sample.log_weights[supported.positions]
 
-        def streams(noisy: bool) -> tuple[Stream, Stream | None]:
-            def blocks(chosen: Chosen) -> Iterator[np.ndarray]:
-                rng = np.random.default_rng([_PATH_STREAM, seed]) if noisy else None
-                yield self._paths(chosen, ahead, rng)
-
-            if count is None:
-                return self._streams(blocks)
-            return self._redrawn(blocks, log_weights, count, seed), None
+        def blocks(noisy: bool, chosen: Chosen) -> Iterator[np.ndarray]:
+            rng = np.random.default_rng([_PATH_STREAM, seed]) if noisy else None
+            yield self._paths(chosen, ahead, rng)
 
         def terms(y: np.ndarray, joint: bool) -> Iterator[np.ndarray]:
             rng = np.random.default_rng([_DENSITY_STREAM, seed])
@@ -54,8 +48,7 @@ class Forecasts(Predictive):
         cells = Cells(rows.index, self._explained.labels, rows.asked, *self._limits(powers))
         read = partial(read_responses, self._explained, rows, rows.asked & self._scored)
         density = Density(terms, log_weights, self._sample.chains, None, read, self._scored)
-        expected = RowDraws(cells, *streams(False))
-        return Prediction(cells, *streams(True), expected=expected, density=density)
+        return self._prediction(cells, blocks, density, count, seed)
 
     def _future_coefficients(
         self, values: Values, steps: int, rng: np.random.Generator | None
@@ -64,23 +57,23 @@ class Forecasts(Predictive):
         beta = values["beta"]
         return np.broadcast_to(beta[:, None], (len(beta), steps, beta.shape[1]))
 
-    def _future_errors(self, values: Values, past: np.ndarray) -> Law:
-        """The law of one period's errors, given the fit's rows and the errors since then.
+    def _future_errors(self, values: Values, past: np.ndarray) -> RowDistribution:
+        """The distribution of one period's errors, given the fit's rows and the errors since then.
 
-        `past` is (draws, periods so far, m), and the law's mean (draws, 1, m).
+        `past` is (draws, periods so far, m), and the mean (draws, 1, m).
         """
         mean = np.zeros((len(past), 1, past.shape[2]))
         if isinstance(noise := self._model._noise, Serial):
             recent = slice(-(noise._memory or 0), None)
             errors = np.concatenate([self._past_errors(values, recent), past], axis=1)
             mean = noise._expected(values, errors[:, recent])[:, -1:]
-        return Law(mean, values["omega"], np.ones(1), self._degrees(values))
+        return RowDistribution(mean, values["omega"], np.ones(1), self._degrees(values))
 
     def _future(self, steps: int, new_data: Any) -> Future:
         return future.of_regressions(self._design, steps, new_data)
 
-    def _period(self, beta: np.ndarray, xs: list[np.ndarray], errors: Law) -> Law | Tied:
-        """The law of one period's responses, for regressors (draws, p_j)."""
+    def _period(self, beta: np.ndarray, xs: list[np.ndarray], errors: RowDistribution) -> Responses:
+        """The distribution of one period's responses, for regressors (draws, p_j)."""
         return errors._replace(mean=errors.mean + _regressions(beta, xs)[:, None])
 
     def _period_errors(self, beta: np.ndarray, xs: list[np.ndarray], y: np.ndarray) -> np.ndarray:
@@ -118,12 +111,14 @@ class Forecasts(Predictive):
                         xs.append(np.tile(x[t], (count, 1)))
                         for column, response, back in links:
                             xs[-1][:, column] = path[:, depth + t - back, response]
-                    law = self._period(betas[:, t], xs, self._future_errors(values, errors[:, :t]))
+                    period = self._period(
+                        betas[:, t], xs, self._future_errors(values, errors[:, :t])
+                    )
                     known = unknown
                     if observed is not None:
-                        densities[:, t] = law.log_density(observed[[t]])[:, 0]
+                        densities[:, t] = period.log_density(observed[[t]])[:, 0]
                         known = observed[[t]] if joint else unknown
-                    path[:, depth + t] = law.complete(known, rng)[:, 0]
+                    path[:, depth + t] = period.complete(known, rng)[:, 0]
                     errors[:, t] = self._period_errors(betas[:, t], xs, path[:, depth + t])
             results.append(path[:, depth:] if observed is None else densities)
         return np.concatenate(results)

@@ -1,16 +1,18 @@
 """Predictions and residuals of a fit."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsur.errors import SamplingWarning, _warn
+from jaxsur.noise import StudentT
 from jaxsur.noise._base import Serial
 from jaxsur.results.draws import Draws
-from jaxsur.results.prediction.distribution import Law, Tied
+from jaxsur.results.prediction.distribution import Responses, RowDistribution
 from jaxsur.results.prediction.row_draws import Cells, Density, Prediction, RowDraws, Stream
+from jaxsur.results.summaries.parameters import Values
 from jaxsur.runtime.health import weight_problem
 from jaxsur.runtime.machine import require_memory, serial_blas
 from jaxsur.runtime.weights import effective_size, resample
@@ -23,60 +25,62 @@ _BLOCK = 2**22  # numbers in all draws of a block of rows
 _CHUNK = 2**17  # numbers worked on at once
 _NOISE_STREAM, _CHOICE_STREAM = 21, 22  # apart from whatever else the seed drives
 
-# What to compute from the law of some rows, and which rows they are.
-Statistic = Callable[[Law | Tied, slice], np.ndarray]
+# What to compute from the distribution of some rows, and which rows they are.
+Statistic = Callable[[Responses, slice], np.ndarray]
 
 
 class Chosen(NamedTuple):
     """Some draws of the parameters, not yet copied."""
 
-    values: Mapping[str, np.ndarray]
+    values: Values
     positions: np.ndarray
+
+
+Blocks = Callable[[Chosen], Iterator[np.ndarray]]
 
 
 class Predictive(Draws):
     _follows_data = True  # whether serial errors in the fit's rows follow the observed ones
 
-    def _law(self, values: Mapping[str, np.ndarray], rows: Rows) -> Law | Tied:
+    def _law(self, values: Values, rows: Rows) -> Responses:
         """The distribution of some rows' responses under some draws.
 
         Predictions, residuals and criteria know the model through this method alone. For rows of
-        the fit, `rows.positions` says which they are, so that a law may depend on earlier ones.
+        the fit, `rows.positions` says which they are, so that it may depend on earlier ones.
         """
         return self._in_series(values, rows, self._regression(values, rows))
 
-    def _in_series(self, values: Mapping[str, np.ndarray], rows: Rows, law: Law) -> Law:
+    def _in_series(self, values: Values, rows: Rows, each: RowDistribution) -> RowDistribution:
         """Allow for serial errors: given the earlier ones in the fit's rows, else stationary."""
         noise = self._model._noise
         if not isinstance(noise, Serial):
-            return law
+            return each
         if rows.positions is None or not self._follows_data:
-            return law._replace(scale=noise._stationary(values))
+            return each._replace(scale=noise._stationary(values))
         at = np.asarray(rows.positions)
         first = 0 if noise._memory is None else max(0, at.min() - noise._memory)
         expected = noise._expected(values, self._past_errors(values, slice(first, at.max())))
-        mean = law.mean + expected[:, at - first]
-        return law._replace(mean=mean, scale=noise._unexpected(values, at))
+        mean = each.mean + expected[:, at - first]
+        return each._replace(mean=mean, scale=noise._unexpected(values, at))
 
-    def _past_errors(self, values: Mapping[str, np.ndarray], part: slice) -> np.ndarray:
+    def _past_errors(self, values: Values, part: slice) -> np.ndarray:
         """The errors (draws, rows, m) of a stretch of the fit's rows."""
         xs = self._design.xs
         betas = np.split(values["beta"], np.cumsum([x.shape[1] for x in xs])[:-1], axis=1)
         means = [beta @ x[part].T for beta, x in zip(betas, xs, strict=True)]
         return np.asarray(self._design.y[part] - np.stack(means, axis=-1))
 
-    def _regression(self, values: Mapping[str, np.ndarray], rows: Rows) -> Law:
+    def _regression(self, values: Values, rows: Rows) -> RowDistribution:
         mean = np.empty((len(values["beta"]), len(rows), len(rows.xs)))
         ends = np.cumsum([x.shape[1] for x in rows.xs])
         for j, beta in enumerate(np.split(values["beta"], ends[:-1], axis=1)):
             mean[..., j] = beta @ rows.xs[j].T
-        return Law(mean, values["omega"], rows.weights, self._degrees(values))
+        return RowDistribution(mean, values["omega"], rows.weights, self._degrees(values))
 
-    def _degrees(self, values: Mapping[str, np.ndarray]) -> np.ndarray | None:
-        df = values.get("df")
-        if df is None and (fixed := getattr(self._model._noise, "df", None)) is not None:
-            df = np.full(len(values["omega"]), float(fixed))
-        return df
+    def _degrees(self, values: Values) -> np.ndarray | None:
+        if isinstance(noise := self._model._noise, StudentT) and noise.df is not None:
+            return np.full(len(values["omega"]), float(noise.df))
+        return values.get("df")
 
     @property
     def _explained(self) -> Design:
@@ -123,26 +127,21 @@ class Predictive(Draws):
         rows, known = self._new_rows(new_data, weights, given)
         equations, chosen = rows.equations, self._supported
         log_weights = self._sample.log_weights[chosen.positions]
-        updated = update and given is not None
-        if updated:
+        if update and given is not None:
             log_weights = self._updated(log_weights, rows, known)
+            count = count or len(self._sample.log_weights)
 
-        def streams(noisy: bool) -> tuple[Stream, Stream | None]:
-            def blocks(source: Chosen) -> Iterator[np.ndarray]:
-                rng = np.random.default_rng([_NOISE_STREAM, seed]) if noisy else None
-                return self._blocks_of(
-                    lambda law, part: law.complete(known[part], rng)[..., equations], source, rows
-                )
-
-            if count is None and not updated:
-                return self._streams(blocks)
-            return self._redrawn(blocks, log_weights, count, seed), None
+        def blocks(noisy: bool, source: Chosen) -> Iterator[np.ndarray]:
+            rng = np.random.default_rng([_NOISE_STREAM, seed]) if noisy else None
+            return self._blocks_of(
+                lambda each, part: each.complete(known[part], rng)[..., equations], source, rows
+            )
 
         def terms(y: np.ndarray, joint: bool) -> Iterator[np.ndarray]:
             both = known.copy()
             both[:, equations] = np.where(np.isnan(y), known[:, equations], y)
             return self._blocks_of(
-                lambda law, part: law.log_density(both[part]) - law.log_density(known[part]),
+                lambda each, part: each.log_density(both[part]) - each.log_density(known[part]),
                 chosen,
                 rows,
             )
@@ -154,16 +153,21 @@ class Predictive(Draws):
         read = partial(
             reader.read_responses, design, rows, rows.asked & np.isnan(known) & self._scored
         )
-        density = Density(
-            terms,
-            log_weights,
-            self._sample.chains,
-            known[:, equations],
-            read,
-            self._scored[equations],
+        known_cells, scored = known[:, equations], self._scored[equations]
+        density = Density(terms, log_weights, self._sample.chains, known_cells, read, scored)
+        return self._prediction(cells, blocks, density, count, seed)
+
+    def _prediction(
+        self, cells: Cells, blocks: Any, density: Density, count: int | None, seed: int
+    ) -> Prediction:
+        """From `blocks(noisy, chosen)`, which are expected values unless `noisy`."""
+        expected, noisy = (
+            self._streams(each)
+            if count is None
+            else (self._redrawn(each, density.log_weights, count, seed),)
+            for each in (partial(blocks, False), partial(blocks, True))
         )
-        expected = RowDraws(cells, *streams(False))
-        return Prediction(cells, *streams(True), expected=expected, density=density)
+        return Prediction(cells, *noisy, expected=RowDraws(cells, *expected), density=density)
 
     def residuals(self) -> RowDraws:
         """The responses less their expected values: `.draws` (draws, rows, m) and `.summary()`.
@@ -172,7 +176,10 @@ class Predictive(Draws):
         """
         rows, y = reader.fitted_rows(self._design), reader.fitted_responses(self._design)
         blocks = partial(
-            self._blocks_of, lambda law, part: y[part] - law.mean, rows=rows, law=self._regression
+            self._blocks_of,
+            lambda each, part: y[part] - each.mean,
+            rows=rows,
+            distribution=self._regression,
         )
         cells = Cells(rows.index, self._design.labels, ~np.isnan(y))
         return RowDraws(cells, *self._streams(blocks))
@@ -188,7 +195,7 @@ class Predictive(Draws):
         return Chosen(self._resampled, np.arange(len(self._sample.log_weights)))
 
     def _blocks_of(
-        self, statistic: Statistic, chosen: Chosen, rows: Rows, law: Any = None
+        self, statistic: Statistic, chosen: Chosen, rows: Rows, distribution: Any = None
     ) -> Iterator[np.ndarray]:
         """A statistic (draws, rows, ...) for one block of rows after another."""
         count, m = len(chosen.positions), len(rows.xs)
@@ -202,10 +209,10 @@ class Predictive(Draws):
                 for start in range(0, count, step):
                     positions = chosen.positions[start : start + step]
                     values = {key: value[positions] for key, value in chosen.values.items()}
-                    results.append(statistic((law or self._law)(values, block), part))
+                    results.append(statistic((distribution or self._law)(values, block), part))
             yield np.concatenate(results)
 
-    def _streams(self, blocks: Callable[[Chosen], Iterator[np.ndarray]]) -> tuple[Stream, Stream]:
+    def _streams(self, blocks: Blocks) -> tuple[Stream, Stream]:
         """One that matches `draws`, and one that keeps the weights, for summaries."""
         supported = self._supported
         return (
@@ -213,15 +220,8 @@ class Predictive(Draws):
             Stream(lambda: blocks(supported), len(supported.positions), self._layout),
         )
 
-    def _redrawn(
-        self,
-        blocks: Callable[[Chosen], Iterator[np.ndarray]],
-        log_weights: np.ndarray,
-        count: int | None,
-        seed: int,
-    ) -> Stream:
+    def _redrawn(self, blocks: Blocks, log_weights: np.ndarray, count: int, seed: int) -> Stream:
         """Any number of draws, by systematic resampling of those that have weight."""
-        count = count or len(self._sample.log_weights)
         require_memory(count, 64 * len(self._design.labels))
         rng = np.random.default_rng([_CHOICE_STREAM, seed])
         picked = resample(log_weights, rng, count)
@@ -237,7 +237,7 @@ class Predictive(Draws):
 
     def _updated(self, log_weights: np.ndarray, rows: Rows, known: np.ndarray) -> np.ndarray:
         """The log weights once the `known` responses have joined the data."""
-        blocks = self._blocks_of(lambda law, p: law.log_density(known[p]), self._supported, rows)
+        blocks = self._blocks_of(lambda each, p: each.log_density(known[p]), self._supported, rows)
         log_weights = log_weights + sum(block.sum(axis=1) for block in blocks)
         if weight_problem(log_weights):
             _warn(

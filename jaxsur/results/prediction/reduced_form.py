@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsur.errors import SpecificationError
 from jaxsur.results.families.effects import FEEDBACK, Multipliers
-from jaxsur.results.prediction.distribution import Law, Tied
+from jaxsur.results.prediction.distribution import Responses, RowDistribution, WithIdentities
 from jaxsur.results.prediction.predictive import Predictive
 from jaxsur.results.prediction.row_draws import RowDraws
 from jaxsur.spec import future, lags
@@ -55,13 +55,13 @@ class Reduced(Multipliers, Predictive):
     def _limits(self, powers: np.ndarray) -> tuple[np.ndarray | None, str]:
         return self._pole / powers, FEEDBACK
 
-    def _law(self, values: Mapping[str, np.ndarray], rows: Rows) -> Law | Tied:
+    def _law(self, values: Mapping[str, np.ndarray], rows: Rows) -> Responses:
         mean = np.zeros((len(values["beta"]), 1, len(self._design.labels)))
-        errors = Law(mean, values["omega"], rows.weights, self._degrees(values))
+        errors = RowDistribution(mean, values["omega"], rows.weights, self._degrees(values))
         return self._solved(values["beta"], rows.xs[0], errors)
 
-    def _solved(self, beta: np.ndarray, x: np.ndarray, errors: Law) -> Tied:
-        """The law of the endogenous variables, from that of the errors and x (..., rows, L)."""
+    def _solved(self, beta: np.ndarray, x: np.ndarray, errors: RowDistribution) -> WithIdentities:
+        """The endogenous variables y = (e - x B) Γ⁻¹, for x (..., rows, L)."""
         structure = self._structure
         count, primary, spread = len(structure.endogenous), structure.primary, structure.spread
         m, others = len(primary), np.flatnonzero(~self._scored)
@@ -73,7 +73,9 @@ class Reduced(Multipliers, Predictive):
         inverse = np.linalg.inv(spread @ gamma)
         root = np.linalg.cholesky(errors.scale).mT @ inverse
         mean = (errors.mean - x @ b - offset @ gamma) @ inverse
-        return Tied(errors._replace(mean=mean, scale=root.mT @ root), list(primary), spread, offset)
+        return WithIdentities(
+            errors._replace(mean=mean, scale=root.mT @ root), list(primary), spread, offset
+        )
 
     def _new_rows(self, new_data: Any, weights: Any, given: Any) -> tuple[Rows, np.ndarray]:
         structure, design = self._structure, self._explained

@@ -1,8 +1,8 @@
 """Draws of a quantity with a value for each row and equation, and their predictive density."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -136,6 +136,10 @@ class Prediction(RowDraws):
     """The posterior predictive distribution of some rows, as returned by `fit.predict`.
 
     `expected` holds the draws and summary of the rows' expected values, without the errors.
+
+    >>> prediction = model.fit(seed=0).predict(data.tail(3), draws=500)
+    >>> prediction.draws.shape, prediction.labels
+    ((500, 3, 2), ('demand', 'price'))
     """
 
     def __init__(
@@ -149,26 +153,6 @@ class Prediction(RowDraws):
     ) -> None:
         super().__init__(cells, equal, weighted)
         self.expected, self._density = expected, density
-
-    @classmethod
-    def _from_draws(
-        cls,
-        draws: np.ndarray,
-        expected: np.ndarray,
-        density: Density,
-        index: pd.Index,
-        labels: Sequence[str],
-        chains: int | None = None,
-    ) -> Self:
-        """From equally weighted arrays (draws, rows, m)."""
-        cells = Cells(index, tuple(labels), np.ones(draws.shape[1:], bool))
-
-        def stream(values: np.ndarray) -> Stream:
-            rows = np.split(values, values.shape[1], axis=1)
-            return Stream(lambda: rows, len(values), Layout(None, chains))
-
-        means = RowDraws(cells, stream(expected))
-        return cls(cells, stream(draws), expected=means, density=density)
 
     def log_density(self, y: Any, *, by_row: bool = False, skip_missing: bool = False) -> Any:
         """The joint log predictive density of all the rows; with `by_row`, a Series of their own.
@@ -191,7 +175,7 @@ class Prediction(RowDraws):
             columns: Iterable[Any] = (column for block in blocks for column in block.T)
         else:
             columns = [sum(block.sum(axis=1) for block in blocks)]
-        records, doubtful = [], []
+        records, unreliable = [], []
         for position, column in enumerate(columns):
             if not np.isfinite(column.max()):
                 raise DataError("y is so far from the prediction that its density is zero.")
@@ -201,13 +185,13 @@ class Prediction(RowDraws):
             health = health._replace(ess=health.ess * min(efficiency, 1))
             records.append((value, np.sqrt(terms @ terms / efficiency), health.ess))
             if weight_problem(column, health):
-                doubtful.append(position)
+                unreliable.append(position)
         table = pd.DataFrame(records, columns=["log_density", "mcse", "ess"])
-        if doubtful:
+        if unreliable:
             what, remedy = "the joint density", "Score fewer rows at once, use by_row=True, or fit"
             if by_row:
-                first = self.index[doubtful[0]]
-                what = f"the density in {len(doubtful)} of {len(table)} rows, from row {first}"
+                first = self.index[unreliable[0]]
+                what = f"the density in {len(unreliable)} of {len(table)} rows, from row {first}"
                 remedy = "Check those rows, or fit"
             _warn(
                 f"A few draws carry {what} (effective sample size {table['ess'].min():,.0f} of "

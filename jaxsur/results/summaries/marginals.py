@@ -21,12 +21,15 @@ _REACH = np.sqrt(5)  # of Epanechnikov's kernel, in its standard deviations
 _FENCE = 6  # the default grid's reach beyond the quartiles, in interquartile ranges
 
 
-class _Axis(NamedTuple):
+class Axis(NamedTuple):
     name: str
     draws: np.ndarray
     grid: np.ndarray
     robust_sd: float  # a standard deviation that heavy tails do not inflate
     scores: np.ndarray  # the draws, clipped and standardised
+
+
+_Axis = Axis  # former name
 
 
 class Marginals(Draws):
@@ -96,7 +99,7 @@ class Marginals(Draws):
         needed = used * (ndtri((1 + confidence) / 2) * ratio) ** 2
         return np.ceil(needed).clip(lower=1).rename("draws")
 
-    def _axis(self, of: str | Function, name: str, grid: Any, count: int) -> _Axis:
+    def _axis(self, of: str | Function, name: str, grid: Any, count: int) -> Axis:
         if isinstance(of, str):
             name, draws = of, self._parameters[of]
         elif callable(of):
@@ -126,15 +129,15 @@ class Marginals(Draws):
         scores -= np.average(scores, weights=weights)
         sd = np.sqrt(np.average(scores**2, weights=weights))
         points = grid_points(count if grid is None else grid, *ends)
-        return _Axis(name, draws, points, width * min(sd, 1 / 1.349), scores / sd)
+        return Axis(name, draws, points, width * min(sd, 1 / 1.349), scores / sd)
 
-    def _effective(self, axis: _Axis) -> float:
+    def _effective(self, axis: Axis) -> float:
         weights, chains = self._layout
         if weights is None:
             return len(axis.draws) * min(1, efficiency(axis.scores, chains))
         return float(1 / (weights @ weights))
 
-    def _smooth(self, axes: Sequence[_Axis], widths: Sequence[float]) -> dict[str, Any]:
+    def _smooth(self, axes: Sequence[Axis], widths: Sequence[float]) -> dict[str, Any]:
         """The weighted mean of a product of kernels at each point of the grid, and its error."""
         (weights, chains), n = self._layout, len(axes[0].draws)
         weights = np.full(n, 1 / n) if weights is None else weights
@@ -167,7 +170,7 @@ class Marginals(Draws):
         }
 
 
-def _kernel(axis: _Axis, reach: float) -> Callable[[np.ndarray], np.ndarray]:
+def _kernel(axis: Axis, reach: float) -> Callable[[np.ndarray], np.ndarray]:
     """From positions of draws to Epanechnikov's kernel (grid, draws), in units of `reach`.
 
     Near the extreme draws it is the linear boundary kernel (Jones 1993), so that a density that

@@ -19,8 +19,8 @@ from scipy import stats
 import jaxsur
 from jaxsur import DataError, MissingDataWarning, SamplingWarning, SpecificationError
 from jaxsur.results.prediction import predictive
-from jaxsur.results.prediction.distribution import Law
-from jaxsur.results.prediction.row_draws import Density, Prediction
+from jaxsur.results.prediction.distribution import RowDistribution
+from jaxsur.results.prediction.row_draws import Cells, Density, Prediction, RowDraws, Stream
 from jaxsur.spec import build
 
 N = 25
@@ -140,8 +140,8 @@ def test_student_rows_with_weights_and_given_responses():
 
 def test_a_law_may_have_a_scale_for_each_row():
     w, y = np.array([1.0, 0.5, 2.0, 3.0]), np.where(np.eye(4, 3), np.nan, NEW_Y)
-    shared = Law(np.zeros((1, 4, 3)), OMEGA[None], w)
-    own = Law(shared.mean, (OMEGA / w[:, None, None])[None], np.ones(4))
+    shared = RowDistribution(np.zeros((1, 4, 3)), OMEGA[None], w)
+    own = RowDistribution(shared.mean, (OMEGA / w[:, None, None])[None], np.ones(4))
     np.testing.assert_allclose(own.log_density(y), shared.log_density(y))
     np.testing.assert_allclose(
         *(law.complete(y, np.random.default_rng(0)) for law in (own, shared))
@@ -151,7 +151,10 @@ def test_a_law_may_have_a_scale_for_each_row():
 def test_prediction_from_plain_draws():
     centres = np.random.default_rng(0).normal(size=(5000, 2, 1))
     density = Density(lambda y, joint: [stats.norm.logpdf(y, centres)[..., 0]], np.zeros(5000))
-    prediction = Prediction._from_draws(centres + 1, centres, density, pd.Index([7, 8]), ["a"])
+    cells = Cells(pd.Index([7, 8]), ("a",), np.ones((2, 1), bool))
+    expected = RowDraws(cells, Stream(lambda: [centres], 5000))
+    noisy = Stream(lambda: [centres + 1], 5000)
+    prediction = Prediction(cells, noisy, expected=expected, density=density)
     score = prediction.score([0.5, -1])
     exact = stats.norm.logpdf([0.5, -1], scale=2**0.5).sum()
     assert abs(score["log_density"] - exact) < 4 * score["mcse"]

@@ -80,3 +80,9 @@ def test_refusals():
     }.items():
         with pytest.raises(SpecificationError, match=message):
             call()
+
+
+def test_the_draws_needed_do_not_depend_on_how_many_were_kept():
+    model = jaxsur.SUR({"a": "consump ~ income"}, jaxsur.datasets.load("kmenta"))
+    whole, streamed = (model.fit(4000, seed=0, keep=keep) for keep in (None, 400))
+    assert_allclose(streamed.draws_needed(0.001), whole.draws_needed(0.001), rtol=1e-3)
