@@ -13,14 +13,13 @@ import numpy as np
 import pandas as pd
 
 from jaxsur.errors import JaxsurError, JaxsurWarning, SpecificationError, _warn
-from jaxsur.models import _stored
 from jaxsur.models._absent import Absent
 from jaxsur.models.many import _catching
 from jaxsur.models.registry import FAMILIES
 from jaxsur.priors import Custom, Weak
 from jaxsur.priors._plain import from_plain
 from jaxsur.results.fit import Fit
-from jaxsur.results.storage import netcdf
+from jaxsur.results.storage import netcdf, parts
 from jaxsur.results.storage.codec import series
 from jaxsur.results.storage.recipe import Recipe, describe
 from jaxsur.spec.allowlist import allowlist_only
@@ -63,20 +62,20 @@ class _Saved:
         family = {key: row for row in FAMILIES.values() for key in row.constructors}[name]
         self._constructor, self._family = family.constructors[name], family.model
         self._result: type[Fit] = family.model._result
-        self._design = _stored.design(document["design"])
+        self._design = parts.read_design(document["design"])
         self._printed = document["printed"]
         data = document["data"] or {"columns": None, "index": None}
         self._recipe = Recipe(name, self._arguments, data["columns"], data["index"])
 
     def fit(self, model: Any) -> Fit:
         """Not by its constructor, which would judge the draws afresh and may need the prior."""
-        document, sample = self._document, _stored.sample(self._document["sample"])
+        document, sample = self._document, parts.read_sample(self._document["sample"])
         fit = object.__new__(self._result)
         fit.method, fit.seed = document["method"], document["seed"]
         fit.warnings = tuple(document["warnings"])
         fit._model, fit._design, fit._sample = model, model._design, sample
         fit._reason, fit._prior = self._printed["reason"], self._printed["prior"]
-        fit._blocks = tuple(map(_stored.block, document["parameters"]))
+        fit._blocks = tuple(map(parts.read_block, document["parameters"]))
         fit._quantiles, fit._orders = {}, document["moment_orders"]
         fit._health = None if sample.chains else (sample.totals or sample).health
         fit._versions = document["versions"]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+_DECIMALS = {"ess": 0, "r_hat": 3, "inclusion": 3}
 _ON_THE_SCALE_OF_SD = re.compile(r"mean|sd|mode|q[\d.e-]+")
 
 
@@ -33,14 +34,6 @@ def rounded(value: float, sd: float) -> str:
 _number = rounded
 
 
-def _cell(column: str, value: float, sd: float) -> str:
-    if column == "ess":
-        return f"{value:.0f}"
-    if column == "r_hat":
-        return f"{value:.3f}"
-    return rounded(value, 10 * value if column == "mcse" else sd)
-
-
 def _sd(row: dict[Any, Any]) -> float:
     """The sd or, where none exists, a quarter of the width of the 95% interval."""
     sd, low, high = (
@@ -51,12 +44,8 @@ def _sd(row: dict[Any, Any]) -> float:
 
 
 def table(summary: pd.DataFrame) -> str:
-    """Every row, each rounded to suit its own sd, since parameters differ widely in scale."""
-    rows = [["", *summary.columns]]
-    for name, row in summary.to_dict("index").items():
-        sd = _sd(row)
-        rows.append([name, *(_cell(column, value, sd) for column, value in row.items())])
-    return aligned(Grid(rows[0], rows[1:], 1, [False] + [True] * summary.shape[1]))
+    """A summary as plain text, with no heading over its names."""
+    return aligned(grid(summary.rename_axis(index=[None] * summary.index.nlevels)))
 
 
 def aligned(cells: Grid) -> str:
@@ -79,26 +68,28 @@ def label(value: Any) -> str:
     return "".join(mark if mark.isprintable() else ascii(mark)[1:-1] for mark in text)
 
 
-def _any_cell(column: str, value: Any, sd: float) -> str:
+def _cell(column: str, value: Any, sd: float) -> str:
     if value is None or value is pd.NA:
         return ""
     if isinstance(value, Integral) or not isinstance(value, Real):
         return label(value)
     number = float(value)
-    if column == "inclusion":
-        return "" if math.isnan(number) else f"{number:.3f}"
-    if column in ("ess", "r_hat", "mcse") or (sd >= 0 and _ON_THE_SCALE_OF_SD.fullmatch(column)):
-        return _cell(column, number, sd)
+    if column == "inclusion" and math.isnan(number):
+        return ""
+    if column in _DECIMALS:
+        return f"{number:.{_DECIMALS[column]}f}"
+    if column == "mcse" or (_ON_THE_SCALE_OF_SD.fullmatch(column) and sd >= 0):
+        return rounded(number, 10 * number if column == "mcse" else sd)
     return f"{number:.2f}" if 100 <= abs(number) < 1e12 else f"{number:.4g}"
 
 
 def grid(frame: pd.DataFrame) -> Grid:
-    """Any table: a summary's columns are rounded as in `table`, others to four digits or more."""
+    """Any table. A summary's row is rounded to suit its own sd, the rest to four digits or more."""
     stubs, columns = frame.index.nlevels, [label(name) for name in frame.columns]
     rows = []
     for key, *values in frame.itertuples(name=None):
         sd = _sd(dict(zip(columns, values, strict=True)))
-        cells = [_any_cell(*pair, sd) for pair in zip(columns, values, strict=True)]
+        cells = [_cell(*pair, sd) for pair in zip(columns, values, strict=True)]
         rows.append([*map(label, key if stubs > 1 else [key]), *cells])
     head = ["" if name is None else label(name) for name in frame.index.names]
     numeric = [dtype.kind in "iuf" for dtype in frame.dtypes]

@@ -88,7 +88,7 @@ class DriftingViews(Fit):
 
 
 def _draw_states(fit: Any, sheet: Sheet, chosen: Any = None, limit: int = PANELS) -> None:
-    known, kept = list(fit._model._state_names), fit._weighting[0]
+    known = list(fit._model._state_names)
     drifting = [
         name for name, moves in zip(known, fit._model._shape.drifting, strict=True) if moves
     ]
@@ -101,7 +101,7 @@ def _draw_states(fit: Any, sheet: Sheet, chosen: Any = None, limit: int = PANELS
     panels = sheet.grid("Paths of the states", len(names), 2 if len(names) <= 10 else 3, 1.7)
     for axes, name in zip(panels, names, strict=True):
         draws = fit._sample.values["states"][..., known.index(name)]
-        draws = np.ascontiguousarray((draws if kept is None else draws[kept]).T)
+        draws = np.ascontiguousarray(fit._with_weight(draws).T)
         canvas.fan(axes, at, _quantiles(draws, fit._layout, LEVELS))
         canvas.zero_line(axes, "y")
         paths.whole_ticks(axes, at)

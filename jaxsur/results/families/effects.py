@@ -52,8 +52,7 @@ class Effects:
     @cached_property
     def log_weights(self) -> np.ndarray:
         """Those of `weighted_draws`."""
-        weights, supported = self._fit.log_weights, self._fit._weighting[0]
-        weights = weights if supported is None else weights[supported]
+        weights = self._fit._with_weight(self._fit.log_weights)
         return _read_only(weights if self._kept is None else weights[self._kept])
 
     @cached_property
@@ -131,17 +130,17 @@ class Stability(NamedTuple):
 class Multipliers(Draws):
     """What follows from the reduced form Y = XΠ + V, draw by draw."""
 
+    _model: Any
+
     @property
     def _structure(self) -> Structure:
-        model: Any = self._model
-        structure: Structure = model._structure
+        structure: Structure = self._model._structure
         return structure
 
     @property
     def _pole(self) -> float:
         """The order below which 1 / det Γ has moments: the likelihood has the factor |det Γ|ⁿ."""
-        model: Any = self._model
-        return self._rows_seen + 1 if model._identification.feedback.any() else np.inf
+        return self._rows_seen + 1 if self._model._identification.feedback.any() else np.inf
 
     @property
     def _rows_seen(self) -> int:
@@ -290,10 +289,8 @@ class Multipliers(Draws):
         kept: np.ndarray | None = None,
     ) -> np.ndarray:
         """A function of the draws that have weight, of at most `copies` times the size of A."""
-        supported, values = self._weighting[0], self._sample.values
-        positions = np.arange(len(self.log_weights))
-        for mask in (supported, kept):
-            positions = positions if mask is None else positions[mask]
+        values, positions = self._sample.values, self._with_weight(np.arange(len(self.log_weights)))
+        positions = positions if kept is None else positions[kept]
         size = copies * self._structure.fixed.size
         require_memory(len(positions), 16 * size)
         parts = np.array_split(positions, min(len(positions), 1 + len(positions) * size // _CHUNK))

@@ -36,6 +36,8 @@ class SparseFit(SelectionViews):
     {'consump': ['Intercept', 'price', 'income']}
     """
 
+    _model: Any
+
     def __init__(self, design: Design, sample: Sample, **options: Any) -> None:
         names = design.coefficient_names
         if problem := disagreement(sample.values["included"], sample.chains or 1, names):
@@ -84,7 +86,7 @@ class SparseFit(SelectionViews):
         best = np.lexsort((first, -counts))[:n]
         models = self._included[first[best]]
         table = self._frequencies(visited[:, None] == best).drop(columns="ess")
-        table["size"] = (models & within & (self._groups >= 0)).sum(axis=1)
+        table["size"] = (models & within & (self._model._groups >= 0)).sum(axis=1)
         for j in shown:
             terms = [" + ".join(self._terms_in(model, j)) or "0" for model in models]
             table[f"terms[{labels[j]}]"] = terms
@@ -137,28 +139,20 @@ class SparseFit(SelectionViews):
         return super()._axis(of, name, grid, count)
 
     def __str__(self) -> str:
-        summary, inclusion = self.summary(), self.inclusion()
-        rare = inclusion.index[(inclusion < _PRINTED_FROM) & (len(inclusion) > _PRINTED_IN_FULL)]
-        shown = summary.drop(rare)
-        cells = [f"{inclusion[name]:.3f}" if name in inclusion else "" for name in shown.index]
-        lines = [
-            f"{line}  {cell:>9}".rstrip()
-            for line, cell in zip(
-                text.table(shown).split("\n"), ["inclusion", *cells], strict=False
-            )
-        ]
-        if len(rare):
-            lines.append(
-                f"Not shown: {len(rare):,} with inclusion below {_PRINTED_FROM}. See summary()."
-            )
-        return super().__str__().replace(text.table(summary), "\n".join(lines))
+        table, notes = self._printed()
+        shown = "\n".join([text.table(table), *notes])
+        return super().__str__().replace(text.table(self.summary()), shown)
 
     def _repr_html_(self) -> str:
+        table, notes = self._printed()
+        return html.for_notebook(self._facts(), table, self.warnings, notes)
+
+    def _printed(self) -> tuple[pd.DataFrame, list[str]]:
+        """The table without a large model's rarely included coefficients, and a note of them."""
         table = self._table_to_show()
         rare = (table["inclusion"] < _PRINTED_FROM) & (len(self._index) > _PRINTED_IN_FULL)
         note = f"Not shown: {rare.sum():,} with inclusion below {_PRINTED_FROM}. See summary()."
-        notes = [note] if rare.any() else []
-        return html.for_notebook(self._facts(), table[~rare], self.warnings, notes)
+        return table[~rare], [note] if rare.any() else []
 
     def _table_to_show(self, levels: Iterable[float] = LEVELS) -> pd.DataFrame:
         return self.summary(levels).assign(inclusion=self.inclusion())
@@ -171,22 +165,17 @@ class SparseFit(SelectionViews):
     def _index(self) -> pd.Index:
         return pd.Index(self.coefficient_names, name="parameter")
 
-    @property
-    def _groups(self) -> np.ndarray:
-        model: Any = self._model
-        return np.asarray(model._groups)
-
     @cached_property
     def _equations(self) -> np.ndarray:
         sizes = [len(terms) for terms in self._design.terms]
         return np.repeat(np.arange(len(sizes)), sizes)
 
     def _terms_in(self, chosen: np.ndarray, equation: int) -> list[str]:
-        model: Any = self._model
+        model = self._model
         columns = [column for terms in self._design.terms for column in terms]
         start = len(self._design.labels[equation]) + 1  # of the term in `label[term]`
         names = [
-            columns[k] if self._groups[k] < 0 else model._term_names[self._groups[k]][start:-1]
+            columns[k] if model._groups[k] < 0 else model._term_names[model._groups[k]][start:-1]
             for k in np.flatnonzero(chosen & (self._equations == equation))
         ]
         return list(dict.fromkeys(names))

@@ -32,12 +32,10 @@ class _SpikeSlabPrior(PriorCurves):
             slab = normal_mixture(grid, 0, parts[group == group[column]].sum(keepdims=True))
             return np.asarray(slab * prior.a / (prior.a + prior.b))
         terms = np.bincount(group[group >= 0], parts[group >= 0])
-        included = rng.random((COMPONENTS, len(terms))) < rng.beta(
-            prior.a, prior.b, (COMPONENTS, 1)
-        )
-        return normal_mixture(
-            grid, prior.centre[j, column], parts[group < 0].sum() + included @ terms
-        )
+        uniforms = rng.random((COMPONENTS, len(terms)))
+        included = uniforms < rng.beta(prior.a, prior.b, (COMPONENTS, 1))
+        variances = parts[group < 0].sum() + included @ terms
+        return normal_mixture(grid, prior.centre[j, column], variances)
 
 
 class SelectionViews(Fit):
@@ -52,7 +50,7 @@ class SelectionViews(Fit):
 
     @property
     def _inclusion(self: Any) -> Mapping[str, float]:
-        return dict(self.inclusion()[self._groups >= 0].items())
+        return dict(self.inclusion()[self._model._groups >= 0].items())
 
     def _draw_side(self, sheet: Sheet) -> None:
         if self._inclusion:
@@ -85,9 +83,9 @@ class SelectionViews(Fit):
 
 def _draw_inclusion(fit: Any, sheet: Sheet, parameters: Any = None, limit: int = ROWS) -> None:
     shares = fit.inclusion()
-    ranked = shares[fit._groups >= 0].sort_values(ascending=False, kind="stable").index
+    ranked = sorted(fit._inclusion, key=lambda name: -shares[name])
     sheet.order = BY_INCLUSION
-    names = sheet.choose("parameters", parameters, list(shares.index), list(ranked), limit)
+    names = sheet.choose("parameters", parameters, list(shares.index), ranked, limit)
     if not names:
         raise SpecificationError("Every term is in `always`, so none is selected. Use plot_forest.")
     sheet.start("Probabilities of inclusion", 0.9 + 0.22 * len(names))

@@ -10,13 +10,16 @@ import numpy as np
 from jaxsur.results.families.prior import StructuralPriorDraws
 from jaxsur.results.families.structural_views import StructuralViews
 from jaxsur.results.prediction.distribution import Law, Tied
+from jaxsur.results.storage.parts import read_fields, write_fields
 from jaxsur.spec import future
 from jaxsur.spec.design import Design
 from jaxsur.spec.structure import Structure
 
-# The fields of `Structure` that a file holds. They are part of its format.
-_SAVED_LISTS = ("endogenous", "predetermined", "identities", "primary", "completed")
-_SAVED_ARRAYS = ("values", "fixed", "variables", "equations")
+# The arrays and the tuples of `Structure` that a file holds. Their names are part of its format.
+_SAVED = (
+    ("values", "fixed", "variables", "equations"),
+    ("endogenous", "predetermined", "identities", "primary", "completed"),
+)
 
 
 class StructuralFit(StructuralViews):
@@ -81,18 +84,14 @@ class StructuralFit(StructuralViews):
 
     def _family_document(self) -> dict[str, Any]:
         structure = self._structure
-        stored = {key: list(getattr(structure, key)) for key in _SAVED_LISTS}
-        stored |= {key: getattr(structure, key) for key in _SAVED_ARRAYS}
         lags = {name: list(origin) for name, origin in structure.lags.items()}
-        return {"structure": {**stored, "lags": lags}}
+        return {"structure": write_fields(structure, *_SAVED) | {"lags": lags}}
 
     @staticmethod
     def _restored_attributes(document: Mapping[str, Any], design: Design) -> dict[str, Any]:
         stored = document["structure"]
-        parts = {key: stored[key] for key in _SAVED_ARRAYS}
-        parts |= {key: tuple(stored[key]) for key in _SAVED_LISTS}
         lags = {name: (origin, lag) for name, (origin, lag) in stored["lags"].items()}
-        return {"_structure": Structure(**parts, lags=lags, source=design)}
+        return {"_structure": Structure(**read_fields(stored, *_SAVED), lags=lags, source=design)}
 
     @staticmethod
     def _rebuilt_arrays(document: Mapping[str, Any], model: Any) -> dict[str, tuple[Any, Any]]:

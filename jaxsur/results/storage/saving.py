@@ -1,8 +1,4 @@
-"""A fit as one netCDF file. `jaxsur.models.storage` reads what is written here.
-
-The document's keys are the format, which docs/saving.md describes. They are spelled out, not taken
-from the classes' fields, so that renaming a field cannot change the files.
-"""
+"""A fit as one netCDF file. `jaxsur.models.storage` reads what is written here."""
 
 import copy
 import os
@@ -14,10 +10,8 @@ from typing import Any
 
 from jaxsur._version import __version__
 from jaxsur.results.draws import Draws
-from jaxsur.results.storage import netcdf
+from jaxsur.results.storage import netcdf, parts
 from jaxsur.results.storage.recipe import Recipe
-from jaxsur.results.summaries.parameters import Block, _Correlations
-from jaxsur.runtime.sample import Sample
 from jaxsur.spec.design import Design
 
 _LIBRARIES = ("jax", "numpy", "scipy", "pandas", "formulaic", "numpyro")
@@ -88,15 +82,14 @@ class Saving(Draws):
         return netcdf.Posterior(self._sample.values, chosen, chains, axes, attributes)
 
     def _saved_document(self) -> dict[str, Any]:
-        model: Any = self._model
-        recipe = self._recipe
+        model, recipe = self._model, self._recipe
         columns = {name: getattr(v, "array", v) for name, v in (recipe.columns or {}).items()}
         return {
             "versions": self._versions,
             "constructor": recipe.constructor,
             "arguments": recipe.plain_arguments(),
             "data": None if recipe.columns is None else {"columns": columns, "index": recipe.rows},
-            "design": _design(self._design),
+            "design": parts.write_design(self._design),
             "structure": None,
             "printed": {
                 "model": repr(model),
@@ -107,9 +100,9 @@ class Saving(Draws):
             "method": self.method,
             "seed": self.seed,
             "warnings": list(self.warnings),
-            "parameters": [_block(block) for block in self._blocks],
+            "parameters": [parts.write_block(block) for block in self._blocks],
             "moment_orders": self._orders,
-            "sample": _sample(self._sample),
+            "sample": parts.write_sample(self._sample),
             "resampled": None if self._equal_weights else self._positions,
             **self._family_document(),
         }
@@ -127,62 +120,3 @@ class Saving(Draws):
     def _rebuilt_arrays(document: Mapping[str, Any], model: Any) -> dict[str, tuple[Any, Any]]:
         """By name, what those keys hold and what a rebuilt model has. The two must agree."""
         return {}
-
-
-def _design(design: Design) -> dict[str, Any]:
-    regressors = design.known_xs or design.xs
-    distinct = {id(x): x for x in regressors}
-    places = {key: place for place, key in enumerate(distinct)}
-    return {
-        "labels": list(design.labels),
-        "responses": list(design.responses),
-        "terms": [list(terms) for terms in design.terms],
-        "formulas": list(design.formulas),
-        "columns_of_terms": [
-            {str(term): list(columns) for term, columns in spec.term_indices.items()}
-            for spec in design.regressor_specs
-        ],
-        "y": design.y,
-        "matrices": list(distinct.values()),
-        "matrix_of_equation": [places[id(x)] for x in regressors],
-        "index": design.index,
-        "entity": design.entity,
-        "time": design.time,
-        "weights": design.weights,
-        "observed": design.observed,
-        "imputable": design.imputable,
-        "kept": design.kept,
-        "dropped": design.dropped,
-    }
-
-
-def _block(block: Block) -> dict[str, Any]:
-    return {
-        "array": block.key,
-        "correlations": isinstance(block, _Correlations),
-        "axes": {name: list(labels) for name, labels in block.axes.items()},
-        "positions": {name: list(position) for name, position in block.positions.items()},
-        "aliases": block.aliases,
-    }
-
-
-def _sample(sample: Sample) -> dict[str, Any]:
-    result = {
-        "values": sample.values,
-        "log_weights": sample.log_weights,
-        "chains": sample.chains,
-        "statistics": {name: float(value) for name, value in sample.statistics.items()},
-        "totals": None,
-    }
-    if (totals := sample.totals) is not None:
-        health = totals.health
-        result["totals"] = {
-            "draws": totals.draws,
-            "positive": totals.positive,
-            "health": health and [health.ess, health.pareto_k, health.weight_cv],
-            "moments": totals.moments,
-            "frame": totals.frame,
-            "mass": totals.mass,
-            "zero": totals.zero,
-        }
-    return result
