@@ -12,7 +12,7 @@ from jaxsur.results.plots import canvas, paths
 from jaxsur.results.plots.canvas import LEVELS, PANELS, Names, ReportFigure, Sheet
 from jaxsur.results.plots.priors import COMPONENTS, DRAWS, Curve, PriorCurves, normal_mixture
 from jaxsur.results.summaries.parameters import Block
-from jaxsur.results.summaries.statistics import _quantiles
+from jaxsur.runtime import weights
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -102,7 +102,7 @@ def _draw_states(fit: Any, sheet: Sheet, chosen: Any = None, limit: int = PANELS
     for axes, name in zip(panels, names, strict=True):
         draws = fit._sample.values["states"][..., known.index(name)]
         draws = np.ascontiguousarray(fit._with_weight(draws).T)
-        canvas.fan(axes, at, _quantiles(draws, fit._layout, LEVELS))
+        canvas.fan(axes, at, weights.quantiles(draws, fit._layout.weights, LEVELS))
         canvas.zero_line(axes, "y")
         paths.whole_ticks(axes, at)
         canvas.name_panel(axes, name)

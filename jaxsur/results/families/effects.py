@@ -10,9 +10,10 @@ import pandas as pd
 from jaxsur.errors import JaxsurWarning, SamplingError, SamplingWarning, SpecificationError, _warn
 from jaxsur.results.draws import Draws, _read_only
 from jaxsur.results.export import text
-from jaxsur.results.summaries import averages, statistics
+from jaxsur.results.summaries import statistics
 from jaxsur.results.summaries.statements import Probability
 from jaxsur.results.summaries.statistics import LEVELS, Layout
+from jaxsur.runtime import convergence, weights
 from jaxsur.runtime.health import weight_problem
 from jaxsur.runtime.machine import require_memory, serial_blas
 from jaxsur.spec import lags
@@ -52,8 +53,8 @@ class Effects:
     @cached_property
     def log_weights(self) -> np.ndarray:
         """Those of `weighted_draws`."""
-        weights = self._fit._with_weight(self._fit.log_weights)
-        return _read_only(weights if self._kept is None else weights[self._kept])
+        logs = self._fit._with_weight(self._fit.log_weights)
+        return _read_only(logs if self._kept is None else logs[self._kept])
 
     @cached_property
     def draws(self) -> np.ndarray:
@@ -78,7 +79,7 @@ class Effects:
     def _table(self, levels: tuple[float, ...], moments: bool) -> pd.DataFrame:
         chains, kept = self._fit._sample.chains, self._kept
         whole_chains = kept is None or kept.all()
-        layout = Layout(statistics.normalise(self.log_weights)[1], chains if whole_chains else None)
+        layout = Layout(weights.positive(self.log_weights)[1], chains if whole_chains else None)
         columns = self._values.reshape(len(self._values), -1).T
         orders = np.full(len(columns), np.inf) if moments else self._orders
         table = statistics.describe(columns, layout, levels, orders)
@@ -87,7 +88,7 @@ class Effects:
             for column, order in zip(columns, orders, strict=True):
                 values = column if order > 2 else statistics.scores(column, None)
                 terms[kept] = values - values.mean()
-                shares.append(averages.efficiency(terms, chains))
+                shares.append(convergence.efficiency(terms, chains))
             table["ess"] *= shares
             table["mcse"] /= np.sqrt(shares)
         index = pd.MultiIndex.from_product(list(self.axes.values()), names=list(self.axes))

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxsur.errors import SpecificationError
 from jaxsur.results.prediction.reduced_form import Reduced
-from jaxsur.results.summaries import statistics
+from jaxsur.runtime.weights import quantiles
 from jaxsur.spec.arguments import real
 
 Values = Mapping[str, np.ndarray]
@@ -106,7 +106,7 @@ class Instruments(Reduced):
         if real("level", level, 0) >= 1:
             raise SpecificationError(f"level must be a probability, such as 0.9, not {level!r}.")
         levels = (0.5, (1 - level) / 2, (1 + level) / 2)
-        values = statistics._quantiles(draws[None], self._layout, levels)[:, 0]
+        values = quantiles(draws[None], self._layout.weights, levels)[:, 0]
         return dict(zip((name, f"{name}_lower", f"{name}_upper"), values, strict=True))
 
 

@@ -10,10 +10,11 @@ import pandas as pd
 from jaxsur.errors import SpecificationError
 from jaxsur.results.export import html, text
 from jaxsur.results.families.selection_views import SelectionViews
-from jaxsur.results.summaries import arviz_adapter, statistics
+from jaxsur.results.summaries import statistics
 from jaxsur.results.summaries.marginals import Function, _Axis
 from jaxsur.results.summaries.parameters import Block, system_blocks
 from jaxsur.results.summaries.statistics import LEVELS, Columns, Layout, tabulate
+from jaxsur.runtime import convergence
 from jaxsur.runtime.sample import Sample
 from jaxsur.spec.arguments import choice, whole
 from jaxsur.spec.design import Design
@@ -61,7 +62,7 @@ class SparseFit(SelectionViews):
         """
         table = self._frequencies(self._included).set_axis(self._index)
         table = table.rename(columns={"probability": "inclusion"})
-        chains = statistics._by_chain(self._included.T, self._sample.chains or 1).mean(axis=2)
+        chains = convergence.by_chain(self._included.T, self._sample.chains or 1).mean(axis=2)
         table[[f"chain_{i}" for i in range(chains.shape[1])]] = chains
         return table.assign(gap=np.ptp(chains, axis=1))
 
@@ -190,7 +191,7 @@ def _frequency(draws: np.ndarray, layout: Layout) -> Columns:
     moving, ess = sd > 0, np.full(len(draws), np.nan)
     if moving.any():
         scaled = draws[moving] / sd[moving, None]
-        ess[moving] = arviz_adapter.ess(statistics._by_chain(scaled, layout.chains or 1))
+        ess[moving] = convergence.ess(convergence.by_chain(scaled, layout.chains or 1))
     mcse = np.where(moving, sd / np.sqrt(ess), 0)
     return {"probability": draws.mean(axis=1), "mcse": mcse, "ess": ess}
 
@@ -198,13 +199,13 @@ def _frequency(draws: np.ndarray, layout: Layout) -> Columns:
 def disagreement(included: np.ndarray, chains: int, names: tuple[str, ...]) -> str | None:
     """A warning if chains, or the halves of a single one, differ on an inclusion probability.
 
-    The test is an analysis of variance of batch means. It runs on every fit, so it avoids ArviZ.
+    The test is an analysis of variance of batch means.
     """
     parts = max(chains, 2)
     size = len(included) // parts // _BATCHES
     if size == 0:
         return None
-    stacked = statistics._by_chain(included.T, parts)[..., : size * _BATCHES]
+    stacked = convergence.by_chain(included.T, parts)[..., : size * _BATCHES]
     batches = stacked.reshape(-1, parts, _BATCHES, size).sum(axis=3, dtype=np.int32) / size
     means = batches.mean(axis=2)
     gaps, pooled = np.ptp(means, axis=1), means.mean(axis=1)

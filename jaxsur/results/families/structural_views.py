@@ -15,7 +15,7 @@ from jaxsur.results.fit import Fit
 from jaxsur.results.plots import NO_MULTIPLIERS, canvas
 from jaxsur.results.plots.canvas import LEVELS, SMALL, Names, ReportFigure, Sheet
 from jaxsur.results.plots.estimates import stack
-from jaxsur.results.summaries import statistics
+from jaxsur.runtime import weights
 from jaxsur.spec import lags
 
 if TYPE_CHECKING:
@@ -117,11 +117,11 @@ def _draw_multipliers(
     slopes = [name for name in sources if name != "Intercept"]
     causes = sheet.choose("causes", causes, sources, slopes, _CAUSES)
     effects = sheet.choose("effects", effects, targets, targets, _EFFECTS)
-    layout = statistics.Layout(statistics.normalise(result.log_weights)[1])
+    shares = weights.positive(result.log_weights)[1]
 
     def quantiles(cause: str, effect: str) -> np.ndarray:
         draws = result.weighted_draws[..., sources.index(cause), targets.index(effect)]
-        return statistics._quantiles(draws.reshape(len(draws), -1).T.copy(), layout, LEVELS)
+        return weights.quantiles(draws.reshape(len(draws), -1).T.copy(), shares, LEVELS)
 
     sheet.notes += result.notes
     if kind != "interim":

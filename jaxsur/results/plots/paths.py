@@ -10,7 +10,7 @@ from jaxsur.noise._base import Serial
 from jaxsur.results.plots import canvas
 from jaxsur.results.plots.canvas import GREY, LEVELS, RED, Sheet
 from jaxsur.results.prediction.row_draws import Stream
-from jaxsur.results.summaries.statistics import _quantiles
+from jaxsur.runtime.weights import quantiles
 from jaxsur.spec.arguments import whole
 from jaxsur.spec.new_data import fitted_responses
 
@@ -22,8 +22,9 @@ _STREAM = 27  # apart from whatever else the seed drives
 
 def _bands(stream: Stream, columns: list[int]) -> np.ndarray:
     """Quantiles (equations, 5, rows). Unlike moments, they always exist."""
+    weights = stream.layout.weights
     parts = [
-        [_quantiles(np.ascontiguousarray(block[..., j].T), stream.layout, LEVELS) for j in columns]
+        [quantiles(np.ascontiguousarray(block[..., j].T), weights, LEVELS) for j in columns]
         for block in stream.blocks()
     ]
     return np.concatenate(parts, axis=2)

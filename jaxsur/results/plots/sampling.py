@@ -9,6 +9,7 @@ from jaxsur.results.draws import Draws
 from jaxsur.results.plots import canvas
 from jaxsur.results.plots.canvas import BLUE, CHAINS, GREY, SMALL, Sheet
 from jaxsur.results.summaries import statistics
+from jaxsur.runtime.convergence import by_chain
 from jaxsur.runtime.health import PARETO_K_LIMIT
 from jaxsur.runtime.weights import normalised
 
@@ -79,7 +80,7 @@ def _chains(fit: Draws, sheet: Sheet, parameters: Any, limit: int) -> dict[str, 
     sheet.order = "those of smallest ESS"
     names = sheet.parameters(fit, parameters, list(moving), limit)
     _note_kept(fit, sheet)
-    return {name: statistics._by_chain(fit._parameters[name][None], chains)[0] for name in names}
+    return {name: by_chain(fit._parameters[name][None], chains)[0] for name in names}
 
 
 def trace(fit: Draws, sheet: Sheet, parameters: Any = None, limit: int = _WORST) -> None:
