@@ -2,16 +2,15 @@
 
 A family's fit is a subclass, and overrides whichever of these defaults do not suit it:
 
+- warnings (`Draws`): `_checks`;
 - plots (`Plots`): `_family_figures`, `_draw_main`, `_draw_side`, `_prior_curves`, `_inclusion`,
   `_coefficients_note` and `_rows_are_periods`;
 - tables (`Exports`): `_family_tables`, `_table_to_show`, `_coefficients_title`, `_others_caption`;
 - files (`Saving`): `_family_document`, `_restored_attributes`, `_rebuilt_arrays`, `_prior_free`.
 """
 
-from typing import Any
-
 from jaxsur.results.comparison.criteria import Criteria
-from jaxsur.results.comparison.serial import SerialEvidence, unit_root_cautions
+from jaxsur.results.comparison.serial import SerialEvidence
 from jaxsur.results.export.exports import Exports
 from jaxsur.results.families.prior import PriorDraws
 from jaxsur.results.plots import Plots
@@ -39,7 +38,7 @@ class Fit(
 ):
     """Posterior draws, their summaries and what follows from them, as returned by `model.fit`.
 
-    `method` and `seed` reproduce the draws, and `warnings` holds every warning about them.
+    `method` and `seed` reproduce the draws, and `warnings` lists the checks that they fail.
     Summaries are computed when first asked for.
 
     >>> fit = model.fit(seed=0)
@@ -48,9 +47,3 @@ class Fit(
     """
 
     _prior_draws = PriorDraws  # what the model's `sample_prior` returns
-
-    def __init__(self, *arguments: Any, model: Any = None, **options: Any) -> None:
-        if model is not None:
-            cautions = unit_root_cautions(model, options["method"])
-            options["cautions"] = (*options.get("cautions", ()), *cautions)
-        super().__init__(*arguments, model=model, **options)

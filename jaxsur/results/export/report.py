@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jaxsur.errors import JaxsurWarning
-from jaxsur.results.export import html, verdict
+from jaxsur.results import checks
+from jaxsur.results.export import html
 
 _MOST_ROWS = 500
 _DPI = 144  # shown at 96, so sharp on dense screens
@@ -66,22 +67,15 @@ class _Findings:
 
 
 def page(fit: Any, title: str | None) -> str:
-    findings, checks = _Findings(), list(verdict.checks(fit))
-    findings.warnings += fit.warnings
-    failed = {name.lower(): text for name, text, fails in checks if fails}
-    if not fit.warnings:
-        findings.warnings += failed.values()
-    elif failed:  # the fit's warnings may have said as much already
-        names = " and ".join(failed)
-        findings.warnings.append(f"The simulation fails the checks below on {names}.")
+    findings = _Findings()
     sections, plots = list(_tables(fit, findings)), _plots(fit, findings)
     family = "Posterior" if fit._model is None else repr(fit._model).partition(":")[0]
     return html.render(
         "report.html",
         title=f"{family} fit" if title is None else title,
-        warnings=list(dict.fromkeys(findings.warnings)),
+        warnings=list(dict.fromkeys((*fit.warnings, *findings.warnings))),
         failures=findings.failures,
-        checks=checks,
+        checks=checks.listed(fit),
         model=[] if fit._model is None else _equations(fit),
         facts=fit._facts(),
         sections=sections,

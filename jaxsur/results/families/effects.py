@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsur.errors import JaxsurWarning, SamplingError, SamplingWarning, SpecificationError, _warn
-from jaxsur.results.draws import Draws, _read_only
+from jaxsur.results.draws import Draws, read_only
 from jaxsur.results.export import text
 from jaxsur.results.summaries import statistics
 from jaxsur.results.summaries.statements import Probability
@@ -48,13 +48,13 @@ class Effects:
     @property
     def weighted_draws(self) -> np.ndarray:
         """One for each of the fit's draws that has weight (and is stable, for the long run)."""
-        return _read_only(self._values)
+        return read_only(self._values)
 
     @cached_property
     def log_weights(self) -> np.ndarray:
         """Those of `weighted_draws`."""
         logs = self._fit._with_weight(self._fit.log_weights)
-        return _read_only(logs if self._kept is None else logs[self._kept])
+        return read_only(logs if self._kept is None else logs[self._kept])
 
     @cached_property
     def draws(self) -> np.ndarray:
@@ -64,7 +64,7 @@ class Effects:
         for mask in (supported, self._kept):
             if mask is not None:
                 positions = (mask.cumsum() - 1)[positions[mask[positions]]]
-        return _read_only(self._values[positions])
+        return read_only(self._values[positions])
 
     def summary(self, levels: Iterable[float] = LEVELS, *, moments: bool = False) -> pd.DataFrame:
         """The columns of `fit.summary()`; a mean or sd that need not exist is NaN, with a warning.

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsur.results.summaries.parameters import Block, _Correlations
+from jaxsur.results.summaries.parameters import Block, Correlations
 from jaxsur.results.summaries.streaming import Totals
 from jaxsur.runtime.health import WeightHealth
 from jaxsur.runtime.sample import Sample
@@ -68,7 +68,7 @@ def read_design(stored: Stored) -> Design:
 def write_block(block: Block) -> Stored:
     return {
         "array": block.key,
-        "correlations": isinstance(block, _Correlations),
+        "correlations": isinstance(block, Correlations),
         "axes": {name: list(labels) for name, labels in block.axes.items()},
         "positions": {name: list(position) for name, position in block.positions.items()},
         "aliases": block.aliases,
@@ -76,7 +76,7 @@ def write_block(block: Block) -> Stored:
 
 
 def read_block(stored: Stored) -> Block:
-    kind = _Correlations if stored["correlations"] else Block
+    kind = Correlations if stored["correlations"] else Block
     positions = {name: tuple(position) for name, position in stored["positions"].items()}
     return kind(stored["array"], stored["axes"], positions, stored["aliases"])
 
