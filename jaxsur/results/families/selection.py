@@ -1,6 +1,6 @@
 """The result of selecting variables."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsur.errors import SpecificationError
+from jaxsur.results.checks import Check
 from jaxsur.results.export import html, text
 from jaxsur.results.families.selection_views import SelectionViews
 from jaxsur.results.summaries import statistics
@@ -40,16 +41,14 @@ class SparseFit(SelectionViews):
     _model: Any
 
     def __init__(self, design: Design, sample: Sample, **options: Any) -> None:
-        names = design.coefficient_names
-        if problem := disagreement(sample.values["included"], sample.chains or 1, names):
-            options["cautions"] = (*options.get("cautions", ()), problem)
-        # Warnings name the indicators, but summaries leave them to `inclusion`.
-        blocks, axes = options.pop("blocks", None) or system_blocks(design), {"coefficient": names}
-        named = {f"the inclusion of {name}": (k,) for k, name in enumerate(names)}
-        super().__init__(
-            design, sample, blocks=(*blocks, Block("included", axes, named)), **options
-        )
-        self._blocks = (*blocks, Block("included", axes))
+        blocks = options.pop("blocks", None) or system_blocks(design)
+        included = Block("included", {"coefficient": design.coefficient_names})
+        super().__init__(design, sample, blocks=(*blocks, included), **options)
+
+    def _checks(self) -> Iterator[Check]:
+        yield from super()._checks()
+        if found := disagreement(self._included, self._sample.chains or 1, self.coefficient_names):
+            yield Check("Inclusion", found)
 
     def inclusion(self) -> pd.Series:
         """Each coefficient's probability of being in the model; 1 for those in `always`."""

@@ -281,12 +281,15 @@ def test_report_passes_only_a_sound_simulation(model):
     assert "up to 5.0% of its posterior" in html  # 1 / √400
     short = invented(model, draws=40)
     assert not short.warnings
-    assert "too few" in top(short.report())
+    assert "too few to report" in short.report()
     heavy = np.random.default_rng(0).normal(0, 6, 400)
-    assert "handful of draws may" in invented(model, sample={"log_weights": heavy}).report()
+    uneven = invented(model, sample={"log_weights": heavy})
     stuck = invented(model, sample={"chains": 2, "statistics": {"divergences": 3}})
     stuck._sample.values["beta"][:200] += 5
-    assert "on precision and convergence and divergences" in top(stuck.report())
+    for fit, words in ((uneven, ["weights"]), (stuck, ["not converged", "diverged"])):
+        shown = top(fit.report())
+        assert all(word in shown for word in words)
+        assert all(warning in shown for warning in fit.warnings)
 
 
 def test_a_failed_part_is_named_and_the_rest_is_kept(fit, monkeypatch):
