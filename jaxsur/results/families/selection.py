@@ -12,7 +12,7 @@ from jaxsur.results.checks import Check
 from jaxsur.results.export import html, text
 from jaxsur.results.families.selection_views import SelectionViews
 from jaxsur.results.summaries import statistics
-from jaxsur.results.summaries.marginals import Function, _Axis
+from jaxsur.results.summaries.marginals import Axis, Function
 from jaxsur.results.summaries.parameters import Block, system_blocks
 from jaxsur.results.summaries.statistics import LEVELS, Columns, Layout, tabulate
 from jaxsur.runtime import convergence
@@ -130,7 +130,7 @@ class SparseFit(SelectionViews):
             f"{name} does not apply to SparseSUR. Use SUR with prior=priors.Hierarchical(...)."
         )
 
-    def _axis(self, of: str | Function, name: str, grid: Any, count: int) -> _Axis:
+    def _axis(self, of: str | Function, name: str, grid: Any, count: int) -> Axis:
         if isinstance(of, str) and (share := self.inclusion().get(of, 1)) < 0.99:
             raise SpecificationError(
                 f"{of!r} is exactly zero with probability {1 - share:.2f}, so it has no density. "

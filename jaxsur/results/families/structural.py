@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsur.results.families.prior import StructuralPriorDraws
 from jaxsur.results.families.structural_views import StructuralViews
-from jaxsur.results.prediction.distribution import Law, Tied
+from jaxsur.results.prediction.distribution import RowDistribution, WithIdentities
 from jaxsur.results.storage.parts import read_fields, write_fields
 from jaxsur.spec import future
 from jaxsur.spec.design import Design
@@ -75,7 +75,9 @@ class StructuralFit(StructuralViews):
         self._check_declared()
         return ahead
 
-    def _period(self, beta: np.ndarray, xs: list[np.ndarray], errors: Law) -> Law | Tied:
+    def _period(
+        self, beta: np.ndarray, xs: list[np.ndarray], errors: RowDistribution
+    ) -> RowDistribution | WithIdentities:
         return self._solved(beta, xs[0][:, None], errors)
 
     def _period_errors(self, beta: np.ndarray, xs: list[np.ndarray], y: np.ndarray) -> np.ndarray:
