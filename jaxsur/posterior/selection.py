@@ -1,11 +1,11 @@
-"""The posterior of variable selection, and what all its samplers share.
+"""The posterior of variable selection, and the state, starts and output that its samplers share.
 
 In standard coordinates, equation j is y[j] = delta[j] @ x[j] + error, and each of the n rows of
 errors is N(0, Ω). The joint density of the indicators γ, the coefficients δ and Ω is proportional
 to the product of
 
     |Ω|^(-(n + df + m + 1) / 2) exp(-tr((E E' + scale) Ω⁻¹) / 2), with E = `residuals`;
-    N(δ[j, c] | 0, 1 / precision[j, c]) for each `active` column, the others being zero;
+    N(δ[j, c] | 0, 1 / precision[j, c]) for each of the `active_columns`, the others being zero;
     B(a + q_j, b + terms[j] - q_j) for each equation, which includes q_j of its terms.
 
 With many terms for the rows, the prior on q_j gives the full model a local mode, usually of no
@@ -18,10 +18,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsur.kernels._elementary import open_uniform
-
 ALWAYS = -1
 PADDING = -2
+
+
+class State(NamedTuple):
+    gamma: Array  # (m, G) bool; false for padding
+    delta: Array  # (m, P); zero outside the `active_columns`
+    omega: Array  # (m, m)
+    inverse: Array  # (m, m), of omega
 
 
 class Selection(NamedTuple):
@@ -53,54 +58,37 @@ class Selection(NamedTuple):
     # These guide samplers, and are no part of the posterior.
     searched: Any  # (m, G) bool: the terms that a forward search keeps
     variance: Any  # (m,), of the residuals that it leaves
-    full: Any  # the chance that `start` includes every term rather than none
+    full: Any  # chains start with every term if 1, with none if 0, and otherwise with each in turn
 
+    def active_columns(self, gamma: Array) -> Array:
+        """Whether each column is in the model, (m, P)."""
+        term = jnp.maximum(self.group, 0)
+        chosen = jnp.take_along_axis(gamma, term, axis=1, mode="promise_in_bounds")
+        return jnp.asarray((self.group == ALWAYS) | ((self.group >= 0) & chosen))
 
-class State(NamedTuple):
-    gamma: Array  # (m, G) bool; false for padding
-    delta: Array  # (m, P); zero where not `active`
-    omega: Array  # (m, m)
-    inverse: Array  # (m, m), of omega
+    def residuals(self, delta: Array) -> Array:
+        """The errors that coefficients (m, P) leave, (m, r)."""
+        return jnp.asarray(self.y - jnp.einsum("jp,jpr->jr", delta, self.x))
 
+    def prior_odds(self, others: Array, terms: Array) -> Array:
+        """Of including a term, given that `others` of the rest of its equation's `terms` are in."""
+        return jnp.asarray((self.a + others) / (self.b + (terms - others - 1)))
 
-def active(gamma: Array, selection: Selection) -> Array:
-    """Whether each column is in the model, (m, P)."""
-    group = selection.group
-    chosen = jnp.take_along_axis(gamma, jnp.maximum(group, 0), axis=1, mode="promise_in_bounds")
-    return (group == ALWAYS) | ((group >= 0) & chosen)
+    def starts(self) -> tuple["Selection", ...]:
+        """The selections that chains take in turn, in each of which `full` is 0 or 1."""
+        wanted = [self.full] if self.full in (0, 1) else [0, 1]
+        return tuple(self._replace(full=np.float64(full)) for full in wanted)
 
+    def first_state(self) -> State:
+        """The empty or the full model, with zero coefficients and the search's variances."""
+        gamma, variance = (self.full == 1) & (self.width > 0), jnp.asarray(self.variance)
+        return State(gamma, jnp.zeros_like(self.centre), jnp.diag(variance), jnp.diag(1 / variance))
 
-def residuals(delta: Array, selection: Selection) -> Array:
-    """The errors that coefficients (m, P) leave, (m, r)."""
-    return jnp.asarray(selection.y - jnp.einsum("jp,jpr->jr", delta, selection.x))
-
-
-def start(key: Array, selection: Selection) -> State:
-    """The empty or the full model, with zero coefficients and the forward search's variances."""
-    variance = jnp.asarray(selection.variance)
-    full = open_uniform(key, (), variance.dtype) < selection.full
-    gamma = full & (selection.width > 0)
-    return State(
-        gamma, jnp.zeros_like(selection.centre), jnp.diag(variance), jnp.diag(1 / variance)
-    )
-
-
-def report(state: State, selection: Selection) -> dict[str, Array]:
-    """In the data's units: "beta" (K,), "omega" (m, m) and, by coefficient, "included" (K,)."""
-    return values(active(state.gamma, selection), state.delta, state.omega, selection)
-
-
-def values(columns: Array, delta: Array, omega: Array, selection: Selection) -> dict[str, Array]:
-    """As `report`, given the `active` columns."""
-    beta = selection.centre + jnp.einsum("jpq,jq->jp", selection.transform, delta)
-    return {
-        "beta": beta.ravel()[selection.position],
-        "omega": omega * (selection.spread * selection.spread[:, None]),
-        "included": columns.ravel()[selection.position],
-    }
-
-
-def starts(selection: Selection) -> tuple[Selection, ...]:
-    """What the chains take in turn: unless `full` is 0 or 1, an empty start and a full one."""
-    wanted = [selection.full] if selection.full in (0, 1) else [0, 1]
-    return tuple(selection._replace(full=np.float64(full)) for full in wanted)
+    def report(self, active: Array, delta: Array, omega: Array) -> dict[str, Array]:
+        """In the data's units: "beta" (K,), "omega" (m, m) and, by coefficient, "included" (K,)."""
+        beta = self.centre + jnp.einsum("jpq,jq->jp", self.transform, delta)
+        return {
+            "beta": beta.ravel()[self.position],
+            "omega": omega * (self.spread * self.spread[:, None]),
+            "included": active.ravel()[self.position],
+        }

@@ -21,18 +21,18 @@ from jaxsur.kernels._elementary import fold_in, split
 from jaxsur.runtime import batches
 from jaxsur.runtime.devices import (
     across_hosts,
-    deal,
-    each_of,
     gather,
+    map_rows,
     one_cpu,
     program_on,
-    share,
+    replicate,
+    shard,
     workers,
 )
 from jaxsur.runtime.driver import DEFAULT_WARMUP, Run, Store, draws_first
-from jaxsur.runtime.machine import Work
 from jaxsur.runtime.precision import STATISTIC, in_precision, narrow, rounding_error
 from jaxsur.runtime.sample import Sample
+from jaxsur.runtime.threads import Work
 
 _COMPARED_SWEEPS = 48  # made in both precisions, to measure the error of float32
 _GROUP_VALUES, _CHAIN_VALUES = 2**17, 2**13  # a segment's buffers hold whichever is more
@@ -200,7 +200,7 @@ def _start(kernel: Markov, chains: tuple[Array, Array, Any], common: Any) -> tup
         start_key, chain_key = split(fold_in(key, stream), 2)
         return chain_key, kernel.start(start_key, common if own is None else own)
 
-    keys, states = each_of(one, *chains)
+    keys, states = map_rows(one, *chains)
     # A weakly typed state would change its type in the first sweep.
     states = jax.tree.map(lambda leaf: lax.convert_element_type(leaf, leaf.dtype), states)
     return keys, states, chains[2]
@@ -214,8 +214,8 @@ def _segment(
 
     def each_chain(function: Callable[[Array, Any, Any], Any], states: Any) -> Any:
         if own is None:
-            return each_of(lambda key, state: function(key, state, common), keys, states)
-        return each_of(function, keys, states, own)
+            return map_rows(lambda key, state: function(key, state, common), keys, states)
+        return map_rows(function, keys, states, own)
 
     report = partial(each_chain, lambda _, state, arguments: kernel.report(state, arguments))
     shapes = jax.eval_shape(report, states)
@@ -285,8 +285,8 @@ class _Group:
         rows = [(c.key, np.uint32(c.stream), c.arguments if own else None) for c in padded]
         shape = len(devices), self._size // len(devices)
         stacked = jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), batches.stack(rows))
-        dealt, common = deal(stacked, devices), share(self._common, devices)
-        self._state = program_on(devices, _start, (self._kernel,), dealt, common)(dealt, common)
+        sharded, common = shard(stacked, devices), replicate(self._common, devices)
+        self._state = program_on(devices, _start, (self._kernel,), sharded, common)(sharded, common)
         self._sweeps = self._compile(self._state, common, single=False)
 
     def _compile(self, state: Any, common: Any, single: bool) -> Callable[..., Any]:
@@ -296,7 +296,7 @@ class _Group:
 
         def sweeps(state: Any, first: int, count: int) -> tuple[Any, dict[str, np.ndarray]]:
             with in_precision(single):
-                span = share(np.array([first, count, warmup], integer), devices)
+                span = replicate(np.array([first, count, warmup], integer), devices)
                 states, buffers = segment(state, span, common)
                 buffers = gather(buffers, devices)
             moved = {name: np.moveaxis(v[:, :count], 1, -1) for name, v in buffers.items()}
@@ -304,7 +304,7 @@ class _Group:
             return (state[0], states, state[2]), values
 
         with in_precision(single):
-            span = share(np.zeros(3, integer), devices)
+            span = replicate(np.zeros(3, integer), devices)
             segment = program_on(devices, _segment, (self._kernel,), state, span, common)
         return sweeps
 
@@ -313,7 +313,7 @@ class _Group:
         devices, state = self._devices, self._state
         halve = program_on(devices, narrow, (), state)
         with in_precision(True):
-            common = share(narrow(self._common), devices)
+            common = replicate(narrow(self._common), devices)
         sweeps = self._compile(halve(state), common, single=True)
         doubles, singles = [], []
         for sweep in range(self.done, self.done + _COMPARED_SWEEPS):

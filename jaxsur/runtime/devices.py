@@ -13,7 +13,7 @@ from jaxsur.runtime import machine
 Devices = tuple[Any, ...]
 
 _AXIS = "devices"
-_DEALT, _SHARED = PartitionSpec(_AXIS), PartitionSpec()
+_SHARDED, _REPLICATED = PartitionSpec(_AXIS), PartitionSpec()
 
 
 def local_devices() -> Devices:
@@ -66,18 +66,20 @@ def _place(tree: Any, devices: Devices, spec: PartitionSpec) -> Any:
     return jax.tree.map(place, tree)
 
 
-def share(tree: Any, devices: Devices) -> Any:
+def replicate(tree: Any, devices: Devices) -> Any:
     """A copy of NumPy arrays on each device."""
-    return jax.device_put(tree, devices[0]) if len(devices) == 1 else _place(tree, devices, _SHARED)
+    if len(devices) == 1:
+        return jax.device_put(tree, devices[0])
+    return _place(tree, devices, _REPLICATED)
 
 
-def deal(tree: Any, devices: Devices) -> Any:
+def shard(tree: Any, devices: Devices) -> Any:
     """NumPy arrays (devices, ...), with one slice for each device."""
-    return tree if len(devices) == 1 else _place(tree, devices, _DEALT)
+    return tree if len(devices) == 1 else _place(tree, devices, _SHARDED)
 
 
 def gather(tree: Any, devices: Devices) -> Any:
-    """Dealt arrays in NumPy, whole on every host."""
+    """Sharded arrays in NumPy, whole on every host."""
     if across_hosts(devices):
         from jax.experimental import multihost_utils
 
@@ -87,10 +89,10 @@ def gather(tree: Any, devices: Devices) -> Any:
 
 def from_every_host(values: np.ndarray, devices: Devices) -> np.ndarray:
     """Each device's host's `values`, (devices, ...)."""
-    return gather(deal(np.stack([values] * len(devices)), devices), devices)
+    return gather(shard(np.stack([values] * len(devices)), devices), devices)
 
 
-def each_of(function: Callable[..., Any], *stacked: Any) -> Any:
+def map_rows(function: Callable[..., Any], *stacked: Any) -> Any:
     """`function` of each row of the arrays, side by side on one device."""
     if len(stacked[0]) > 1:
         return jax.vmap(function)(*stacked)
@@ -98,18 +100,18 @@ def each_of(function: Callable[..., Any], *stacked: Any) -> Any:
     return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], stacked)))
 
 
-def _on_each(
+def _on_each_device(
     function: Callable[..., Any], static: tuple[Hashable, ...], mesh: Mesh | None, *arguments: Any
 ) -> Any:
-    def one(dealt: Any, shared: tuple[Any, ...]) -> Any:
-        result = function(*static, jax.tree.map(lambda leaf: leaf[0], dealt), *shared)
+    def one(sharded: Any, replicated: tuple[Any, ...]) -> Any:
+        result = function(*static, jax.tree.map(lambda leaf: leaf[0], sharded), *replicated)
         return jax.tree.map(lambda leaf: leaf[None], result)
 
     if mesh is None:
         return one(arguments[0], arguments[1:])
     # Devices never talk to each other, and the check would refuse a loop with a constant start.
     mapped = jax.shard_map(
-        one, mesh=mesh, in_specs=(_DEALT, _SHARED), out_specs=_DEALT, check_vma=False
+        one, mesh=mesh, in_specs=(_SHARDED, _REPLICATED), out_specs=_SHARDED, check_vma=False
     )
     return mapped(arguments[0], arguments[1:])
 
@@ -118,23 +120,26 @@ def program_on(
     devices: Devices,
     function: Callable[..., Any],
     static: tuple[Hashable, ...],
-    dealt: Any,
-    *shared: Any,
+    sharded: Any,
+    *replicated: Any,
 ) -> Any:
-    """`function(*static, a slice of dealt, *shared)`, compiled. Its results are dealt too."""
+    """`function(*static, a device's slice, *replicated)`, compiled. Its results are sharded."""
     mesh = _mesh(devices) if len(devices) > 1 else None
     with jax.default_device(devices[0] if mesh is None else None):
-        return machine.program(_on_each, (function, static, mesh), dealt, *shared)
+        return machine.program(_on_each_device, (function, static, mesh), sharded, *replicated)
 
 
-def spread(
+def run_sharded(
     function: Callable[..., Any],
     static: tuple[Hashable, ...],
-    mapped: Any,
-    shared: tuple[Any, ...],
+    sharded: Any,
+    replicated: tuple[Any, ...],
     devices: Devices,
 ) -> Any:
     """Run a `program_on` once, from NumPy arrays (devices, ...) to the same, in float64."""
     with jax.enable_x64(True):
-        arguments = (deal(mapped, devices), *share(tuple(shared), devices))
+        arguments = (shard(sharded, devices), *replicate(tuple(replicated), devices))
         return gather(program_on(devices, function, static, *arguments)(*arguments), devices)
+
+
+share, deal, each_of, spread = replicate, shard, map_rows, run_sharded  # the former names

@@ -41,7 +41,7 @@ def narrow(tree: Any) -> Any:
 
 def rounding_error(double: Mapping[str, np.ndarray], single: Mapping[str, np.ndarray]) -> float:
     """The worst gap between the same draws (..., draws) in two precisions, if it is tolerable."""
-    errors = {name: _gap(double, single, name) for name in double if name[0] != "_"}
+    errors = {name: _error_of(double, single, name) for name in double if name[0] != "_"}
     name = max(errors, key=errors.__getitem__)
     if errors[name] <= LARGEST_ERROR:
         return errors[name]
@@ -56,7 +56,8 @@ def rounding_error(double: Mapping[str, np.ndarray], single: Mapping[str, np.nda
     )
 
 
-def _gap(double: Mapping[str, np.ndarray], single: Mapping[str, np.ndarray], name: str) -> float:
+def _error_of(double: Mapping[str, Any], single: Mapping[str, Any], name: str) -> float:
+    """A high quantile of |single - double|, in standard deviations unless of the log weights."""
     counted = np.isfinite(double["log_weight"]) if "log_weight" in double else slice(None)
     exact, rounded = (np.asarray(each[name][..., counted], float) for each in (double, single))
     if not exact.size:
@@ -66,10 +67,10 @@ def _gap(double: Mapping[str, np.ndarray], single: Mapping[str, np.ndarray], nam
         if name == "log_weight":
             gaps -= np.median(gaps)
         else:
-            spread = np.subtract(*np.quantile(exact, [0.84, 0.16], axis=-1)) / 2
-            spread = np.where(spread > 0, spread, exact.std(-1))
+            sd = np.subtract(*np.quantile(exact, [0.84, 0.16], axis=-1)) / 2
+            sd = np.where(sd > 0, sd, exact.std(-1))
             # A constant, such as a restricted coefficient, may lose the digits that float32 lacks.
             size = np.abs(exact).max(-1)
-            gaps /= np.where(spread > 1e-12 * size, spread, size + 1e-300)[..., None]
+            gaps /= np.where(sd > 1e-12 * size, sd, size + 1e-300)[..., None]
         gaps = np.where(np.isnan(gaps), np.inf, np.abs(gaps))
         return float(np.quantile(gaps, _SHARE_COMPARED, axis=-1, method="higher").max())

@@ -1,8 +1,11 @@
 """Gibbs sampling of a large system, one equation at a time, with no K by K matrix.
 
 Each equation's regressors are orthonormal, so given Ω and the other equations' residuals its
-coefficients are independent. Alone, that crawls along a regressor that many equations share, such
-as the intercept, because their errors are correlated. So such a direction also gets a joint draw.
+coefficients are independent. Alone, that mixes slowly along a regressor that many equations share,
+such as the intercept, because their errors are correlated. Such directions also get a joint draw.
+
+With E the residuals and N(μ_j, Λ_j⁻¹) the prior, δ_j has the diagonal precision Ω⁻¹[j, j] I + Λ_j,
+and its log density has the gradient Q_j' (Ω⁻¹ E)[j] + Λ_j (μ_j - δ_j).
 """
 
 from dataclasses import dataclass
@@ -41,14 +44,14 @@ class Equations(NamedTuple):
     # Shared directions, of which the first `count` are used: their coefficients, fitted values,
     # and the inner products of those.
     count: Arrays
-    shared: Arrays  # (p, m, p)
+    directions: Arrays  # (p, m, p)
     fitted: Arrays  # (p, m, rows)
     overlaps: Arrays  # (p, m, m)
     # The way back to the data's units.
     transforms: Arrays  # (m, p, p)
     centre: Arrays  # (K,)
     positions: Arrays  # (K,), in the flattened (m, p)
-    spread: Arrays  # (m,)
+    response_scale: Arrays  # (m,)
 
 
 class State(NamedTuple):
@@ -69,23 +72,25 @@ class Equationwise:
         omega_key, noise_key = split(key, 2)
         factor = bartlett(omega_key, data.df, m, (), delta.dtype)
         omega, inverse = covariance_and_precision(residuals @ residuals.T + data.scale, factor)
-        own_noise, shared_noise = normal(noise_key, (2, m, p), delta.dtype)
+        own_noise, joint_noise = normal(noise_key, (2, m, p), delta.dtype)
 
         def equation(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             (delta, residuals), x = carry, data.regressors[j]
             precision = inverse[j, j] * data.lengths[j] + data.precision[j]
-            slope = x @ (inverse[j] @ residuals) + data.precision[j] * (data.mean[j] - delta[j])
-            change = (slope + own_noise[j] * jnp.sqrt(precision)) / precision
+            gradient = x @ (inverse[j] @ residuals) + data.precision[j] * (data.mean[j] - delta[j])
+            change = (gradient + own_noise[j] * jnp.sqrt(precision)) / precision
             return delta.at[j].add(change), residuals.at[j].add(-change @ x)
 
         def direction(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            (delta, residuals), along, fitted = carry, data.shared[k], data.fitted[k]
+            (delta, residuals), along, fitted = carry, data.directions[k], data.fitted[k]
             prior = data.precision * along
             # An equation that lacks the direction gets a dummy variable, which moves nothing.
             diagonal = (prior * along).sum(1) + ~along.any(axis=1)
             root = cholesky(inverse * data.overlaps[k] + jnp.diag(diagonal))
-            slope = (inverse * (fitted @ residuals.T)).sum(1) + (prior * (data.mean - delta)).sum(1)
-            white = solve_lower(root, slope) + shared_noise[:, k]
+            gradient = (inverse * (fitted @ residuals.T)).sum(1) + (
+                prior * (data.mean - delta)
+            ).sum(1)
+            white = solve_lower(root, gradient) + joint_noise[:, k]
             change = solve_lower(root, white, transpose=True)[:, None]
             return delta + change * along, residuals - change * fitted
 
@@ -95,13 +100,14 @@ class Equationwise:
 
     def report(self, state: State, data: Equations) -> dict[str, Array]:
         beta = jnp.einsum("jab,jb->ja", data.transforms, state.delta).ravel()[data.positions]
-        return {"beta": data.centre + beta, "omega": state.omega * jnp.outer(*[data.spread] * 2)}
+        omega = state.omega * jnp.outer(data.response_scale, data.response_scale)
+        return {"beta": data.centre + beta, "omega": omega}
 
 
 def applies(posterior: Posterior) -> bool:
     """Whether the system is large, and its prior independent in standard coordinates."""
-    errors, prior, units, limits = posterior
-    plain = isinstance(errors, NormalErrors) and limits is None and len(units.centre) >= LARGE
+    errors, prior, units, constraints = posterior
+    plain = isinstance(errors, NormalErrors) and constraints is None and len(units.centre) >= LARGE
     return plain and isinstance(prior, GaussianPrior) and prior.precision.ndim == 1
 
 
@@ -121,27 +127,27 @@ def equations(posterior: Posterior, data: Standardised, scale: np.ndarray) -> Eq
     flat = x.reshape(m * p, rows)
     sharing, vectors = np.linalg.eigh(flat.T @ flat)
     count = np.count_nonzero(sharing[-p:] > max(1.5, m / 5))
-    shared = np.zeros((p, m, p))
-    shared[:count] = np.moveaxis(x @ vectors[:, rows - count :], -1, 0)
-    lengths = np.linalg.norm(shared, axis=2, keepdims=True)
-    shared = np.where(lengths > 1e-3, shared / np.maximum(lengths, 1e-3), 0)
-    fitted = (shared.swapaxes(0, 1) @ x).swapaxes(0, 1).copy()
+    directions = np.zeros((p, m, p))
+    directions[:count] = np.moveaxis(x @ vectors[:, rows - count :], -1, 0)
+    lengths = np.linalg.norm(directions, axis=2, keepdims=True)
+    directions = np.where(lengths > 1e-3, directions / np.maximum(lengths, 1e-3), 0)
+    fitted = (directions.swapaxes(0, 1) @ x).swapaxes(0, 1).copy()
     return Equations(
-        x,
-        data.columns[:, -1].copy(),
-        x.any(axis=2).astype(float),
-        mean,
-        precision,
-        scale,
-        errors.df,
-        np.int32(count),
-        shared,
-        fitted,
-        fitted @ fitted.mT,
-        transforms,
-        units.centre,
-        np.flatnonzero(used),
-        units.scale,
+        regressors=x,
+        responses=data.columns[:, -1].copy(),
+        lengths=x.any(axis=2).astype(float),
+        mean=mean,
+        precision=precision,
+        scale=scale,
+        df=errors.df,
+        count=np.int32(count),
+        directions=directions,
+        fitted=fitted,
+        overlaps=fitted @ fitted.mT,
+        transforms=transforms,
+        centre=units.centre,
+        positions=np.flatnonzero(used),
+        response_scale=units.scale,
     )
 
 

@@ -22,19 +22,21 @@ _DISPERSION = 3.0  # of the starts, in least-squares standard errors
 
 
 class State(NamedTuple):
-    delta: Array
-    errors: Any
-    prior: Any = None
+    delta: Array  # (K,), the coefficients in standard coordinates
+    errors: Any  # the error model's own state, such as Ω
+    prior: Any = None  # the prior's, such as its hyperparameters
 
 
 @dataclass(frozen=True)
 class Gibbs:
     def start(self, key: Array, posterior: Posterior) -> State:
         delta_key, errors_key, prior_key = split(key, 3)
-        centre, limits = posterior.units.centre, posterior.constraints
+        centre, constraints = posterior.units.centre, posterior.constraints
         delta = _DISPERSION * normal(delta_key, centre.shape, centre.dtype)
-        if limits is not None:
-            delta = limits.delta(limits.free(delta).at[limits.bounded].set(limits.interior))
+        if constraints is not None:
+            delta = constraints.delta(
+                constraints.free(delta).at[constraints.bounded].set(constraints.interior)
+            )
         errors = posterior.errors.start(errors_key, delta)
         return State(delta, errors, posterior.prior.start(prior_key, delta))
 
@@ -54,15 +56,15 @@ class Gibbs:
 
 def prepared(posterior: Posterior) -> Posterior:
     """The posterior with what `Gibbs` needs to move within its restrictions."""
-    limits = posterior.constraints
-    if limits is not None and limits.rows.shape[1] > 1:
+    constraints = posterior.constraints
+    if constraints is not None and constraints.rows.shape[1] > 1:
         # The axes of the truncated posterior run along whichever bounds bind.
-        root = covariance_root(laplace(posterior)[1])[limits.bounded]
+        root = covariance_root(laplace(posterior)[1])[constraints.bounded]
         axes = np.linalg.svd(root, full_matrices=False)[0].T
-        limits = limits._replace(directions=np.vstack([limits.directions, axes]))
-        posterior = posterior._replace(constraints=limits)
-    if limits is not None and isinstance(posterior.prior, HierarchicalPrior):
-        posterior = posterior._replace(prior=posterior.prior.within(limits))
+        constraints = constraints._replace(directions=np.vstack([constraints.directions, axes]))
+        posterior = posterior._replace(constraints=constraints)
+    if constraints is not None and isinstance(posterior.prior, HierarchicalPrior):
+        posterior = posterior._replace(prior=posterior.prior.within(constraints))
     return posterior
 
 

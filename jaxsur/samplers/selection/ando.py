@@ -16,24 +16,23 @@ Smith and Kohn's sweep ends with Ω given the coefficients, so Ω moves even if 
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsur.kernels._dense import cholesky, solve_lower
 from jaxsur.kernels._elementary import open_uniform, split
+from jaxsur.kernels._metropolis import accept
 from jaxsur.kernels._variates import gamma, normal
-from jaxsur.posterior import selection as shared
 from jaxsur.posterior.selection import Selection, State
 from jaxsur.runtime.chains import Chains, run_chains
 from jaxsur.runtime.driver import Run
 from jaxsur.runtime.sample import Sample
-from jaxsur.samplers.selection.smith_kohn import System, flatten, sweep
+from jaxsur.samplers.selection.smith_kohn import SmithKohn, Stacked, stack_equations, sweep
 
 _LEARNING_RATE = 0.05
 
 
-class Chain(NamedTuple):
+class AndoState(NamedTuple):
     state: State
     guess: Array  # (m,), the c_j
     accepted: Array
@@ -42,7 +41,7 @@ class Chain(NamedTuple):
 def _direct(key: Array, state: State, guess: Array, selection: Selection) -> tuple[State, Array]:
     """A direct draw, and the log of its importance weight over that of the state."""
     m, columns, rows = selection.x.shape
-    active, order = shared.active(state.gamma, selection), jnp.arange(m)
+    active, order = selection.active_columns(state.gamma), jnp.arange(m)
     sizes, nu = active.sum(axis=1), selection.n + selection.df - m + 1 + order
     degrees = jnp.maximum(nu - sizes, 2)
     variance_key, normal_key = split(key, 2)
@@ -57,9 +56,9 @@ def _direct(key: Array, state: State, guess: Array, selection: Selection) -> tup
         Absent columns are zero with a ridge of their own, which cancels between two weights.
         """
         own = jnp.pad(selection.x[j] * active[j, :, None], ((0, 0), (0, m)))
-        stacked = jnp.vstack([own, errors * (order < j)[:, None], responses[j]])
+        design = jnp.vstack([own, errors * (order < j)[:, None], responses[j]])
         ridge = jnp.concatenate([guess[j] * selection.precision[j], order >= j, jnp.zeros(1)])
-        root = cholesky(stacked @ stacked.T + jnp.diag(ridge))
+        root = cholesky(design @ design.T + jnp.diag(ridge))
         logs = jnp.log(jnp.diag(root))
         weight = -logs[:-1].sum() - degrees[j] * logs[-1]
         return root[:-1, :-1], root[-1, :-1], root[-1, -1] ** 2, weight
@@ -70,7 +69,7 @@ def _direct(key: Array, state: State, guess: Array, selection: Selection) -> tup
         powers = (degrees + sizes - nu) * jnp.log(variances)
         return (powers + squares * (guess / variances - 1)).sum() / 2
 
-    current = jnp.hstack([shared.residuals(state.delta, selection), prior_rows])
+    current = jnp.hstack([selection.residuals(state.delta), prior_rows])
 
     def draw(errors: Array, j: Array) -> tuple[Array, tuple[Array, ...]]:
         root, whitened, squares, weight = regress(j, errors)
@@ -94,25 +93,24 @@ def _variances(state: State) -> Array:
 
 @dataclass(frozen=True)
 class Ando:
-    def start(self, key: Array, system: System) -> Chain:
-        state = shared.start(key, system.selection)
-        return Chain(state, jnp.diag(state.omega), jnp.zeros((), bool))
+    def start(self, key: Array, stacked: Stacked) -> AndoState:
+        state = stacked.selection.first_state()
+        return AndoState(state, jnp.diag(state.omega), jnp.zeros((), bool))
 
-    def step(self, key: Array, chain: Chain, system: System, warmup_left: Array) -> Chain:
+    def step(self, key: Array, chain: AndoState, stacked: Stacked, warmup_left: Array) -> AndoState:
         sweep_key, direct_key, accept_key = split(key, 3)
-        state = sweep(sweep_key, chain.state, system)
+        state = sweep(sweep_key, chain.state, stacked)
         guess = chain.guess + _LEARNING_RATE * (warmup_left > 0) * (_variances(state) - chain.guess)
-        proposed, ratio = _direct(direct_key, state, guess, system.selection)
-        accepted = jnp.log(open_uniform(accept_key, (), ratio.dtype)) < ratio
-        state = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), proposed, state)
-        return Chain(state, guess, accepted)
+        proposed, ratio = _direct(direct_key, state, guess, stacked.selection)
+        state, accepted = accept(open_uniform(accept_key, (), ratio.dtype), ratio, proposed, state)
+        return AndoState(state, guess, accepted)
 
-    def report(self, chain: Chain, system: System) -> dict[str, Array]:
-        return shared.report(chain.state, system.selection) | {"_acceptance": chain.accepted}
+    def report(self, chain: AndoState, stacked: Stacked) -> dict[str, Array]:
+        return SmithKohn().report(chain.state, stacked) | {"_acceptance": chain.accepted}
 
 
 def chains(selection: Selection) -> Chains:
-    return Chains(Ando(), flatten(selection, "ando"), vectorise=False)
+    return Chains(Ando(), stack_equations(selection, "ando"), vectorise=False)
 
 
 def sample(selection: Selection, run: Run) -> Sample:

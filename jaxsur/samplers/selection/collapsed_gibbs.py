@@ -1,24 +1,23 @@
-"""The default sampler of variable selection.
+"""Collapsed Gibbs sampling of indicators, the default sampler of variable selection.
 
 Given Ω and the others' residuals, an equation is one regression with a known variance. Its
 indicators move with its coefficients integrated out:
 
 1. One of the included single columns, at random, is replaced by a draw from among itself and the
    excluded ones, so that correlated predictors trade places.
-2. Every single column has a Gibbs update, in order. The chances of all are computed at once, and
+2. Every single column has a Gibbs update, in order. All their odds are computed at once, and
    the scan jumps to the first that flips.
 3. Now and then, all the terms that the forward search left out are flipped together. That joins
    the full model's local mode to the sparse models.
 4. Each wider term is flipped, and then swapped with a term that resembles it.
 
 Its coefficients are then drawn. After the last equation, columns that tie the equations together
-have their indicators moved (see `selection_across`) and are redrawn across all of them, and then Ω.
+have their indicators moved (see `across_equations`) and are redrawn across all of them, and then Ω.
 """
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -26,18 +25,17 @@ from jax.scipy.special import gammaln
 
 from jaxsur.kernels._dense import covariance_and_precision, normal_from_precision
 from jaxsur.kernels._elementary import fold_in, log, normal_quantile, open_uniform, split
+from jaxsur.kernels._metropolis import accept
 from jaxsur.kernels._variates import bartlett
-from jaxsur.posterior import selection as shared
 from jaxsur.posterior.selection import ALWAYS, Selection
 from jaxsur.runtime.chains import Chains, run_chains
 from jaxsur.runtime.driver import Run
 from jaxsur.runtime.sample import Sample
-from jaxsur.samplers.selection import across_equations
-from jaxsur.samplers.selection import sweep_operator as pivots
-from jaxsur.samplers.selection.sweep_operator import Equation, History, Table, first, put, take
+from jaxsur.samplers.selection import across_equations, sweep_operator
+from jaxsur.samplers.selection.sweep_operator import Equation, History, Swept, first_true, put, take
 
-# The chance of trying move 3 with more than half of the terms in, and with fewer.
-_LEAP_FROM_LARGE, _LEAP_FROM_SMALL = 1 / 8, 1 / 1024
+# The probability of trying move 3 with more than half of the terms in, and with fewer.
+_JUMP_FROM_LARGE, _JUMP_FROM_SMALL = 1 / 8, 1 / 1024
 # Updates by equation are too slow for a column if they close less of the way to equilibrium.
 _SLOWEST_RATE = 0.3
 
@@ -48,20 +46,21 @@ class Plan(NamedTuple):
     squares: Any  # (m, P), the diagonal of gram
     single: Any  # (m, P) bool: columns that are whole terms
     leads: Any  # (m, P) bool: the first column of each term
-    unsearched: Any  # (m, P) bool
+    unsearched: Any  # (m, P) bool: the columns that the forward search left out
     wide: Any  # (m, B) term numbers
     wide_count: Any  # (m,)
-    partners: Any  # (m, B, G) cumulative chances of the term with which to swap
+    partners: Any  # (m, B, G) cumulative probabilities of the term with which to swap
     tied: Any  # (C,) the columns to redraw across equations
-    tied_gram: Any  # (C, m, m)
+    tied_gram: Any  # (C, m, m), of each such column across the equations
     links: across_equations.Links
 
 
 Arguments = tuple[Selection, Plan]
+_Given = tuple[Equation, Selection, Plan]
 
 
 class State(NamedTuple):
-    inside: Array  # (m, P) bool: the columns of the included terms
+    included: Array  # (m, P) bool: the columns of the included terms
     delta: Array
     errors: Array  # (m, r)
     omega: Array
@@ -71,15 +70,15 @@ class State(NamedTuple):
 
 @dataclass(frozen=True)
 class CollapsedGibbs:
-    pivots: int  # the most that one equation's update can make
+    most_pivots: int  # that one equation's update can make
 
     def start(self, key: Array, arguments: Arguments) -> State:
         selection, _ = arguments
-        gamma, delta, omega, inverse = shared.start(key, selection)
-        inside = shared.active(gamma, selection) & (selection.group >= 0)
-        rows = self.pivots + pivots.BLOCK
+        gamma, delta, omega, inverse = selection.first_state()
+        included = selection.active_columns(gamma) & (selection.group >= 0)
+        rows = self.most_pivots + sweep_operator.BLOCK
         history = History(jnp.zeros((rows, delta.shape[1])), jnp.zeros(rows))
-        return State(inside, delta, selection.y, omega, inverse, history)
+        return State(included, delta, selection.y, omega, inverse, history)
 
     def step(self, key: Array, state: State, arguments: Arguments, warmup_left: Array) -> State:
         selection, plan = arguments
@@ -90,18 +89,17 @@ class CollapsedGibbs:
         uniforms = open_uniform(keys[1], (m, 2 * size + 3 + 3 * plan.wide.shape[1]), dtype)
 
         def equation(j: Array, state: State) -> State:
-            return _equation(j, state, selection, plan, take(normals, j), take(uniforms, j))
+            return _update_equation(j, state, selection, plan, take(normals, j), take(uniforms, j))
 
         state = lax.fori_loop(0, m, equation, state)
         if len(plan.links.columns):
-            model = across_equations.Model(state.inside, state.delta, state.errors)
-            given = (state.inverse, selection, plan.leads, plan.links)
-            inside, delta, errors = across_equations.update(keys[4], model, *given)
-            state = state._replace(inside=inside, delta=delta, errors=errors)
+            fitted = across_equations.Regressions(state.included, state.delta, state.errors)
+            moved = across_equations.update(keys[4], fitted, state.inverse, selection, plan.links)
+            state = state._replace(**moved._asdict())
         if len(plan.tied):
 
             def column(i: Array, state: State) -> State:
-                return _across(fold_in(keys[2], i), i, state, selection, plan)
+                return _redraw_tied(fold_in(keys[2], i), i, state, selection, plan)
 
             state = lax.fori_loop(0, len(plan.tied), column, state)
         factor = bartlett(keys[3], selection.df + selection.n, m, (), dtype)
@@ -111,11 +109,11 @@ class CollapsedGibbs:
 
     def report(self, state: State, arguments: Arguments) -> dict[str, Array]:
         selection, _ = arguments
-        columns = state.inside | (selection.group == ALWAYS)
-        return shared.values(columns, state.delta, state.omega, selection)
+        columns = state.included | (selection.group == ALWAYS)
+        return selection.report(columns, state.delta, state.omega)
 
 
-def _equation(
+def _update_equation(
     j: Array, state: State, selection: Selection, plan: Plan, normals: Array, uniforms: Array
 ) -> State:
     """New indicators and coefficients for equation j."""
@@ -124,90 +122,84 @@ def _equation(
     equation = Equation(selection.gram, j.astype(jnp.int32), take(row, j), precision)
     target = row @ state.errors + equation.weight * (y - take(state.errors, j))
     noise = jnp.sqrt(equation.weight) * (x @ normals[size:]) + jnp.sqrt(precision) * normals[:size]
-    table = pivots.unswept(equation, take(plan.squares, j), x @ target, noise)
+    swept = sweep_operator.unswept(equation, take(plan.squares, j), x @ target, noise)
 
-    inside = take(state.inside, j)
-    table, history = _singles(equation, table, state.history, inside, selection, plan, uniforms)
-    table, history = _blocks(equation, table, history, selection, plan, uniforms[2 * size + 1 :])
+    given = (equation, selection, plan)
+    swept, history = _single_columns(swept, state.history, take(state.included, j), uniforms, given)
+    swept, history = _term_blocks(swept, history, uniforms[2 * size + 1 :], given)
 
     # The `always` columns are orthogonal to all others, so they need no pivot.
     kept = take(selection.group, j) == ALWAYS
-    delta = jnp.where(table.inside, table.noisy, jnp.where(kept, table.noisy / table.diagonal, 0))
+    delta = jnp.where(kept, swept.perturbed / swept.diagonal, 0)
+    delta = jnp.where(swept.included, swept.perturbed, delta)
     return state._replace(
-        inside=put(state.inside, table.inside, j),
+        included=put(state.included, swept.included, j),
         delta=put(state.delta, delta, j),
         errors=put(state.errors, y - delta @ x, j),
         history=history,
     )
 
 
-def _singles(
-    equation: Equation,
-    table: Table,
-    history: History,
-    inside: Array,
-    selection: Selection,
-    plan: Plan,
-    uniforms: Array,
-) -> tuple[Table, History]:
-    """Sweep in the columns that are `inside`, with moves 1 and 2."""
-    size, j, precision = len(inside), equation.number, equation.precision
+def _single_columns(
+    swept: Swept, history: History, included: Array, uniforms: Array, given: _Given
+) -> tuple[Swept, History]:
+    """Sweep in the `included` columns, with moves 1 and 2."""
+    equation, selection, plan = given
+    size, j, precision = len(included), equation.number, equation.precision
     columns, single = jnp.arange(size, dtype=jnp.int32), take(plan.single, j)
     terms = take(selection.terms, j)
 
     # Leaving the column out from the start makes the swap cost no pivot.
-    lots = jnp.where(inside & single, uniforms[:size], 0)
-    dropped = first(inside & single & (lots == lots.max()))
-    table, history, _ = pivots.flip(equation, table, history, inside & (columns != dropped))
-    merit = pivots.log_ratio(table.diagonal, table.shift, table.inside, precision)
+    priority = jnp.where(included & single, uniforms[:size], 0)
+    dropped = first_true(included & single & (priority == priority.max()))
+    swept, history, _ = sweep_operator.flip(
+        equation, swept, history, included & (columns != dropped)
+    )
+    score = sweep_operator.log_ratio(swept.diagonal, swept.shift, swept.included, precision)
     gumbel = -log(-log(jnp.where(columns == dropped, uniforms[2 * size], uniforms[:size])))
-    merit = jnp.where(single & ~table.inside, merit + gumbel, -jnp.inf)
-    replacement = lax.argmax(merit, 0, np.int32)
+    score = jnp.where(single & ~swept.included, score + gumbel, -jnp.inf)
+    replacement = lax.argmax(score, 0, np.int32)
 
     u = uniforms[size : 2 * size]
-    hurdle = jnp.where(single, (u / (1 - u)) ** 2, jnp.inf)
+    threshold = jnp.where(single, (u / (1 - u)) ** 2, jnp.inf)
 
-    def following(table: Table, q: Array, passed: Array | int) -> Array:
+    def following(swept: Swept, q: Array, passed: Array | int) -> Array:
         """The next column whose odds of flipping beat u / (1 - u). Squaring spares logarithms."""
-        enter = (selection.a + q) / (selection.b + (terms - q - 1))
+        enter = selection.prior_odds(q, terms)
         leave = (selection.b + (terms - q)) / (selection.a + (q - 1))
-        odds = jnp.where(table.inside, leave * leave / precision, enter * enter * precision)
-        odds *= jnp.exp(table.shift**2 / table.diagonal)
-        return first((hurdle * jnp.abs(table.diagonal) < odds) & (columns > passed))
+        odds = jnp.where(swept.included, leave * leave / precision, enter * enter * precision)
+        odds *= jnp.exp(swept.shift**2 / swept.diagonal)
+        return first_true((threshold * jnp.abs(swept.diagonal) < odds) & (columns > passed))
 
-    def event(carry: tuple[Array, Array, Array, Table, History]) -> Any:
-        k, swapping, q, table, history = carry
-        q += jnp.where(take(table.inside, k), -1, 1)
-        table, history = pivots.pivot(equation, table, history, k)
-        return following(table, q, jnp.where(swapping, -1, k)), False, q, table, history
+    def event(carry: tuple[Array, Array, Array, Swept, History]) -> Any:
+        k, swapping, q, swept, history = carry
+        q += jnp.where(take(swept.included, k), -1, 1)
+        swept, history = sweep_operator.pivot(equation, swept, history, k)
+        return following(swept, q, jnp.where(swapping, -1, k)), False, q, swept, history
 
-    q, swapping = jnp.sum(table.inside & take(plan.leads, j)), dropped < size
-    k = jnp.where(swapping, replacement, following(table, q, -1))
-    return lax.while_loop(lambda c: c[0] < size, event, (k, swapping, q, table, history))[3:]
+    q, swapping = jnp.sum(swept.included & take(plan.leads, j)), dropped < size
+    k = jnp.where(swapping, replacement, following(swept, q, -1))
+    return lax.while_loop(lambda c: c[0] < size, event, (k, swapping, q, swept, history))[3:]
 
 
-def _blocks(
-    equation: Equation,
-    table: Table,
-    history: History,
-    selection: Selection,
-    plan: Plan,
-    uniforms: Array,
-) -> tuple[Table, History]:
+def _term_blocks(
+    swept: Swept, history: History, uniforms: Array, given: _Given
+) -> tuple[Swept, History]:
     """Moves 3 and 4. Each flips a set of terms, and is its own reverse."""
+    equation, selection, plan = given
     j, wide = equation.number, plan.wide.shape[1]
     leads, terms = take(plan.leads, j), take(selection.terms, j)
 
-    def chance_of_leap(table: Table) -> Array:
-        large = 2 * jnp.sum(table.inside & leads) > terms
-        return jnp.where(large, _LEAP_FROM_LARGE, _LEAP_FROM_SMALL)
+    def jump_rate(swept: Swept) -> Array:
+        large = 2 * jnp.sum(swept.included & leads) > terms
+        return jnp.where(large, _JUMP_FROM_LARGE, _JUMP_FROM_SMALL)
 
-    def log_prior(table: Table) -> Array:
-        q = jnp.sum(table.inside & leads)
+    def log_prior(swept: Swept) -> Array:
+        q = jnp.sum(swept.included & leads)
         return gammaln(jnp.stack([selection.a + q, selection.b + (terms - q)])).sum()
 
-    def move(i: Array, carry: tuple[Table, History]) -> tuple[Table, History]:
-        """Move 0 is the leap; each wider term then has a flip and a swap."""
+    def move(i: Array, carry: tuple[Swept, History]) -> tuple[Swept, History]:
+        """Step 0 is move 3; each wider term then has a flip and a swap."""
         old, history = carry
         mask = take(plan.unsearched, j)
         if wide:
@@ -215,24 +207,23 @@ def _blocks(
             own = group == plan.wide[j, slot]
             partner = jnp.sum(plan.partners[j, slot] < uniforms[2 + 2 * wide + slot])
             other = group == partner
-            differ = jnp.any(own & old.inside) != jnp.any(other & old.inside)
+            differ = jnp.any(own & old.included) != jnp.any(other & old.included)
             mask = jnp.where(i == 0, mask, jnp.where(i % 2 == 1, own, (own | other) & differ))
-        new, history, change = pivots.flip(equation, old, history, mask)
+        new, history, change = sweep_operator.flip(equation, old, history, mask)
         change += log_prior(new) - log_prior(old)
-        change += jnp.where(i == 0, jnp.log(chance_of_leap(new) / chance_of_leap(old)), 0)
-        u = take(uniforms, 1 + i)
-        accepted = jnp.log(u / (1 - u)) < change
-        return jax.tree.map(lambda a, b: jnp.where(accepted, a, b), new, old), history
+        change += jnp.where(i == 0, jnp.log(jump_rate(new) / jump_rate(old)), 0)
+        u = take(uniforms, 1 + i)  # Barker (1965) accepts if u / (1 - u) < exp(change)
+        return accept(u, change + jnp.log(1 - u), new, old)[0], history
 
-    begin = jnp.where(uniforms[0] < chance_of_leap(table), 0, 1)
-    return lax.fori_loop(begin, 1 + 2 * take(plan.wide_count, j), move, (table, history))
+    begin = jnp.where(uniforms[0] < jump_rate(swept), 0, 1)
+    return lax.fori_loop(begin, 1 + 2 * take(plan.wide_count, j), move, (swept, history))
 
 
-def _across(key: Array, i: Array, state: State, selection: Selection, plan: Plan) -> State:
+def _redraw_tied(key: Array, i: Array, state: State, selection: Selection, plan: Plan) -> State:
     """Redraw one column's coefficient in all the equations that include it."""
     c = plan.tied[i]
     x, prior, delta = selection.x[:, c], selection.precision[:, c], state.delta[:, c]
-    used = state.inside[:, c] | (selection.group[:, c] == ALWAYS)
+    used = state.included[:, c] | (selection.group[:, c] == ALWAYS)
     precision = jnp.where(used & used[:, None], state.inverse * plan.tied_gram[i], 0)
     shift = jnp.sum(state.inverse * (x @ state.errors.T), axis=1) - prior * delta
     step = jnp.where(used, normal_from_precision(key, precision + jnp.diag(prior), shift), 0)
@@ -242,6 +233,7 @@ def _across(key: Array, i: Array, state: State, selection: Selection, plan: Plan
 
 
 def prepare(selection: Selection) -> tuple[CollapsedGibbs, Plan]:
+    """In NumPy: the kernel, and the plan of its moves."""
     group, width = selection.group, selection.width
     size = group.shape[1]
 
@@ -253,8 +245,8 @@ def prepare(selection: Selection) -> tuple[CollapsedGibbs, Plan]:
     partners = np.ones((*wide.shape, width.shape[1]))
     for j in np.flatnonzero(counts):
         terms, own = selection.terms[j], wide[j, : counts[j]]
-        starts = selection.first[j, :terms]
-        overlap = np.add.reduceat(np.add.reduceat(selection.gram[j] ** 2, starts)[own], starts, 1)
+        edges = selection.first[j, :terms]
+        overlap = np.add.reduceat(np.add.reduceat(selection.gram[j] ** 2, edges)[own], edges, 1)
         # The mean squared canonical correlation, squared again to favour near duplicates.
         affinity = (overlap / np.minimum(width[j, own, None], width[j, :terms])) ** 2
         affinity[np.arange(len(own)), own] = 0
@@ -265,19 +257,20 @@ def prepare(selection: Selection) -> tuple[CollapsedGibbs, Plan]:
     inverse = _error_precision(selection, used)
     tied, tied_gram = _tied(selection, inverse, used)
     linked, _ = _tied(selection, inverse, single)
+    leads = (group >= 0) & (by_column(selection.first) == np.arange(size))
     plan = Plan(
         squares=np.einsum("jpp->jp", selection.gram).copy(),
         single=single,
-        leads=(group >= 0) & (by_column(selection.first) == np.arange(size)),
+        leads=leads,
         unsearched=(group >= 0) & ~by_column(selection.searched),
         wide=wide,
         wide_count=counts,
         partners=partners,
         tied=tied,
         tied_gram=tied_gram,
-        links=across_equations.find_links(selection, single, linked),
+        links=across_equations.find_links(selection, single, leads, linked),
     )
-    # A column is swept in at the start, in a flip and in the leap; a swap takes two terms.
+    # A column is swept in at the start, in a flip and in move 3; a swap takes two terms.
     return CollapsedGibbs(int(3 * size + 2 * counts.max() * width.max())), plan
 
 
@@ -306,7 +299,7 @@ def _tied(
 
 def chains(selection: Selection) -> Chains:
     kernel, plan = prepare(selection)
-    return Chains(kernel, tuple((each, plan) for each in shared.starts(selection)), vectorise=False)
+    return Chains(kernel, tuple((each, plan) for each in selection.starts()), vectorise=False)
 
 
 def sample(selection: Selection, run: Run) -> Sample:

@@ -17,25 +17,27 @@ BLOCK = 8  # past pivots that one pass takes in; the history needs as many spare
 
 
 class Equation(NamedTuple):
+    """The parts of A, for equation j."""
+
     grams: Array  # (m, P, P); slicing out one would copy it
-    number: Array
-    weight: Array
-    precision: Array  # (P,)
+    number: Array  # j
+    weight: Array  # Ω⁻¹[j, j]
+    precision: Array  # (P,), of the prior
 
 
-class Table(NamedTuple):
-    """Putting back an earlier table undoes the pivots since."""
+class Swept(NamedTuple):
+    """What is kept of the swept matrix. Going back to an earlier one undoes the pivots since."""
 
     diagonal: Array  # (P,)
     shift: Array  # (P,); for swept columns, their posterior mean
-    noisy: Array  # (P,); for swept columns, a posterior draw
-    inside: Array  # (P,) bool: swept
+    perturbed: Array  # (P,); for swept columns, a posterior draw
+    included: Array  # (P,) bool: the swept columns, γ
     latest: Array  # (P,): the number of each column's latest pivot, or -1
-    made: Array  # the number of pivots
+    pivots: Array  # their number so far
 
 
 class History(NamedTuple):
-    """Pivot t added factors[t] · outer(vectors[t], vectors[t]). Rows from `made` on are stale."""
+    """Pivot t added factors[t] · outer(vectors[t], vectors[t]). Rows from `pivots` on are stale."""
 
     vectors: Array  # (T, P)
     factors: Array  # (T,)
@@ -49,27 +51,31 @@ def put(array: Array, value: Array, index: Array) -> Array:
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
-def first(mask: Array) -> Array:
+def first_true(mask: Array) -> Array:
     """The first true position, or the length if there is none."""
     return jnp.where(mask, jnp.arange(len(mask), dtype=jnp.int32), len(mask)).min()
 
 
-def unswept(equation: Equation, squares: Array, shift: Array, noise: Array) -> Table:
+def unswept(equation: Equation, squares: Array, shift: Array, noise: Array) -> Swept:
     """The empty model. `squares` is the gram's diagonal, and `noise` is N(0, A)."""
     diagonal = equation.weight * squares + equation.precision
     never = jnp.full(len(shift), -1, jnp.int32)
-    return Table(diagonal, shift, shift + noise, never >= 0, never, jnp.int32(0))
+    return Swept(diagonal, shift, shift + noise, never >= 0, never, jnp.int32(0))
 
 
-def log_ratio(diagonal: Array, shift: Array, inside: Array, precision: Array) -> Array:
-    """The change in the log marginal likelihood from flipping a column."""
-    volume = jnp.abs(diagonal) * jnp.where(inside, precision, 1 / precision)
+def log_ratio(diagonal: Array, shift: Array, included: Array, precision: Array) -> Array:
+    """The change in the log marginal likelihood from flipping a column.
+
+    With d and h its diagonal entry and shift, and λ its prior precision, this is
+    (h² / d - log(d / λ)) / 2 for entering, and (h² / d - log(-d λ)) / 2 for leaving.
+    """
+    volume = jnp.abs(diagonal) * jnp.where(included, precision, 1 / precision)
     return jnp.asarray((shift * shift / diagonal - log(volume)) / 2)
 
 
-def pivot(equation: Equation, table: Table, history: History, k: Array) -> tuple[Table, History]:
+def pivot(equation: Equation, swept: Swept, history: History, k: Array) -> tuple[Swept, History]:
     """Sweep column k in, or out."""
-    size, latest, count = len(table.shift), table.latest, table.made
+    size, latest, count = len(swept.shift), swept.latest, swept.pivots
 
     def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         start, column = carry
@@ -89,33 +95,32 @@ def pivot(equation: Equation, table: Table, history: History, k: Array) -> tuple
     _, column = lax.while_loop(lambda c: c[0] < count, add, (jnp.maximum(own, 0), column))
 
     here = jnp.arange(size, dtype=jnp.int32) == k
-    vector = jnp.where(here, jnp.where(table.inside, 1.0, -1.0), column)
-    factor, inside = -1 / take(table.diagonal, k), table.inside ^ here
+    vector = jnp.where(here, jnp.where(swept.included, 1.0, -1.0), column)
+    factor, included = -1 / take(swept.diagonal, k), swept.included ^ here
 
-    def swept(values: Array) -> Array:
+    def updated(values: Array) -> Array:
         return jnp.where(here, 0, values) + vector * (factor * take(values, k))
 
-    diagonal = jnp.where(here, 0, table.diagonal) + factor * vector * vector
+    diagonal = jnp.where(here, 0, swept.diagonal) + factor * vector * vector
     # The bound holds exactly, but rounding can cross it where columns are collinear.
-    diagonal = jnp.where(inside, diagonal, jnp.maximum(diagonal, equation.precision))
+    diagonal = jnp.where(included, diagonal, jnp.maximum(diagonal, equation.precision))
     latest = jnp.where(here, count, latest)
-    return (
-        Table(diagonal, swept(table.shift), swept(table.noisy), inside, latest, count + 1),
-        History(put(history.vectors, vector, count), put(history.factors, factor, count)),
-    )
+    history = History(put(history.vectors, vector, count), put(history.factors, factor, count))
+    shift, perturbed = updated(swept.shift), updated(swept.perturbed)
+    return Swept(diagonal, shift, perturbed, included, latest, count + 1), history
 
 
 def flip(
-    equation: Equation, table: Table, history: History, mask: Array
-) -> tuple[Table, History, Array]:
+    equation: Equation, swept: Swept, history: History, mask: Array
+) -> tuple[Swept, History, Array]:
     """Pivot on every column in a mask; also the change in the log marginal likelihood."""
     columns = jnp.arange(len(mask), dtype=jnp.int32)
 
-    def one(carry: tuple[Array, Table, History, Array]) -> tuple[Array, Table, History, Array]:
-        k, table, history, change = carry
-        parts = (table.diagonal, table.shift, table.inside, equation.precision)
+    def one(carry: tuple[Array, Swept, History, Array]) -> tuple[Array, Swept, History, Array]:
+        k, swept, history, change = carry
+        parts = (swept.diagonal, swept.shift, swept.included, equation.precision)
         change += log_ratio(*(take(part, k) for part in parts))
-        return first(mask & (columns > k)), *pivot(equation, table, history, k), change
+        return first_true(mask & (columns > k)), *pivot(equation, swept, history, k), change
 
-    start = (first(mask), table, history, jnp.zeros((), table.shift.dtype))
+    start = (first_true(mask), swept, history, jnp.zeros((), swept.shift.dtype))
     return lax.while_loop(lambda carry: carry[0] < len(mask), one, start)[1:]

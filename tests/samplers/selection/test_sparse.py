@@ -125,15 +125,15 @@ def test_a_long_run_of_pivots_matches_dense_algebra():
     masks, matrix = rng.random((6, 12)) < 0.6, 3 * x @ x.T + np.diag(prior)
     with jax.enable_x64(True):
         equation = sweep_operator.Equation((x @ x.T)[None], np.int32(0), np.float64(3), prior)
-        table = sweep_operator.unswept(equation, np.sum(x * x, axis=1), shift, 0 * shift)
+        swept = sweep_operator.unswept(equation, np.sum(x * x, axis=1), shift, 0 * shift)
         history = sweep_operator.History(np.full((80, 12), np.nan), np.full(80, np.nan))
         total, flip = 0, jax.jit(sweep_operator.flip)
         for mask, inside in zip(masks, np.logical_xor.accumulate(masks), strict=True):
-            table, history, change = flip(equation, table, history, mask)
+            swept, history, change = flip(equation, swept, history, mask)
             total, part = total + float(change), matrix[np.ix_(inside, inside)]
             mean = np.linalg.solve(part, shift[inside])
             volume = np.linalg.slogdet(part / prior[inside])[1]
-            np.testing.assert_allclose(np.asarray(table.shift)[inside], mean)
+            np.testing.assert_allclose(np.asarray(swept.shift)[inside], mean)
             assert total == pytest.approx((mean @ shift[inside] - volume) / 2)
 
 
@@ -188,8 +188,8 @@ def test_near_duplicates_trade_places_in_all_equations_at_once():
 
 @pytest.mark.slow
 def test_a_sweep_keeps_the_joint_distribution(monkeypatch):
-    monkeypatch.setattr(collapsed_gibbs, "_LEAP_FROM_LARGE", 0.9)
-    monkeypatch.setattr(collapsed_gibbs, "_LEAP_FROM_SMALL", 0.3)
+    monkeypatch.setattr(collapsed_gibbs, "_JUMP_FROM_LARGE", 0.9)
+    monkeypatch.setattr(collapsed_gibbs, "_JUMP_FROM_SMALL", 0.3)
     monkeypatch.setattr(collapsed_gibbs, "_SLOWEST_RATE", 2)  # every column is tied
     monkeypatch.setattr(across_equations, "_LARGEST_BLOCK", 9)  # three columns of the four
     equations = ["ya ~ u + v + w + g", "yb ~ u + v + w + z", "yc ~ u + v + w + z"]
@@ -211,9 +211,9 @@ def test_a_sweep_keeps_the_joint_distribution(monkeypatch):
     def features(state):
         left = y - np.einsum("djp,jpr->djr", state.delta, selection.x)
         fit = np.einsum("dir,dij,djr->d", left, state.inverse, left)
-        parts = [state.inside.sum(axis=1), state.inside.sum(axis=2), state.delta, state.inverse]
+        parts = [state.included.sum(axis=1), state.included.sum(axis=2), state.delta, state.inverse]
         values = np.column_stack([part.reshape(count, -1) for part in parts])
-        values = np.column_stack([values, values**2, state.inside.reshape(count, -1), fit])
+        values = np.column_stack([values, values**2, state.included.reshape(count, -1), fit])
         return values[:, values.std(axis=0) > 0]
 
     @jax.jit
