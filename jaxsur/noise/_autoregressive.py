@@ -1,22 +1,18 @@
 """Errors that follow a stationary vector autoregression."""
 
-import math
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from jaxsur.errors import ImproperPosteriorError, SpecificationError
-from jaxsur.noise._base import Reported, Serial, Values, lag_axes
-from jaxsur.posterior.errors.autoregressive import AutoregressiveErrors, radius, stationary
+from jaxsur.noise._base import Serial, Values
+from jaxsur.noise._lag_prior import log_stable_mass
+from jaxsur.posterior.errors.autoregressive import AutoregressiveErrors, side_by_side, stationary
 from jaxsur.posterior.protocols import Errors
 from jaxsur.posterior.standardise import Standardised, in_units
 from jaxsur.spec.arguments import choice, real, whole
 from jaxsur.spec.design import Design
-
-_BATCH = 4096
-_LEAST_MASS = 0.01  # of the stationary region, under a prior that is simulated
-_COUNTED = 20_000  # stationary draws behind the estimate of that mass
 
 
 @dataclass(frozen=True)
@@ -27,18 +23,22 @@ class VAR(Serial):
     units of each equation's least-squares residuals. The first `order` errors come from the
     stationary distribution; `initial="conditional"` takes them as given, as Chib and Greenberg
     (1995) do, and needs a proper prior on the coefficients.
+
+    >>> print(jaxsur.SUR("consump ~ income", data, noise=jaxsur.noise.VAR(2)))
+    SUR...VAR(2) (uniform, stationary start)...
     """
 
     order: int = 1
     _: KW_ONLY
     sd: float | None = None
     initial: str = "stationary"
+    _key, _sign = "phi", 1
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "order", whole("order", self.order, 1))
-        choice("initial", self.initial, ("stationary", "conditional"))
         if self.sd is not None:
             object.__setattr__(self, "sd", real("sd", self.sd, 0))
+        choice("initial", self.initial, ("stationary", "conditional"))
 
     def _errors(self, design: Design, data: Standardised, resolved: Any) -> Errors:
         self._check_series(design)
@@ -70,16 +70,12 @@ class VAR(Serial):
         prior = "uniform" if self.sd is None else f"sd={self.sd:g}"
         return f"VAR({self.order}) ({prior}, {self.initial} start)"
 
-    def _reported(self, design: Design) -> Reported:
-        return {"phi": lag_axes(design, self.order)}
-
     @property
     def _memory(self) -> int:
         return self.order
 
-    @property
-    def _proper(self) -> bool:
-        return self.sd is not None
+    def _may_have_unit_root(self, errors: Errors) -> bool:
+        return cast(AutoregressiveErrors, errors).persistent
 
     def _log_mass(self, m: int) -> tuple[float, float]:
         if self.initial == "conditional":
@@ -87,30 +83,8 @@ class VAR(Serial):
                 "With initial='conditional' the first rows have no density, so there is no "
                 "marginal likelihood. Use initial='stationary', or jaxsur.partial_bayes_factor."
             )
-        share = self._truncated(np.random.default_rng(0), _COUNTED, m)[1]
-        return math.log(share), math.sqrt((1 - share) / _COUNTED)
-
-    def _prior_draws(
-        self, rng: np.random.Generator, count: int, scale: np.ndarray
-    ) -> dict[str, np.ndarray]:
-        m = len(scale)
-        a = self._truncated(rng, count, m)[0].reshape(count, m, self.order, m)
-        return {"phi": a.swapaxes(1, 2) * (scale[:, None] / scale)}
-
-    def _truncated(self, rng: np.random.Generator, count: int, m: int) -> tuple[np.ndarray, float]:
-        """Prior draws (count, m, order m), and the share of the normal that is stationary."""
         assert self.sd is not None
-        kept, found = [], 0
-        while found < count:
-            a = self.sd * rng.standard_normal((_BATCH, m, self.order * m))
-            kept.append(a[radius(a) < 1])
-            found += len(kept[-1])
-            if found < _LEAST_MASS * _BATCH * len(kept):
-                raise SpecificationError(
-                    f"With sd={self.sd:g}, under {_LEAST_MASS:.0%} of the prior is stationary, too "
-                    f"little to simulate. Use about sd={0.7 / math.sqrt(m * self.order):.2g}."
-                )
-        return np.concatenate(kept)[:count], found / (_BATCH * len(kept))
+        return log_stable_mass(self.order, m, self.sd)
 
     def _expected(self, values: Values, errors: np.ndarray) -> np.ndarray:
         count, t, m = errors.shape
@@ -119,7 +93,7 @@ class VAR(Serial):
             result[:, lag:] += errors[:, : t + 1 - lag] @ values["phi"][:, lag - 1].swapaxes(1, 2)
         for row in range(1, min(self.order, t + 1)):
             earlier = errors[:, row - 1 :: -1].reshape(count, -1, 1)
-            result[:, row] = (_early(values, row)[0] @ earlier)[..., 0]
+            result[:, row] = (_initial_regression(values, row)[0] @ earlier)[..., 0]
         return result
 
     def _unexpected(self, values: Values, positions: np.ndarray) -> np.ndarray:
@@ -127,17 +101,16 @@ class VAR(Serial):
             return values["omega"]
         result = np.repeat(values["omega"][:, None], len(positions), axis=1)
         for at in np.flatnonzero(positions < self.order):
-            result[:, at] = _early(values, positions[at])[1]
+            result[:, at] = _initial_regression(values, positions[at])[1]
         return result
 
     def _stationary(self, values: Values) -> np.ndarray:
-        return _early(values, 0)[1]
+        return _initial_regression(values, 0)[1]
 
 
-def _early(values: Values, row: int) -> tuple[np.ndarray, np.ndarray]:
-    """The regression of an error on the `row` before it, latest first, and what it leaves."""
-    count, _, m, _ = values["phi"].shape
-    total = stationary(values["phi"].swapaxes(1, 2).reshape(count, m, -1), values["omega"])
+def _initial_regression(values: Values, row: int) -> tuple[np.ndarray, np.ndarray]:
+    """The slopes and residual covariance of e_row on e_(row-1), ..., e_0, for row < order."""
+    m, total = values["phi"].shape[-1], stationary(side_by_side(values["phi"]), values["omega"])
     earlier = slice(m, m * (row + 1))
     slopes = np.linalg.solve(total[:, earlier, earlier], total[:, earlier, :m]).swapaxes(1, 2)
     return slopes, total[:, :m, :m] - slopes @ total[:, earlier, :m]

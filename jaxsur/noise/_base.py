@@ -2,22 +2,23 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 
 from jaxsur.errors import SpecificationError
+from jaxsur.noise._lag_prior import stable_draws
 from jaxsur.posterior.protocols import Errors
 from jaxsur.posterior.standardise import Standardised
 from jaxsur.spec.design import Design
 from jaxsur.spec.series import require_consecutive
 
-Values = Mapping[str, np.ndarray]
+Values = Mapping[str, np.ndarray]  # draws by name, in the data's units, with the draws first
 Reported = Mapping[str, Mapping[str, Sequence[str]]]
 
 
 class CovariancePrior(Protocol):
-    """|Ω|^(-(df + m + 1) / 2) exp(-tr(scale Ω⁻¹) / 2), in standard coordinates."""
+    """The prior |Ω|^(-(df + m + 1) / 2) exp(-tr(scale Ω⁻¹) / 2), in standard coordinates."""
 
     @property
     def df(self) -> float: ...
@@ -27,7 +28,11 @@ class CovariancePrior(Protocol):
 
 
 class Noise(ABC):
-    """The type of jaxsur's error distributions. It is not meant to be subclassed elsewhere."""
+    """The type of jaxsur's error distributions. It is not meant to be subclassed elsewhere.
+
+    >>> isinstance(model.noise, jaxsur.noise.Noise)
+    True
+    """
 
     @abstractmethod
     def _errors(self, design: Design, data: Standardised, resolved: CovariancePrior) -> Errors:
@@ -41,12 +46,29 @@ class Noise(ABC):
         """The arrays added to the draws besides "omega": labels for each one's axes, by name."""
         return {}
 
+    def _may_have_unit_root(self, errors: Errors) -> bool:
+        """Whether the data behind `errors`, which `_errors` made, leave room for a unit root."""
+        return False
+
+    def _degrees_of_freedom(self, values: Values) -> np.ndarray | None:
+        """ν (draws,) if the errors are Student t, and None if they are normal."""
+        return None
+
 
 class Serial(Noise):
     """Errors that depend on earlier ones; Ω is the covariance of their innovations.
 
     Results know them through these methods, in NumPy and in the data's units.
     """
+
+    order: int
+    sd: float | None  # of the normal prior on each lag coefficient; None for a flat prior
+    _key: ClassVar[str]  # the lag coefficients' name in the draws
+    _sign: ClassVar[int]  # that makes them those of a stable autoregression
+
+    def _reported(self, design: Design) -> Reported:
+        lags, labels = [str(lag) for lag in range(1, self.order + 1)], design.labels
+        return {self._key: {"lag": lags, "equation": labels, "other_equation": labels}}
 
     @property
     def _memory(self) -> int | None:
@@ -56,7 +78,7 @@ class Serial(Noise):
     @property
     def _proper(self) -> bool:
         """Whether the prior of the dynamics is proper, and normalised but for `_log_mass`."""
-        return False
+        return self.sd is not None
 
     def _log_mass(self, m: int) -> tuple[float, float]:
         """The log integral of that prior as `log_density` has it, and its Monte Carlo error."""
@@ -74,11 +96,10 @@ class Serial(Noise):
     def _stationary(self, values: Values) -> np.ndarray:
         """The covariance (draws, m, m) of an error whose neighbours are unknown."""
 
-    def _prior_draws(
-        self, rng: np.random.Generator, count: int, scale: np.ndarray
-    ) -> dict[str, np.ndarray] | None:
-        """The reported arrays, draws first, for equations of size `scale` (m,), if possible."""
-        return None
+    def _prior_draws(self, rng: np.random.Generator, count: int, scale: np.ndarray) -> Values:
+        """The reported arrays under a proper prior, for equations of size `scale` (m,)."""
+        assert self.sd is not None
+        return {self._key: self._sign * stable_draws(rng, count, self.order, self.sd, scale)}
 
     def _check_series(self, design: Design) -> None:
         """Refuse all but complete, unweighted rows of consecutive periods."""
@@ -91,9 +112,3 @@ class Serial(Noise):
         if design.weights is not None:
             raise SpecificationError(f"{what} cannot be combined with weights. Leave them out.")
         require_consecutive(design, what)
-
-
-def lag_axes(design: Design, order: int) -> Mapping[str, Sequence[str]]:
-    """The axes of "phi" or "theta", which name their elements `phi[lag,a,b]`."""
-    lags = [str(lag) for lag in range(1, order + 1)]
-    return {"lag": lags, "equation": design.labels, "other_equation": design.labels}

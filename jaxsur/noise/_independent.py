@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxsur.errors import SpecificationError
-from jaxsur.noise._base import CovariancePrior, Noise, Reported
+from jaxsur.noise._base import CovariancePrior, Noise, Reported, Values
 from jaxsur.posterior.errors.degrees_of_freedom import LEAST_DF
 from jaxsur.posterior.errors.normal import NormalErrors
 from jaxsur.posterior.errors.student import RowErrors
 from jaxsur.posterior.protocols import Errors
-from jaxsur.posterior.standardise import Standardised
+from jaxsur.posterior.standardise import Standardised, in_units
 from jaxsur.spec.arguments import real
 from jaxsur.spec.checks import check_ties
 from jaxsur.spec.design import Design
@@ -20,7 +20,11 @@ _MOST_DF = 1e6  # beyond this the density loses digits, and is normal for every 
 
 @dataclass(frozen=True)
 class Normal(Noise):
-    """Each row's errors are multivariate normal with covariance Ω. This is the default."""
+    """Each row's errors are multivariate normal with covariance Ω. This is the default.
+
+    >>> model.noise == jaxsur.noise.Normal()
+    True
+    """
 
     def _errors(self, design: Design, data: Standardised, resolved: CovariancePrior) -> Errors:
         if design.observed is not None:
@@ -42,6 +46,9 @@ class StudentT(Noise):
 
     The degrees of freedom `df` are estimated unless given. Their prior is then 1 plus a gamma
     variable with shape 2 and rate 0.1. The errors' covariance is Ω df / (df - 2), if df > 2.
+
+    >>> print(jaxsur.SUR("consump ~ income", data, noise=jaxsur.noise.StudentT(4)))
+    SUR...Student t (df=4)...
     """
 
     df: float | None = None
@@ -64,6 +71,9 @@ class StudentT(Noise):
     def _reported(self, design: Design) -> Reported:
         return {**({"df": {}} if self.df is None else {}), **_imputed(design)}
 
+    def _degrees_of_freedom(self, values: Values) -> np.ndarray:
+        return values["df"] if self.df is None else np.full(len(values["omega"]), float(self.df))
+
 
 def _imputed(design: Design) -> Reported:
     if design.imputable is None or not design.imputable.any():
@@ -82,15 +92,9 @@ def _row_errors(
     df: float | None = None,
 ) -> RowErrors:
     n, m = design.y.shape
-    centre, transform, scale = map(np.asarray, data.units)
-    columns = np.zeros((m, max(data.sizes) + 1, n))
-    for j, x in enumerate(design.known_xs or design.xs):
-        own = data.equations == j
-        columns[j, : x.shape[1]] = (x @ transform[np.ix_(own, own)]).T / scale[j]
-        columns[j, -1] = (design.y[:, j] - x @ centre[own]) / scale[j]
     return RowErrors.build(
         data,
-        columns,
+        in_units(design.y, design.known_xs or design.xs, n, data.units).columns,
         np.ones((n, m), bool) if design.observed is None else design.observed,
         np.zeros((n, m), bool) if design.imputable is None else design.imputable,
         np.ones(n) if design.weights is None else design.weights,

@@ -2,12 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import ClassVar, NamedTuple
+from dataclasses import fields
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from jaxsur.posterior.constraints import Constraints
 from jaxsur.posterior.protocols import CoefficientPrior
 from jaxsur.posterior.standardise import Standardised
+from jaxsur.priors._values import describe
 from jaxsur.spec.design import Design
 
 
@@ -30,15 +33,32 @@ class Resolved(NamedTuple):
 
 
 class Prior(ABC):
-    """The type of jaxsur's priors. It is not meant to be subclassed elsewhere."""
+    """The type of jaxsur's priors. It is not meant to be subclassed elsewhere.
+
+    >>> isinstance(model.prior, jaxsur.priors.Prior)
+    True
+    """
 
     # Whether the prior needs each equation's own least squares to exist.
     _relies_on_data: ClassVar[bool] = False
+    # The one method of `fit` that can take the prior, if the others cannot.
+    _only_method: ClassVar[str | None] = None
 
     @abstractmethod
     def _resolve(self, design: Design, data: Standardised) -> Resolved:
         """Check the prior against the design, and put it into standard coordinates."""
 
-    @abstractmethod
+    def _restricted(self, resolved: Resolved, limits: Constraints | None) -> CoefficientPrior:
+        """The prior on δ, with whatever its Gibbs step needs to keep to these restrictions."""
+        return resolved.coefficients
+
     def _describe(self) -> str:
         """One line for a printed model or fit."""
+        arguments = (f"{name}={describe(value)}" for name, value in given(self).items())
+        return f"{type(self).__name__}({', '.join(arguments)})"
+
+
+def given(instance: Any) -> dict[str, Any]:
+    """The arguments of a prior or an error model that are not None."""
+    values = {field.name: getattr(instance, field.name) for field in fields(instance) if field.init}
+    return {name: value for name, value in values.items() if value is not None}

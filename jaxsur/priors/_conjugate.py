@@ -9,16 +9,15 @@ from jaxsur.posterior.priors.conjugate import ConjugatePrior
 from jaxsur.posterior.priors.gaussian import GaussianPrior
 from jaxsur.posterior.standardise import Standardised
 from jaxsur.priors._base import Prior, Resolved
-from jaxsur.priors._covariance import check_covariance, describe_covariance, resolve_covariance
+from jaxsur.priors._covariance import COVARIANCE_CHECKS, describe_covariance, resolve_covariance
 from jaxsur.priors._values import (
     Values,
-    assign,
     describe,
     freeze,
+    freeze_fields,
     freeze_matrix,
-    is_matrix,
+    matrix_over_coefficients,
     over_coefficients,
-    square,
 )
 from jaxsur.spec.design import Design
 
@@ -35,6 +34,9 @@ class RecursiveConjugate(Prior):
     where the sum matches the regressors that two equations share. `precision` is in the units of
     X'X: a number, one for each coefficient, a mapping by name, or a matrix with a block for each
     equation. Only `method="hybrid"` takes this prior, and "auto" chooses it.
+
+    >>> print(jaxsur.SUR("consump ~ income", data, prior=jaxsur.priors.RecursiveConjugate(0.1)))
+    SUR...RecursiveConjugate(precision=0.1, mean=0), inverse Wishart(df=m + 2, ...
     """
 
     precision: Values
@@ -42,18 +44,14 @@ class RecursiveConjugate(Prior):
     mean: Values = 0.0
     df: float | None = None
     scale: Values | None = None
+    _only_method = "hybrid"
 
     def __post_init__(self) -> None:
-        df, scale = check_covariance(self.df, self.scale)
-        precision, mean = freeze_matrix("precision", self.precision), freeze("mean", self.mean)
-        assign(self, precision=precision, mean=mean, df=df, scale=scale)
+        freeze_fields(self, precision=freeze_matrix, mean=freeze, **COVARIANCE_CHECKS)
 
     def _resolve(self, design: Design, data: Standardised) -> Resolved:
         names, own = design.coefficient_names, data.equations
-        if is_matrix(self.precision):
-            precision = square("precision", self.precision, len(names), "coefficients", names)
-        else:
-            precision = np.diag(over_coefficients("precision", self.precision, design, 0.0))
+        precision = matrix_over_coefficients("precision", self.precision, design, 0.0)
         if not np.diag(precision).all():
             raise SpecificationError(
                 f"precision has no value for {names[np.diag(precision).argmin()]!r}; add one."
@@ -66,17 +64,13 @@ class RecursiveConjugate(Prior):
         mean = over_coefficients("mean", self.mean, design, 0.0)
         df = len(data.sizes) + 2.0 if self.df is None else self.df
         df, scale, cautions = resolve_covariance(df, self.scale, design, data)
-        root, (centre, transform, spread) = np.linalg.cholesky(precision).T, data.units
-        stand_in = GaussianPrior.from_factor(
-            np.linalg.solve(transform, mean - centre), root @ transform / spread[own]
+        root, (centre, transform, sd) = np.linalg.cholesky(precision).T, data.units
+        approximation = GaussianPrior.from_factor(
+            np.linalg.solve(transform, mean - centre), root @ transform / sd[own]
         )
-        return Resolved(ConjugatePrior(mean, root, stand_in), df, scale, cautions=cautions)  # type: ignore[arg-type]
+        return Resolved(ConjugatePrior(mean, root, approximation), df, scale, cautions=cautions)  # type: ignore[arg-type]
 
     def _describe(self) -> str:
-        covariance = describe_covariance(self.df, self.scale)
-        if self.df is None and self.scale is None:
-            covariance = "inverse Wishart(df=m + 2, scale from the data) on Ω"
-        return (
-            f"RecursiveConjugate(precision={describe(self.precision)}, "
-            f"mean={describe(self.mean)}), {covariance}"
-        )
+        covariance = describe_covariance(self.df, self.scale, jeffreys=False)
+        precision, mean = describe(self.precision), describe(self.mean)
+        return f"RecursiveConjugate(precision={precision}, mean={mean}), {covariance}"

@@ -6,48 +6,40 @@ import numpy as np
 
 from jaxsur.errors import ImproperPosteriorError, SpecificationError
 from jaxsur.posterior.standardise import Standardised
-from jaxsur.priors._values import describe, freeze_matrix, is_matrix, over_equations, square
-from jaxsur.spec.arguments import real
+from jaxsur.priors._values import describe, freeze_matrix, matrix_over_labels, positive_number
 from jaxsur.spec.design import Design
 
+COVARIANCE_CHECKS: dict[str, Any] = {"df": positive_number, "scale": freeze_matrix}
 
-def check_covariance(df: Any, scale: Any) -> tuple[float | None, Any]:
-    """Check both, and return copies that cannot change."""
-    return (
-        None if df is None else real("df", df, above=0),
-        None if scale is None else freeze_matrix("scale", scale),
-    )
+
+def require_proper_df(df: float, m: int, remedy: str) -> None:
+    if df <= m - 1:
+        raise SpecificationError(
+            f"With {m} equations an inverse Wishart prior needs df > {m - 1}, not {df:g}. "
+            f"Raise df, or {remedy}."
+        )
 
 
 def resolve_covariance(
     df: Any, scale: Any, design: Design, data: Standardised, flat: int = 0
 ) -> tuple[float, np.ndarray, tuple[str, ...]]:
-    """The degrees of freedom, the standardised scale and any cautions.
+    """The degrees of freedom, the standardised scale and any warnings.
 
     `df` defaults to m + 2, so that Ω's mean is `scale`. `scale` defaults to the diagonal matrix
     that makes that mean the least-squares residual variances. `flat` is the most coefficients
     with a flat prior that an equation has.
     """
-    df, scale = check_covariance(df, scale)
     m = len(data.sizes)
     if df is None and scale is None:
         df, standard = 0.0, np.zeros((m, m))
     else:
         df = m + 2.0 if df is None else df
-        if df <= m - 1:
-            raise SpecificationError(
-                f"With {m} equations an inverse Wishart prior needs df > {m - 1}, not {df:g}. "
-                "Raise df, or leave out df and scale for Jeffreys's prior."
-            )
+        require_proper_df(df, m, "leave out df and scale for Jeffreys's prior")
         if scale is None:
             standard = max(df - m - 1, 1) * np.eye(m)
         else:
-            if is_matrix(scale):
-                matrix = square("scale", scale, m, "equations", design.labels)
-            else:
-                matrix = np.diag(over_equations("scale", scale, design))
-            spread = np.asarray(data.units.scale)
-            standard = matrix / spread / spread[:, None]
+            matrix = matrix_over_labels("scale", scale, design.labels, "equations")
+            standard = matrix / data.units.scale / data.units.scale[:, None]
     tail = data.n + df - flat - m + 1
     shape = f"{data.n} rows and {m} equations"
     if flat:
@@ -59,18 +51,17 @@ def resolve_covariance(
         )
     if tail > 4:
         return df, standard, ()
-    caution = (
+    warning = (
         f"With {shape}, the posterior has heavy tails, and some means or standard deviations may "
         "not exist. Rely on the quantiles, or give the prior a larger df."
     )
-    return df, standard, (caution,)
+    return df, standard, (warning,)
 
 
-def describe_covariance(df: Any, scale: Any) -> str:
-    """A phrase for a printed prior."""
-    df, scale = check_covariance(df, scale)
-    if df is None and scale is None:
+def describe_covariance(df: Any, scale: Any, jeffreys: bool = True) -> str:
+    """A phrase for a printed prior. `jeffreys` says whether Jeffreys's is the default."""
+    if jeffreys and df is None and scale is None:
         return "Jeffreys on Ω"
     degrees = "m + 2" if df is None else f"{df:g}"
-    spread = " from the data" if scale is None else f"={describe(scale)}"
-    return f"inverse Wishart(df={degrees}, scale{spread}) on Ω"
+    given = " from the data" if scale is None else f"={describe(scale)}"
+    return f"inverse Wishart(df={degrees}, scale{given}) on Ω"

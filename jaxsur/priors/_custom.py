@@ -12,11 +12,11 @@ from scipy.linalg import block_diag
 
 from jaxsur.errors import JaxsurError, SpecificationError, _suggest
 from jaxsur.posterior.priors.custom import Coefficients, CustomPrior, Density
-from jaxsur.posterior.priors.normal_approximation import stand_in
+from jaxsur.posterior.priors.normal_approximation import approximate
 from jaxsur.posterior.standardise import Standardised
 from jaxsur.priors._base import Prior, Resolved
-from jaxsur.priors._covariance import check_covariance, describe_covariance, resolve_covariance
-from jaxsur.priors._values import Values, assign, freeze, over_coefficients
+from jaxsur.priors._covariance import COVARIANCE_CHECKS, describe_covariance, resolve_covariance
+from jaxsur.priors._values import Values, freeze, freeze_fields, over_coefficients
 from jaxsur.runtime.machine import call, serial_blas
 from jaxsur.spec.design import Design
 
@@ -34,6 +34,10 @@ class Custom(Prior):
     "stable", for endogenous y and predetermined x.
 
     Ω has Jeffreys's prior, or an inverse Wishart if `df` or `scale` is given.
+
+    >>> laplace = jaxsur.priors.Custom(lambda b: -jnp.abs(b["demand[income]"]) / 0.5)
+    >>> float(laplace.log_density({"demand[income]": 1.0}))
+    -2.0
     """
 
     log_density: Callable[[dict[str, Array]], Any]
@@ -51,10 +55,7 @@ class Custom(Prior):
             )
         if not isinstance(self.proper, bool | np.bool_):
             raise SpecificationError(f"proper must be True or False, not {self.proper!r}.")
-        df, scale = check_covariance(self.df, self.scale)
-        assign(self, proper=bool(self.proper), df=df, scale=scale)
-        if self.start is not None:
-            assign(self, start=freeze("start", self.start))
+        freeze_fields(self, proper=lambda _, value: bool(value), start=freeze, **COVARIANCE_CHECKS)
 
     @cached_property
     def _function(self) -> Callable[[dict[str, Array]], Any]:
@@ -78,9 +79,7 @@ class Custom(Prior):
             values, gradients = call(_evaluate, (smooth,), density, points)
             if (bad := np.flatnonzero(~(values < np.inf))).size:
                 first = bad[np.argmin(np.linalg.norm(points[bad], axis=1))]
-                pairs = zip(
-                    design.coefficient_names, centre + transform @ points[first], strict=True
-                )
+                pairs = zip(design.coefficient_names, data.units.beta(points[first]), strict=True)
                 where = [f"{name} = {value:.4g}" for name, value in pairs]
                 raise SpecificationError(
                     f"The prior's log_density is {values[first]} at {', '.join(where[:12])}"
@@ -94,10 +93,9 @@ class Custom(Prior):
             guesses.append(over_coefficients("start", self.start, design, centre))
         bases = [columns[:p] for columns, p in zip(data.columns, data.sizes, strict=True)]
         information = block_diag(*(basis @ basis.T for basis in bases))
+        starts = np.linalg.solve(transform, (guesses - centre).T).T
         with serial_blas():
-            found = stand_in(
-                evaluate, information, np.linalg.solve(transform, (guesses - centre).T).T
-            )
+            found = approximate(evaluate, information, starts)
         if found is None:
             raise SpecificationError(
                 "The prior's log_density is -inf at every point tried. Give a point inside its "

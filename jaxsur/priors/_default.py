@@ -11,7 +11,8 @@ from jaxsur.priors._base import Prior, Resolved
 from jaxsur.spec.arguments import real
 from jaxsur.spec.design import Design
 
-_WEAK_SPREAD = 2.5  # prior standard deviation of a term's effect, in those of the response
+WEAK_SD = 2.5  # prior standard deviation of a term's effect, in those of the response
+_WEAK_SPREAD = WEAK_SD
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,9 @@ class Jeffreys(Prior):
     """Flat on the coefficients, and |Ω|^(-power/2) on the covariance. It is improper.
 
     `power` defaults to m + 1, for m equations.
+
+    >>> model.prior == jaxsur.priors.Jeffreys()
+    True
     """
 
     power: float | None = None
@@ -39,15 +43,15 @@ class Jeffreys(Prior):
                 f"With {shape}, the posterior under {self._describe()} need not be proper. "
                 "Use prior=priors.Weak(), or add rows."
             )
-        cautions = []
+        cautions: tuple[str, ...] = ()
         if tail <= 4:
             moments = "means and standard deviations" if tail <= 2 else "standard deviations of Ω"
-            cautions.append(
+            cautions = (
                 f"With {shape}, the posterior has heavy tails and its {moments} may not exist. "
-                "Rely on the quantiles, or use prior=priors.Weak()."
+                "Rely on the quantiles, or use prior=priors.Weak().",
             )
         prior, scale = GaussianPrior.build(zeros, zeros), np.zeros((m, m))
-        return Resolved(prior, df, scale, proper=False, flat=True, cautions=tuple(cautions))
+        return Resolved(prior, df, scale, proper=False, flat=True, cautions=cautions)
 
     def _describe(self) -> str:
         return "Jeffreys" if self.power is None else f"Jeffreys(power={self.power:g})"
@@ -59,9 +63,12 @@ class Weak(Prior):
 
     Each equation's coefficients have Zellner's g-prior, centred on fitting the response's mean
     (zero, without an intercept). Along each direction of the regressors, the fitted values have
-    2.5 times the response's spread about that centre. Ω is inverse Wishart with m + 1 + k degrees
-    of freedom, and its mean is the diagonal matrix of least-squares residual variances. It weighs
-    as k = max(1, m - n / 3) rows of uncorrelated errors: one, unless rows are scarce.
+    2.5 times the response's standard deviation about that centre. Ω is inverse Wishart with
+    m + 1 + k degrees of freedom, and its mean is the diagonal matrix of least-squares residual
+    variances. It weighs as k = max(1, m - n / 3) rows of uncorrelated errors: one, unless n < 3m.
+
+    >>> print(jaxsur.SUR("consump ~ income", data, prior=jaxsur.priors.Weak()))
+    SUR...Weak (proper, scaled to the data)...
     """
 
     _relies_on_data = True
@@ -76,7 +83,7 @@ class Weak(Prior):
             if np.sum((constant - constant @ basis.T @ basis) ** 2) < 1e-12:
                 y = y - constant * (constant @ y)
             means.append(-basis @ y)
-            precisions.append(np.full(size, 1 / (_WEAK_SPREAD**2 * (y @ y))))
+            precisions.append(np.full(size, 1 / (WEAK_SD**2 * (y @ y))))
         prior = GaussianPrior.build(np.concatenate(means), np.concatenate(precisions))
         # At k = 1 the prior expects the other errors to explain all but 1 / m of each. Few rows
         # cannot overrule that, and the coefficients' intervals would come out too narrow.

@@ -1,13 +1,12 @@
 """Explicit priors for drifting coefficients."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 from jaxsur.errors import SpecificationError
 from jaxsur.posterior.standardise import Standardised
 from jaxsur.priors._base import Prior, Resolved
-from jaxsur.priors._values import assign, describe, freeze, freeze_matrix
-from jaxsur.spec.arguments import real
+from jaxsur.priors._values import freeze, freeze_fields, freeze_matrix, positive_number
 from jaxsur.spec.design import Design
 
 
@@ -19,6 +18,10 @@ class Drifting(Prior):
     and `scale`, and the drift's and the deviations' covariances with theirs. Where a covariance
     is diagonal or scalar, each variance is inverse gamma(df / 2, scale / 2). A scale or the
     covariance is a number, a diagonal or a matrix.
+
+    >>> prior = jaxsur.priors.Drifting(drift_df=4, drift_scale=0.01)
+    >>> print(jaxsur.TVP("consump ~ income", data, prior=prior))
+    TVP...Drifting(drift_df=4, drift_scale=0.01)...
     """
 
     mean: Any = None
@@ -31,23 +34,14 @@ class Drifting(Prior):
     deviation_scale: Any = None
 
     def __post_init__(self) -> None:
-        if self.mean is not None:
-            assign(self, mean=freeze("mean", self.mean))
-        if self.covariance is not None:
-            assign(self, covariance=freeze_matrix("covariance", self.covariance))
+        freeze_fields(self, mean=freeze, covariance=freeze_matrix)
         for prefix in ("", "drift_", "deviation_"):
             df, scale = f"{prefix}df", f"{prefix}scale"
             if (getattr(self, df) is None) != (getattr(self, scale) is None):
                 raise SpecificationError(f"Give both {df} and {scale}, or neither.")
-            if getattr(self, df) is not None:
-                assign(self, **{df: real(df, getattr(self, df), above=0)})
-                assign(self, **{scale: freeze_matrix(scale, getattr(self, scale))})
+            freeze_fields(self, **{df: positive_number, scale: freeze_matrix})
 
     def _resolve(self, design: Design, data: Standardised) -> Resolved:
         raise SpecificationError(
             "priors.Drifting is for jaxsur.TVP. For fixed coefficients use priors.Normal."
         )
-
-    def _describe(self) -> str:
-        given = ((field.name, getattr(self, field.name)) for field in fields(self))
-        return f"Drifting({', '.join(f'{k}={describe(v)}' for k, v in given if v is not None)})"

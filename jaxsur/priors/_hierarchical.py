@@ -3,18 +3,28 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from jaxsur.errors import SpecificationError, _suggest
+from jaxsur.posterior.constraints import Constraints
 from jaxsur.posterior.priors.hierarchical import Affine, HierarchicalPrior
 from jaxsur.posterior.standardise import Standardised
-from jaxsur.priors._base import Prior, Resolved
-from jaxsur.priors._covariance import check_covariance, describe_covariance, resolve_covariance
+from jaxsur.priors._base import Prior, Resolved, given
+from jaxsur.priors._covariance import describe_covariance, resolve_covariance
 from jaxsur.priors._default import Weak
-from jaxsur.priors._values import Values, describe, freeze, freeze_matrix, is_matrix, square
+from jaxsur.priors._values import (
+    Values,
+    describe,
+    freeze,
+    freeze_fields,
+    freeze_matrix,
+    is_matrix,
+    matrix_over_labels,
+    over_labels,
+)
 from jaxsur.spec.arguments import real
 from jaxsur.spec.design import Design
 
@@ -52,6 +62,9 @@ class Hierarchical(Prior):
     - `df` and `scale` give Ω an inverse Wishart prior instead of Jeffreys's.
 
     A covariance is a number, a diagonal, a matrix, or a diagonal by term.
+
+    >>> jaxsur.priors.Hierarchical("income", tau2=(4, 1))
+    Hierarchical(pool=('income',), tau2=(4.0, 1.0))
     """
 
     pool: Sequence[str] | None = None
@@ -75,14 +88,10 @@ class Hierarchical(Prior):
             raise SpecificationError(
                 "tau2 and B0_df are two priors on the same covariance; give only one."
             )
-        for name, value in self._given().items():
-            object.__setattr__(self, name, _checked(name, value))
-
-    def _given(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if value is not None}
+        freeze_fields(self, **dict.fromkeys(given(self), _checked))
 
     def __repr__(self) -> str:
-        return f"Hierarchical({', '.join(f'{k}={v!r}' for k, v in self._given().items())})"
+        return f"Hierarchical({', '.join(f'{k}={v!r}' for k, v in given(self).items())})"
 
     @property
     def _tau2(self) -> tuple[float, float]:
@@ -125,18 +134,18 @@ class Hierarchical(Prior):
         errors = np.linalg.norm(transform, axis=1)
         if self.A0 is None:
             errors = np.exp(a0 @ (np.log(errors) @ a0 / a0.sum(0)))
-        b0 = np.diag(errors**2 * _freedom("B0", self.B0_df, k, "pooled coefficients"))
+        b0 = np.diag(errors**2 * _implied_df("B0", self.B0_df, k, "pooled coefficients"))
         if not self._scaled:
-            given = 1.0 if self.B0 is None else self.B0
+            value = 1.0 if self.B0 is None else self.B0
             every = design.coefficient_names
-            if isinstance(given, Mapping):
+            if isinstance(value, Mapping):
                 every = tuple(term for equation in design.terms for term in equation)
-            b0 = _matrix("B0", given, [every[i] for i in pooled], "pooled coefficients")
+            b0 = matrix_over_labels("B0", value, [every[i] for i in pooled], "pooled coefficients")
 
         # By default β0 may lie wherever the weak prior lets the coefficients that it governs lie.
         weak = _weak(design, data)
-        spread = np.diag(weak.matrix)
-        centre = np.asarray(data.units.centre)[pooled] - transform @ (weak.offset / spread)
+        inverse_sd = np.diag(weak.matrix)
+        centre = np.asarray(data.units.centre)[pooled] - transform @ (weak.offset / inverse_sd)
         a1, means = np.eye(q), terms
         if self.A1 is not None:
             a1 = _loadings("A1", self.A1, q, "elements of beta0")
@@ -144,13 +153,13 @@ class Hierarchical(Prior):
         average = np.linalg.pinv(a0)
         mu0 = np.linalg.pinv(a1) @ average @ centre
         if self.mu0 is not None:
-            mu0 = _vector("mu0", self.mu0, means, "elements of mu")
-        reach = np.linalg.norm(transform / spread, axis=1) + np.abs(centre - a0 @ a1 @ mu0)
-        freedom = _freedom("B1", self.B1_df, q, "elements of beta0")
-        b1 = np.diag((np.abs(average) @ reach) ** 2 * freedom)
+            mu0 = over_labels("mu0", self.mu0, means, "elements of mu")
+        distance = np.linalg.norm(transform / inverse_sd, axis=1) + np.abs(centre - a0 @ a1 @ mu0)
+        t_df = _implied_df("B1", self.B1_df, q, "elements of beta0")
+        b1 = np.diag((np.abs(average) @ distance) ** 2 * t_df)
         if self.B1 is not None:
-            b1 = _matrix("B1", self.B1, terms, "elements of beta0")
-        m0 = None if self.M0 is None else _matrix("M0", self.M0, means, "elements of mu")
+            b1 = matrix_over_labels("B1", self.B1, terms, "elements of beta0")
+        m0 = None if self.M0 is None else matrix_over_labels("M0", self.M0, means, "elements of mu")
         return Stages(pooled, terms, means, a0, a1, b0, b1, mu0, m0)
 
     def _resolve(self, design: Design, data: Standardised) -> Resolved:
@@ -163,19 +172,17 @@ class Hierarchical(Prior):
         white = white.after(Affine(transform[stages.pooled], centre[stages.pooled]))
         basis, triangle = np.linalg.qr(whiten @ stages.a0, mode="complete")
         eta_root = np.linalg.cholesky(stages.b1)
-        left, spread, right = np.linalg.svd(triangle[:q] @ eta_root)
-        mu_root = np.zeros((len(stages.mu0), 0))
-        if stages.m0 is not None:
-            mu_root = np.linalg.cholesky(stages.m0)
+        left, eta_loadings, right = np.linalg.svd(triangle[:q] @ eta_root)
+        fixed = np.zeros((len(stages.mu0), 0))
+        mu_root = fixed if stages.m0 is None else np.linalg.cholesky(stages.m0)
 
         # These directions of the whitened weak prior are its conditional given what is pooled.
         weak = _weak(design, data)
-        own = np.linalg.qr(weak.matrix @ np.delete(np.linalg.inv(transform), stages.pooled, 1))[0]
-        parts = (
-            _rotate(basis[:, q:], white),
-            _rotate(basis[:, :q] @ left, white),
-            _rotate(own, weak),
-        )
+        unpooled = np.linalg.qr(
+            weak.matrix @ np.delete(np.linalg.inv(transform), stages.pooled, 1)
+        )[0]
+        contrasts, common = _rotate(basis[:, q:], white), _rotate(basis[:, :q] @ left, white)
+        parts = (contrasts, common, _rotate(unpooled, weak))
 
         maps = {"beta0": Affine(np.hstack([eta_root @ right.T, stages.a1 @ mu_root]), mean)}
         reported: dict[str, Mapping[str, Sequence[str]]] = {"beta0": {"term": stages.terms}}
@@ -190,7 +197,7 @@ class Hierarchical(Prior):
         else:
             maps["tau2"], reported["tau2"] = Affine(np.eye(1, len(gammas)), np.zeros(1)), {}
         loadings = left.T @ triangle[:q] @ stages.a1 @ mu_root
-        prior = HierarchicalPrior.build(parts, spread, loadings, gammas, maps)
+        prior = HierarchicalPrior.build(parts, eta_loadings, loadings, gammas, maps)
         df, scale, cautions = resolve_covariance(self.df, self.scale, design, data)
         if self.B0_df is None and self._tau2[0] + k - q <= 4:
             cautions += (
@@ -198,6 +205,10 @@ class Hierarchical(Prior):
                 "its quantiles, or give tau2 more degrees of freedom.",
             )
         return Resolved(prior, df, scale, reported=reported, cautions=cautions)
+
+    def _restricted(self, resolved: Resolved, limits: Constraints | None) -> HierarchicalPrior:
+        prior = cast(HierarchicalPrior, resolved.coefficients)
+        return prior if limits is None else prior.within(limits)
 
     def _describe(self) -> str:
         what = "by A0" if self.A0 is not None else ", ".join(self.pool or ["shared terms"])
@@ -236,8 +247,6 @@ def _checked(name: str, value: Any) -> Any:
         return matrix
     if name == "B0" and isinstance(value, str) and value == "scaled":
         return value
-    if name == "scale":
-        return check_covariance(None, value)[1]
     if name.endswith("df"):
         return real(name, value, above=0)
     return freeze(name, value) if name == "mu0" else freeze_matrix(name, value)
@@ -255,7 +264,7 @@ def _rotate(basis: np.ndarray, inner: Affine) -> Affine:
     return Affine(basis.T @ inner.matrix, basis.T @ inner.offset)
 
 
-def _freedom(name: str, df: float | None, size: int, noun: str) -> float:
+def _implied_df(name: str, df: float | None, size: int, noun: str) -> float:
     """The degrees of freedom of the t that an inverse Wishart implies; one if there is none."""
     if df is not None and df <= size - 1:
         raise SpecificationError(
@@ -271,26 +280,3 @@ def _loadings(name: str, value: Any, rows: int, noun: str) -> np.ndarray:
             "Give a row for each, in order."
         )
     return np.array(value)
-
-
-def _vector(name: str, value: Any, labels: Sequence[str], noun: str) -> np.ndarray:
-    if isinstance(value, Mapping):
-        for key in value:
-            if key not in labels:
-                hint = _suggest(key, dict.fromkeys(labels))
-                raise SpecificationError(f"{name} names {key!r}, which is not pooled. {hint}")
-        if missing := [label for label in labels if label not in value]:
-            raise SpecificationError(f"{name} has no value for {missing[0]!r}; add one.")
-        return np.array([value[label] for label in labels])
-    if np.ndim(value) and len(value) != len(labels):
-        raise SpecificationError(
-            f"{name} has {len(value)} values, but the model has {len(labels)} {noun}. "
-            "Give one for each, one for all, or a mapping by term."
-        )
-    return np.full(len(labels), value, float)
-
-
-def _matrix(name: str, value: Any, labels: Sequence[str], noun: str) -> np.ndarray:
-    if is_matrix(value):
-        return square(name, value, len(labels), noun, labels)
-    return np.diag(_vector(name, value, labels, noun))

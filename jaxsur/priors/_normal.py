@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 
 import numpy as np
 
@@ -9,21 +10,21 @@ from jaxsur.errors import SpecificationError
 from jaxsur.posterior.priors.gaussian import GaussianPrior
 from jaxsur.posterior.standardise import Standardised
 from jaxsur.priors._base import Prior, Resolved
-from jaxsur.priors._covariance import check_covariance, describe_covariance, resolve_covariance
+from jaxsur.priors._covariance import COVARIANCE_CHECKS, describe_covariance, resolve_covariance
 from jaxsur.priors._values import (
     Values,
-    assign,
     describe,
     freeze,
+    freeze_fields,
     freeze_matrix,
     is_matrix,
+    matrix_over_coefficients,
     over_coefficients,
     positions,
-    square,
 )
 from jaxsur.spec.design import Design
 
-_SPREADS = ("sd", "covariance", "precision")
+_DISPERSIONS = ("sd", "covariance", "precision")
 _TIGHTEST = 1e7  # its square, times the rounding error, must stay well below one
 
 
@@ -33,10 +34,13 @@ class Normal(Prior):
 
     Give one of `sd`, `covariance` and `precision`. It and `mean` may be a number, a sequence in
     the order of the coefficients, or a mapping by name; a bare term stands for that term in every
-    equation. `covariance` and `precision` may also be matrices. A coefficient with no spread
-    named, an infinite `sd` or a zero `precision` has a flat prior. Unnamed means are zero.
+    equation. `covariance` and `precision` may also be matrices. A coefficient that is not
+    named there, an infinite `sd` or a zero `precision` has a flat prior. Unnamed means are zero.
 
     Ω has Jeffreys's prior, or an inverse Wishart if `df` or `scale` is given.
+
+    >>> print(jaxsur.SUR("consump ~ income", data, prior=jaxsur.priors.Normal(sd={"income": 2})))
+    SUR...Normal(mean=0, sd={income: 2}), flat on any others, Jeffreys on Ω...
     """
 
     mean: Values = 0.0
@@ -48,31 +52,26 @@ class Normal(Prior):
     scale: Values | None = None
 
     def __post_init__(self) -> None:
-        if sum(getattr(self, name) is not None for name in _SPREADS) != 1:
+        if sum(getattr(self, name) is not None for name in _DISPERSIONS) != 1:
             raise SpecificationError(
                 "A normal prior needs exactly one of sd, covariance and precision. "
                 "For flat coefficients, give precision=0."
             )
-        df, scale = check_covariance(self.df, self.scale)
-        assign(self, mean=freeze("mean", self.mean), df=df, scale=scale)
-        if self.sd is not None:
-            assign(self, sd=freeze("sd", self.sd, positive=True, infinite=True))
-        elif self.covariance is not None:
-            assign(self, covariance=freeze_matrix("covariance", self.covariance))
-        else:
-            assign(self, precision=freeze_matrix("precision", self.precision, singular=True))
+        freeze_fields(self, mean=freeze, covariance=freeze_matrix, **COVARIANCE_CHECKS)
+        freeze_fields(self, sd=partial(freeze, positive=True, infinite=True))
+        freeze_fields(self, precision=partial(freeze_matrix, singular=True))
 
     @property
-    def _spread(self) -> tuple[str, Values]:
-        return next((name, v) for name in _SPREADS if (v := getattr(self, name)) is not None)
+    def _dispersion(self) -> tuple[str, Values]:
+        return next((name, v) for name in _DISPERSIONS if (v := getattr(self, name)) is not None)
 
     def _factor(self, design: Design) -> np.ndarray:
         """Independent rows (rank, K), each of which makes β - mean a standard normal."""
-        (name, value), names = self._spread, design.coefficient_names
+        name, value = self._dispersion
         if is_matrix(value):
-            matrix = square(name, value, len(names), "coefficients", names)
+            matrix = matrix_over_coefficients(name, value, design, 0.0)
             if name == "precision":
-                return np.asarray(GaussianPrior.build(np.zeros(len(names)), matrix).factor)
+                return np.asarray(GaussianPrior.build(np.zeros(len(matrix)), matrix).factor)
             return np.linalg.inv(np.linalg.cholesky(matrix))
         power = {"sd": -1.0, "covariance": -0.5, "precision": 0.5}[name]
         values = over_coefficients(name, value, design, 0.0 if power > 0 else np.inf) ** power
@@ -80,7 +79,7 @@ class Normal(Prior):
 
     def _resolve(self, design: Design, data: Standardised) -> Resolved:
         mean = over_coefficients("mean", self.mean, design, 0.0)
-        factor, name = self._factor(design), self._spread[0]
+        factor, name = self._factor(design), self._dispersion[0]
         for key in self.mean if isinstance(self.mean, Mapping) else ():
             if not factor[:, positions("mean", key, design)].any():
                 raise SpecificationError(
@@ -110,7 +109,7 @@ class Normal(Prior):
         return Resolved(prior, df, scale, proper=not flat.any(), flat=flat, cautions=cautions)
 
     def _describe(self) -> str:
-        name, value = self._spread
+        name, value = self._dispersion
         rest = ", flat on any others" if isinstance(value, Mapping) else ""
         return (
             f"Normal(mean={describe(self.mean)}, {name}={describe(value)}){rest}, "

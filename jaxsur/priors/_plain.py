@@ -3,7 +3,6 @@
 import inspect
 import math
 from collections.abc import Mapping
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import pandas as pd
 
 from jaxsur import noise, priors
 from jaxsur.errors import JaxsurError, SpecificationError, _suggest
+from jaxsur.priors._base import given
 from jaxsur.priors._values import Labelled
 from jaxsur.spec.arguments import choice
 
@@ -25,20 +25,14 @@ def to_plain(value: Any) -> dict[str, Any]:
     """A prior or an error model as `{"type": its class's name, argument: value, ...}`."""
     if isinstance(value, priors.Custom):
         raise SpecificationError(_NO_FUNCTIONS)
-    given = {field.name: getattr(value, field.name) for field in fields(value) if field.init}
-    arguments = {name: _encode(item) for name, item in given.items() if item is not None}
-    return {"type": type(value).__name__, **arguments}
+    return {"type": type(value).__name__, **encode(given(value))}
 
 
 def from_plain(kind: str, plain: object) -> Any:
     """The "prior" or "noise" that `to_plain` describes. A bare name has all its defaults."""
     package = _PACKAGES[kind]
-    members = {name.lower(): getattr(package, name) for name in package.__all__}
-    classes = {
-        name: member
-        for name, member in members.items()
-        if inspect.isclass(member) and not inspect.isabstract(member)
-    }
+    exports = {name.lower(): getattr(package, name) for name in package.__all__}
+    classes = {name: each for name, each in exports.items() if not inspect.isabstract(each)}
     plain = {"type": plain} if isinstance(plain, str) else plain
     if not isinstance(plain, Mapping) or not isinstance(plain.get("type"), str):
         offered = [name for name in classes if name != "custom"]
@@ -63,15 +57,18 @@ def from_plain(kind: str, plain: object) -> Any:
         raise SpecificationError(f"{where} has a value of the wrong shape: {error}") from None
 
 
-def _encode(value: Any) -> Any:
+def encode(value: Any) -> Any:
     if isinstance(value, Labelled):
-        return {"names": list(value.names), "rows": _encode(value.rows)}
+        return {"names": list(value.names), "rows": encode(value.rows)}
     if isinstance(value, Mapping):
-        return {name: _encode(item) for name, item in value.items()}
+        return {name: encode(item) for name, item in value.items()}
     if isinstance(value, tuple | list):
-        return [_encode(item) for item in value]
+        return [encode(item) for item in value]
     value = value.item() if isinstance(value, np.generic) else value
     return "inf" if value == math.inf else value
+
+
+_encode = encode
 
 
 def _decode(name: str, value: Any) -> Any:

@@ -1,6 +1,7 @@
 """Ando and Zellner's shrinkage prior."""
 
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -9,21 +10,22 @@ from jaxsur.errors import SpecificationError
 from jaxsur.posterior.priors.shrinkage import ShrinkagePrior
 from jaxsur.posterior.standardise import Standardised
 from jaxsur.priors._base import Prior, Resolved
-from jaxsur.priors._covariance import check_covariance, describe_covariance, resolve_covariance
+from jaxsur.priors._covariance import COVARIANCE_CHECKS, describe_covariance, resolve_covariance
 from jaxsur.priors._values import (
     Values,
-    assign,
     describe,
     freeze,
+    freeze_fields,
     freeze_matrix,
-    is_matrix,
+    matrix_over_coefficients,
     over_coefficients,
-    over_equations,
-    square,
+    over_labels,
 )
 from jaxsur.spec.design import Design
 
-_LEVEL_SPREAD = 10.0  # of the fitted value at the regressors' means, as a multiple of a slope's
+_LEVEL_SD = (
+    10.0  # prior sd of the fitted value at the regressors' means, as a multiple of a slope's
+)
 _ROUNDING = 1e-12
 
 
@@ -43,6 +45,9 @@ class Shrinkage(Prior):
     the paper does. It is there for comparison; the default mixes far better.
 
     Ω has Jeffreys's prior, or an inverse Wishart if `df` or `scale` is given.
+
+    >>> print(jaxsur.SUR("consump ~ income", data, prior=jaxsur.priors.Shrinkage()))
+    SUR...Shrinkage(scaled to the data, λ ~ gamma(shape=1, scale=10)), Jeffreys on Ω...
     """
 
     mean: Values | None = None
@@ -55,49 +60,33 @@ class Shrinkage(Prior):
     scale: Values | None = None
 
     def __post_init__(self) -> None:
-        for name in ("lambda_shape", "lambda_scale"):
-            assign(self, **{name: freeze(name, getattr(self, name), positive=True)})
-        if self.mean is not None:
-            assign(self, mean=freeze("mean", self.mean))
-        if self.precision is not None:
-            assign(self, precision=freeze_matrix("precision", self.precision))
-        if self.proposal is not None:
-            proposal = freeze("proposal", self.proposal, positive=True)
-            if not isinstance(proposal, tuple) or len(proposal) != 2:
-                raise SpecificationError(
-                    f"proposal must be an inverse gamma's (shape, scale), not {self.proposal!r}."
-                )
-            assign(self, proposal=proposal)
-        df, scale = check_covariance(self.df, self.scale)
-        assign(self, df=df, scale=scale)
+        positive = partial(freeze, positive=True)
+        freeze_fields(self, lambda_shape=positive, lambda_scale=positive, proposal=positive)
+        freeze_fields(self, mean=freeze, precision=freeze_matrix, **COVARIANCE_CHECKS)
+        is_pair = isinstance(self.proposal, tuple) and len(self.proposal) == 2
+        if self.proposal is not None and not is_pair:
+            raise SpecificationError(
+                f"proposal must be an inverse gamma's (shape, scale), not {self.proposal!r}."
+            )
 
     def _resolve(self, design: Design, data: Standardised) -> Resolved:
-        names = design.coefficient_names
         given = {} if self.mean is None else self.mean
         mean = over_coefficients("mean", given, design, np.nan)
         if self.precision is None:
-            parts = zip(
-                design.compressed.y.T,
-                design.compressed.xs,
-                np.split(mean, np.cumsum(data.sizes)[:-1]),
-                strict=True,
-            )
-            means, roots = zip(
-                *(_scaled(*part, design.compressed.constant) for part in parts), strict=True
-            )
+            small, ends = design.compressed, np.cumsum(data.sizes)
+            parts = zip(small.y.T, small.xs, np.split(mean, ends[:-1]), strict=True)
+            means, roots = zip(*(_scaled(*part, small.constant) for part in parts), strict=True)
             mean, root = np.concatenate(means), block_diag(*roots)
-        elif is_matrix(self.precision):
-            matrix = square("precision", self.precision, len(names), "coefficients", names)
-            root = np.linalg.cholesky(matrix).T
         else:
-            root = np.diag(np.sqrt(over_coefficients("precision", self.precision, design, 1.0)))
+            matrix = matrix_over_coefficients("precision", self.precision, design, 1.0)
+            root = np.linalg.cholesky(matrix).T
         transform = np.asarray(data.units.transform)
         prior = ShrinkagePrior.build(
             np.linalg.solve(transform, np.nan_to_num(mean) - data.units.centre),
             root @ transform,
             data.equations,
-            over_equations("lambda_shape", self.lambda_shape, design),
-            1 / over_equations("lambda_scale", self.lambda_scale, design),
+            over_labels("lambda_shape", self.lambda_shape, design.labels, "equations"),
+            1 / over_labels("lambda_scale", self.lambda_scale, design.labels, "equations"),
             None if self.proposal is None else np.array(self.proposal),
         )
         df, scale, cautions = resolve_covariance(self.df, self.scale, design, data)
@@ -111,10 +100,8 @@ class Shrinkage(Prior):
 
     def _describe(self) -> str:
         parts = [] if self.mean is None else [f"mean={describe(self.mean)}"]
-        if self.precision is None:
-            parts.append("scaled to the data")
-        else:
-            parts.append(f"precision={describe(self.precision)}")
+        scaled = self.precision is None
+        parts.append("scaled to the data" if scaled else f"precision={describe(self.precision)}")
         shape, scale = describe(self.lambda_shape), describe(self.lambda_scale)
         parts.append(f"λ ~ gamma(shape={shape}, scale={scale})")
         return f"Shrinkage({', '.join(parts)}), {describe_covariance(self.df, self.scale)}"
@@ -125,20 +112,20 @@ def _scaled(
 ) -> tuple[np.ndarray, np.ndarray]:
     """One equation's mean, where it is not given (NaN), and a root of its default A.
 
-    With an intercept, spreads are about the averages. The intercept's place is then taken by the
-    fitted value at the average regressors, which is centred on the average response.
+    With an intercept, variables are centred on their means. The intercept's place is then taken by
+    the fitted value at the average regressors, which is centred on the average response.
     """
     n = constant @ constant
     averages, lengths = constant @ x / n, np.hypot.reduce(x, axis=0, initial=0)
-    spreads = np.hypot.reduce(x - np.outer(constant, averages), axis=0, initial=0)
-    fixed = spreads <= _ROUNDING * lengths
+    centred_lengths = np.hypot.reduce(x - np.outer(constant, averages), axis=0, initial=0)
+    fixed = centred_lengths <= _ROUNDING * lengths
     lengths = np.where(lengths > 0, lengths, np.sqrt(n))
     filled = np.nan_to_num(mean)
     if not (intercepts := np.flatnonzero(fixed & (averages != 0))).size:
         return filled, np.diag(lengths / np.hypot.reduce(y, initial=0))
     k, level = intercepts[0], constant @ y / n
-    root = np.diag(np.where(fixed, lengths, spreads))
-    root[k] = averages * np.sqrt(n) / _LEVEL_SPREAD
+    root = np.diag(np.where(fixed, lengths, centred_lengths))
+    root[k] = averages * np.sqrt(n) / _LEVEL_SD
     if np.isnan(mean[k]):
         filled[k] = (level - averages @ filled) / averages[k]
     return filled, root / np.hypot.reduce(y - level * constant, initial=0)

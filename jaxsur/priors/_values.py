@@ -1,7 +1,8 @@
-"""The numbers that users give to priors: checked, frozen and spread over coefficients."""
+"""The numbers that users give to priors: checked, frozen and matched to coefficients."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsur.errors import SpecificationError, _suggest
+from jaxsur.spec.arguments import real
 from jaxsur.spec.design import Design
 
 # One number for all, one for each in order, or some by name.
@@ -53,10 +55,18 @@ class Labelled:
         return np.array(self.rows, dtype)
 
 
-def assign(prior: object, **fields: Any) -> None:
-    """Set the fields of a frozen prior while it is being made."""
-    for name, value in fields.items():
-        object.__setattr__(prior, name, value)
+positive_number = partial(real, above=0)
+
+
+def freeze_fields(instance: Any, **checks: Callable[[str, Any], Any]) -> None:
+    """Replace the named fields of a new, frozen dataclass by `check(name, value)`.
+
+    A field whose default is None may stay None.
+    """
+    for field in fields(instance):
+        value = getattr(instance, field.name)
+        if field.name in checks and (value is not None or field.default is not None):
+            object.__setattr__(instance, field.name, checks[field.name](field.name, value))
 
 
 def freeze(
@@ -106,18 +116,13 @@ def freeze_matrix(name: str, value: Any, *, singular: bool = False) -> Any:
         return frozen
     if len(array) != array.shape[1]:
         raise SpecificationError(f"{name} must be a square matrix, not of shape {array.shape}.")
-    unit = _unit_diagonal(array)
+    size = np.sqrt(np.abs(np.where(np.diag(array) == 0, 1, np.diag(array))))
+    unit = array / size / size[:, None]
     if np.abs(unit - unit.T).max() > 1e-6:
         raise SpecificationError(f"{name} must be a symmetric matrix.")
     if np.linalg.eigvalsh(unit + unit.T)[0] < (-_ROUNDING if singular else 1e-14):
         raise SpecificationError(f"{name} must be {kind}; check its entries.")
     return _tuples(((array + array.T) / 2).tolist())
-
-
-def _unit_diagonal(matrix: np.ndarray) -> np.ndarray:
-    size = np.sqrt(np.abs(np.diag(matrix)))
-    size = np.where(size > 0, size, 1)
-    return np.asarray(matrix / size / size[:, None])
 
 
 def positions(name: str, key: str, design: Design) -> list[int]:
@@ -143,17 +148,31 @@ def over_coefficients(name: str, value: Any, design: Design, default: ArrayLike)
     return result
 
 
-def over_equations(name: str, value: Any, design: Design) -> np.ndarray:
-    """A frozen value as an (m,) array. A mapping must name every equation."""
-    labels = design.labels
+def over_labels(name: str, value: Any, labels: Sequence[str], noun: str) -> np.ndarray:
+    """A frozen value as one number a label. A mapping must name them all; `noun` is plural."""
     if not isinstance(value, Mapping):
-        return _in_order(name, value, len(labels), "equations")
-    for key in value:
-        if key not in labels:
-            raise SpecificationError(f"{name} names no equation {key!r}. {_suggest(key, labels)}")
+        return _in_order(name, value, len(labels), noun)
+    if unknown := [key for key in value if key not in labels]:
+        hint = _suggest(unknown[0], dict.fromkeys(labels))
+        raise SpecificationError(f"{name} names {unknown[0]!r}, none of the {noun}. {hint}")
     if missing := [label for label in labels if label not in value]:
-        raise SpecificationError(f"{name} has no value for equation {missing[0]!r}; add one.")
+        what = "equation " if noun == "equations" else ""
+        raise SpecificationError(f"{name} has no value for {what}{missing[0]!r}; add one.")
     return np.array([value[label] for label in labels])
+
+
+def matrix_over_labels(name: str, value: Any, labels: Sequence[str], noun: str) -> np.ndarray:
+    """A frozen matrix, or its diagonal, with a row and a column for each label."""
+    if is_matrix(value):
+        return square(name, value, len(labels), noun, labels)
+    return np.diag(over_labels(name, value, labels, noun))
+
+
+def matrix_over_coefficients(name: str, value: Any, design: Design, default: float) -> np.ndarray:
+    """A frozen matrix, or its diagonal as in `over_coefficients`, as a (K, K) array."""
+    if isinstance(value, Mapping):
+        return np.diag(over_coefficients(name, value, design, default))
+    return matrix_over_labels(name, value, design.coefficient_names, "coefficients")
 
 
 def _in_order(name: str, value: Any, count: int, noun: str) -> np.ndarray:
@@ -170,7 +189,7 @@ def is_matrix(value: Any) -> bool:
 
 
 def square(name: str, value: Any, count: int, noun: str, names: Sequence[str] = ()) -> np.ndarray:
-    """A frozen matrix with a row for each of `count` things; in the order of `names`, if named."""
+    """A frozen matrix with `count` rows and columns; in the order of `names`, if it has names."""
     if len(value) != count:
         raise SpecificationError(
             f"{name} is {len(value)} x {len(value)}, but the model has {count} {noun}. "

@@ -8,7 +8,6 @@ z is normal with the stationary covariance V(A, Ω), or else is taken as given.
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,6 +15,7 @@ from jax import Array
 from jaxsur.errors import ImproperPosteriorError
 from jaxsur.kernels._dense import cholesky, covariance_and_precision, one_at_a_time, solve_lower
 from jaxsur.kernels._elementary import log, open_uniform, split
+from jaxsur.kernels._metropolis import accept
 from jaxsur.kernels._small import (
     cholesky_last,
     diagonal_last,
@@ -30,24 +30,29 @@ from jaxsur.kernels._variates import bartlett, normal
 from jaxsur.posterior.errors.normal import NormalErrors, log_wishart_integral
 from jaxsur.posterior.standardise import Arrays, Standardised, Units, trailing
 
-# The share of proposals for A that stay near it, which move it where few others are stationary.
+# The share of proposals for A that are local. They move it when few others are stationary.
 _LOCAL = 0.15
 
 
-def transitions(a: np.ndarray) -> np.ndarray:
+def _companion(a: np.ndarray) -> np.ndarray:
     """In NumPy: the companion matrices (..., q, q) of A (..., m, q)."""
     *batch, m, q = a.shape
     return np.concatenate([a, np.broadcast_to(np.eye(q - m, q), (*batch, q - m, q))], axis=-2)
 
 
-def radius(a: np.ndarray) -> np.ndarray:
-    """In NumPy: the largest modulus of a root."""
-    return np.asarray(np.abs(np.linalg.eigvals(transitions(a))).max(-1))
+def side_by_side(lags: np.ndarray) -> np.ndarray:
+    """A = [A_1, ..., A_order], (..., m, q), from (..., order, m, m)."""
+    return np.concatenate(list(np.moveaxis(lags, -3, 0)), axis=-1)
+
+
+def radius(lags: np.ndarray) -> np.ndarray:
+    """In NumPy: the companion's spectral radius, for (..., order, m, m); below 1 if stationary."""
+    return np.asarray(np.abs(np.linalg.eigvals(_companion(side_by_side(lags)))).max(-1))
 
 
 def stationary(a: np.ndarray, omega: np.ndarray) -> np.ndarray:
-    """In NumPy: V (..., q, q), for a stable A."""
-    power, m = transitions(a), a.shape[-2]
+    """In NumPy: V = F V F' + diag(Ω, 0), (..., q, q), for the companion F of a stationary A."""
+    power, m = _companion(a), a.shape[-2]
     total = np.zeros(power.shape)
     total[..., :m, :m] = omega
     for _ in range(SQUARINGS):
@@ -57,7 +62,7 @@ def stationary(a: np.ndarray, omega: np.ndarray) -> np.ndarray:
     return total
 
 
-class State(NamedTuple):
+class VARState(NamedTuple):
     a: Arrays
     omega: Arrays
     precision: Arrays
@@ -66,20 +71,20 @@ class State(NamedTuple):
 
 
 class AutoregressiveErrors(NamedTuple):
-    """An `Errors`. `extra` is X, then T by its log diagonal and the rest, over `step`:
+    """An `Errors`, with A = initial.a + left · X · right and Ω's Cholesky factor left · T.
 
-    A = guess + left · X · right, and Ω's Cholesky factor is left · T.
+    `extra` is X, then the logs of T's diagonal and the entries below it, both divided by `step`.
     """
 
     lagged: NormalErrors  # with an equation for each element of (u_t, z_t)
     first: Arrays  # (q, p + 1): the columns behind the first z
     exact: Arrays  # 1 if the first z has its density, else 0
     tightness: Arrays  # the prior precision of each element of A
-    initial: State
+    initial: VARState
     left: Arrays
     right: Arrays
     step: Arrays
-    heaviest: Arrays
+    tail_df: Arrays  # see `Errors.tail`
 
     @classmethod
     def build(
@@ -109,12 +114,12 @@ class AutoregressiveErrors(NamedTuple):
                 "The errors follow their own lags exactly, so the innovations have no variance. "
                 "Lower the order, or remove the equation that is deterministic."
             )
-        root = float(radius(a))
+        root = float(radius(a.reshape(m, order, m).swapaxes(0, 1)))
         a *= np.repeat(min(1, (1 - 1 / n) / max(root, 0.1)) ** np.arange(1, order + 1), m)
         b = np.hstack([np.eye(m), -a])
         omega = b @ products @ b.T / (rows + df)
         whitener = np.linalg.inv(np.linalg.cholesky(stationary(a, omega)))
-        initial = State(a, omega, np.linalg.inv(omega), whitener, np.float64(1))
+        initial = VARState(a, omega, np.linalg.inv(omega), whitener, np.float64(1))
         left, right = np.linalg.cholesky(omega), np.linalg.inv(np.linalg.cholesky(lags))
         step = 1 / math.sqrt(rows + df)
 
@@ -126,12 +131,11 @@ class AutoregressiveErrors(NamedTuple):
         constant += (q - rows - df) * np.log(np.diag(left)).sum() + m * np.log(np.diag(right)).sum()
         constant += m * math.log(2) + m * (m + 1) / 2 * math.log(step)
         slots = np.tile(NormalErrors.build(data, 0.0 + m, 0 * scale).slots, (order + 1, 1))
-        lagged = NormalErrors(
-            gram, np.float64(rows + df), slots, data.positions, np.float64(constant)
-        )
+        total_df = np.float64(rows + df)
+        lagged = NormalErrors(gram, total_df, slots, data.positions, np.float64(constant))
         # Near a unit root the data say little of a constant, whose tail is then a t's with 2 df.
-        heaviest = 3.0 if n * (1 - root) < 20 else max(rows + df - q - m - width + 2, 3.0)
-        numbers = np.array([exact, tightness, step, heaviest], float)
+        tail_df = 3.0 if n * (1 - root) < 20 else max(rows + df - q - m - width + 2, 3.0)
+        numbers = np.array([exact, tightness, step, tail_df], float)
         return cls(lagged, first, numbers[0], numbers[1], initial, left, right, *numbers[2:])
 
     @property
@@ -141,7 +145,7 @@ class AutoregressiveErrors(NamedTuple):
 
     @property
     def tail(self) -> float:
-        return float(self.heaviest)
+        return float(self.tail_df)
 
     @property
     def persistent(self) -> bool:
@@ -173,9 +177,8 @@ class AutoregressiveErrors(NamedTuple):
 
         factor = (cholesky_last if batch else jnp.linalg.cholesky)(_stationary(a, omega))
         # Reversed and transposed, the factor is lower triangular again.
-        z = solve_lower_last(
-            self._first_errors(delta)[None, ::-1], factor[::-1, ::-1].swapaxes(0, 1)
-        )
+        flipped = factor[::-1, ::-1].swapaxes(0, 1)
+        z = solve_lower_last(self._first_errors(delta)[None, ::-1], flipped)
         start = -sum_first(log(diagonal_last(factor)) + z[0] ** 2 / 2)
         value += self.lagged.log_constant + self.exact * start
         return jnp.where(jnp.isfinite(factor).all((0, 1)), value, -jnp.inf), (a, omega)
@@ -183,23 +186,23 @@ class AutoregressiveErrors(NamedTuple):
     def complete(
         self, key: Array, delta: Array, extra: Array, reused: Any, units: Units, weighted: bool
     ) -> dict[str, Array]:
-        values = _in_units(reused[0], reused[1], units)
+        values = {"omega": units.omega(reused[1]), "phi": lags_in_units(_by_lag(reused[0]), units)}
         return values | {"log_weight": jnp.zeros(delta.shape[1:])} if weighted else values
 
     def curvature(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         precision, shift = self._gaussian(self.initial, np)
         return shift - precision @ delta, precision, precision
 
-    def start(self, key: Array, delta: Array) -> State:
+    def start(self, key: Array, delta: Array) -> VARState:
         return self.initial
 
-    def update(self, key: Array, delta: Array, state: State) -> State:
+    def update(self, key: Array, delta: Array, state: VARState) -> VARState:
         """Ω, then A, each proposed from the later rows and accepted on the first rows' density."""
         omega_key, a_key, choice_key = split(key, 3)
         m, products = len(self.left), self.lagged.cross_products(delta)
         b = jnp.hstack([jnp.eye(m), -state.a])
         factor = bartlett(omega_key, self.lagged.df, m, (), delta.dtype)
-        return State(
+        return VARState(
             *_metropolis(
                 products,
                 self._first_errors(delta),
@@ -212,10 +215,10 @@ class AutoregressiveErrors(NamedTuple):
             )
         )
 
-    def gaussian(self, state: State) -> tuple[Array, Array]:
+    def gaussian(self, state: VARState) -> tuple[Array, Array]:
         return self._gaussian(state, jnp)
 
-    def _gaussian(self, state: State, xp: Any) -> tuple[Any, Any]:
+    def _gaussian(self, state: VARState, xp: Any) -> tuple[Any, Any]:
         (m, q), width, at = state.a.shape, self.first.shape[1], self.lagged.positions
         b = xp.hstack([xp.eye(m), -state.a])
         later = self.lagged.gram * (b.T @ state.precision @ b)[:, None, :, None]
@@ -224,8 +227,9 @@ class AutoregressiveErrors(NamedTuple):
         total = later + self.exact * first.T @ first
         return total[at[:, None], at], total[:, width - 1 :: width].sum(1)[at]
 
-    def report(self, state: State, units: Units) -> dict[str, Array]:
-        return _in_units(state.a, state.omega, units) | {"_acceptance": state.accepted}
+    def report(self, state: VARState, units: Units) -> dict[str, Array]:
+        phi = lags_in_units(_by_lag(state.a), units)
+        return {"omega": units.omega(state.omega), "phi": phi, "_acceptance": state.accepted}
 
 
 def _by_lag(a: Array) -> Array:
@@ -233,9 +237,9 @@ def _by_lag(a: Array) -> Array:
     return a.reshape(m, q // m, m, *batch).swapaxes(0, 1)
 
 
-def _in_units(a: Array, omega: Array, units: Units) -> dict[str, Array]:
-    ratios = trailing(units.scale[:, None] / units.scale, a[0])
-    return {"omega": units.omega(omega), "phi": _by_lag(a) * ratios}
+def lags_in_units(lags: Array, units: Units) -> Array:
+    """Element (i, j) of each lag's matrix, (order, m, m, ...), times s_i / s_j."""
+    return trailing(units.scale[:, None] / units.scale, lags[0, 0]) * lags
 
 
 def _stationary(a: Array, omega: Array) -> Array:
@@ -255,22 +259,21 @@ def _metropolis(
     precision: Array,
     *current: Array,
 ) -> tuple[Array, ...]:
-    def log_start(whitener: Array) -> Array:
+    def log_initial(whitener: Array) -> Array:
         return exact * (jnp.log(jnp.diag(whitener)) - (whitener @ first) ** 2 / 2).sum()
 
-    def choose(old: State, new: State, uniform: Array) -> State:
+    def decide(old: VARState, new: VARState, uniform: Array) -> VARState:
         whitener = solve_lower(cholesky(_stationary(new.a, new.omega)), jnp.eye(len(first)))
         new = new._replace(whitener=whitener, accepted=old.accepted + 0.5)
         # An unstable proposal has NaN here, and is rejected.
-        accept = jnp.log(uniform) < log_start(whitener) - log_start(old.whitener)
-        return State(*jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, old))
+        return accept(uniform, log_initial(whitener) - log_initial(old.whitener), new, old)[0]
 
-    state, m = State(*current)._replace(accepted=0 * exact), len(omega)
-    state = choose(state, state._replace(omega=omega, precision=precision), uniforms[0])
+    state, m = VARState(*current)._replace(accepted=0 * exact), len(omega)
+    state = decide(state, state._replace(omega=omega, precision=precision), uniforms[0])
     root = cholesky(jnp.kron(state.precision, products[m:, m:]) + tightness * jnp.eye(len(noise)))
     centre = solve_lower(root, (state.precision @ products[:m, m:]).ravel())
     # Every size of step leaves A's untruncated normal conditional invariant; 1 is a draw from it.
     size = 0.01 ** jnp.maximum(1 - uniforms[1] / _LOCAL, 0)
     moved = centre + jnp.sqrt(1 - size**2) * (root.T @ state.a.ravel() - centre) + size * noise
     a = solve_lower(root, moved, transpose=True).reshape(state.a.shape)
-    return tuple(choose(state, state._replace(a=a), uniforms[2]))
+    return tuple(decide(state, state._replace(a=a), uniforms[2]))

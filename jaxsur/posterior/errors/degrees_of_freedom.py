@@ -1,4 +1,4 @@
-"""The degrees of freedom ν of Student t errors: their prior, and moves with the scales left out."""
+"""The degrees of freedom ν of Student t errors: its prior, and its moves with λ integrated out."""
 
 import math
 from collections.abc import Callable
@@ -12,17 +12,18 @@ from jaxsur.kernels._elementary import log, open_uniform
 # ν - LEAST_DF is gamma with shape 2 and this rate (Juárez and Steel 2010). Without the floor, a few
 # tied observations would make the posterior improper under Jeffreys's prior.
 LEAST_DF = 1.0
-_RATE = 0.1
+DF_RATE = 0.1
+_RATE = DF_RATE
 _MOST_SHRINKS = 30  # staying put after these is reversible too
 
 
 def log_prior(eta: Any, exp: Callable[[Any], Any] = jnp.exp) -> Any:
     """The normalised density of η = log(ν - LEAST_DF)."""
-    return 2 * (eta + math.log(_RATE)) - _RATE * exp(eta)
+    return 2 * (eta + math.log(DF_RATE)) - DF_RATE * exp(eta)
 
 
 def ridge(df: Any, dimension: Any, log: Callable[[Any], Any] = log) -> Any:
-    """The log of the factor of Ω that keeps the best fit as ν changes, by Fisher's information."""
+    """(2 / d) log(ν / (ν + d)): Ω over its exponential is orthogonal to ν in Fisher's sense."""
     return 2 / dimension * log(df / (df + dimension))
 
 

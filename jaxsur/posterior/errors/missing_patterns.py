@@ -42,13 +42,8 @@ def whiteners(root: Array, masks: Array) -> tuple[Array, Array]:
     return jnp.where(both, inverses, 0), -sum_first(log(diagonal_last(roots)))
 
 
-def times(matrix: Array, vectors: Array) -> Array:
-    """The products of matrices (m, m, R or 1, ...) and vectors (m, R, ...)."""
-    return dot_first(matrix.swapaxes(0, 1), vectors[:, None])
-
-
-class Rows(NamedTuple):
-    """W_j is as in `NormalErrors`, so that the residuals are W_j v_j, but it is not reduced."""
+class PatternedRows(NamedTuple):
+    """Rows of data and the pattern of each. Residuals are W_j v_j, as in `NormalErrors`."""
 
     columns: Array  # (m, p + 1, R)
     patterns: Array  # (R,)
@@ -58,34 +53,35 @@ class Rows(NamedTuple):
         columns = padded(self.columns.swapaxes(0, 1), v.ndim + 1)
         return dot_first(columns, v.swapaxes(0, 1)[:, :, None])
 
-    def each(self, values: Array, axis: int) -> Array:
+    def by_row(self, values: Array, axis: int) -> Array:
         """Values by pattern along an axis, as values by row, or to be broadcast as such."""
         if values.shape[axis] == 1:
             return values
         return jnp.take(values, self.patterns, axis, mode="clip")
 
     def whiten(self, whitener: Array, residuals: Array) -> Array:
-        return times(self.each(whitener, 2), residuals)
+        """C e for each row, with C as in `whiteners`."""
+        return dot_first(self.by_row(whitener, 2).swapaxes(0, 1), residuals[:, None])
 
     def fill(self, root: Array, whitener: Array, residuals: Array, noise: Array) -> Array:
         """Whole rows of errors, given the observed ones and standard normal noise (m, R, ...).
 
-        A draw from N(0, Ω) is moved by its regression on what it misses the observed errors by.
+        With u ~ N(0, Ω), the missing errors given e_o are u_m + Ω_mo Ω_oo⁻¹ (e_o - u_o).
         """
         # Written-out sums would nest, and XLA would compile a copy of each for every term.
-        pulled = jnp.einsum("ij...,kip...->kjp...", root, whitener)
-        gain = jnp.einsum("ij...,kjp...,klp...->ilp...", root, pulled, whitener)
-        free = jnp.einsum("ij...,jr...->ir...", root, noise)
-        return free + (self.each(gain, 2) * (residuals - free)).sum(1)
+        whitened_root = jnp.einsum("ij...,kip...->kjp...", root, whitener)
+        gain = jnp.einsum("ij...,kjp...,klp...->ilp...", root, whitened_root, whitener)
+        u = jnp.einsum("ij...,jr...->ir...", root, noise)
+        return u + (self.by_row(gain, 2) * (residuals - u)).sum(1)
 
 
 def compress(
     columns: np.ndarray, patterns: np.ndarray, counts: np.ndarray
-) -> tuple[Rows, np.ndarray]:
+) -> tuple[PatternedRows, np.ndarray]:
     """Rotate each frequent pattern's rows to m (p + 1), and give its cross-products too.
 
     Patterns are numbered from the most frequent. Those that are rotated come first, and lose at
-    least m rows each, which a Wishart draw can stand for.
+    least m rows each, whose imputed cross-products are one Wishart draw.
     """
     m, width, _ = columns.shape
     size = m * width
@@ -95,7 +91,7 @@ def compress(
         np.transpose(np.linalg.qr(flat[:, patterns == k].T, mode="r")) for k in range(frequent)
     ]
     rest = patterns >= frequent
-    rows = Rows(
+    rows = PatternedRows(
         np.hstack([*factors, flat[:, rest]]).reshape(m, width, -1),  # type: ignore[arg-type]
         np.concatenate([np.repeat(np.arange(frequent), size), patterns[rest]]),  # type: ignore[arg-type]
     )

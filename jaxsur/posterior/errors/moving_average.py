@@ -18,9 +18,10 @@ from jaxsur.kernels._metropolis import metropolis_hastings
 from jaxsur.kernels._small import cholesky_last, diagonal_last, dot_first, sum_first
 from jaxsur.kernels._stability import is_stable
 from jaxsur.kernels._variates import bartlett
-from jaxsur.posterior.errors.moving_average_mode import Matched, linearise, match_moments, mode
+from jaxsur.posterior.errors.autoregressive import lags_in_units
+from jaxsur.posterior.errors.moving_average_mode import MatchedNormal, approximate, linearise
 from jaxsur.posterior.errors.normal import NormalErrors
-from jaxsur.posterior.standardise import Arrays, Standardised, Units, trailing
+from jaxsur.posterior.standardise import Arrays, Standardised, Units
 
 _PROPOSAL_DF = 12
 _LOCAL_SHARE, _TAILORED_SHARE = 0.15, 0.2
@@ -49,7 +50,7 @@ def _multipliers(delta: Array) -> Array:
     return jnp.concatenate([-delta, jnp.ones((1, *delta.shape[1:]), delta.dtype)])
 
 
-class Chain(NamedTuple):
+class VMAState(NamedTuple):
     theta: Array  # (order, m, m)
     filtered: Array  # (n, m, K + 1): the columns' innovations under this Θ
     omega: Array
@@ -65,7 +66,7 @@ class MovingAverageErrors(NamedTuple):
     columns: Arrays  # (n, m, K + 1): e_t = columns[t] · (-δ, 1)
     mode: Arrays  # (order, m, m)
     linear: Arrays  # (n, m, d + 1, K + 1): -∂u/∂Θ and then u at the mode, as such columns
-    matched: Matched
+    matched: MatchedNormal
     tightness: Arrays  # the prior precision of each element of Θ
     log_constant: Arrays  # of that prior
 
@@ -89,10 +90,7 @@ class MovingAverageErrors(NamedTuple):
         if sd is not None:
             tightness = sd**-2.0
             constant = -order * m * m * math.log(math.sqrt(2 * math.pi) * sd) - log_mass
-        problem = (columns, order, data.n + df, scale, tightness)
-        point, curvature = mode(*problem)
-        matched = match_moments(*problem, point, curvature)
-        theta = point[: order * m * m].reshape(order, m, m)
+        theta, matched = approximate(columns, order, data.n + df, scale, tightness)
         normal, linear = NormalErrors.build(data, df, scale), linearise(theta, columns)
         return cls(normal, scale, columns, theta, linear, matched, *np.array([tightness, constant]))
 
@@ -109,7 +107,7 @@ class MovingAverageErrors(NamedTuple):
         return math.prod(self.columns.shape[:2])
 
     def log_density(self, delta: Array, extra: Array) -> tuple[Array, Array]:
-        """With Ω integrated out; also the Cholesky factor of S0 + U'U."""
+        """log |S0 + U'U|^(-ν/2) p(Θ), with Ω integrated out; and the root of S0 + U'U."""
         theta = extra.reshape(*self.mode.shape, *extra.shape[1:])
         invertible = is_stable(-lax.stop_gradient(theta))
         # Outside the region the filter would overflow.
@@ -128,7 +126,7 @@ class MovingAverageErrors(NamedTuple):
     ) -> dict[str, Array]:
         theta = extra.reshape(*self.mode.shape, -1)
         values = self.normal.complete(key, delta, extra, root, units, weighted)
-        return values | {"theta": _in_units(theta, units)}
+        return values | {"theta": lags_in_units(theta, units)}
 
     def curvature(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Those of generalised least squares, with Θ at its mode."""
@@ -138,15 +136,15 @@ class MovingAverageErrors(NamedTuple):
         precision = np.tensordot(weighted, x, ([0, 1], [0, 1]))
         return np.tensordot(u, weighted), precision, precision
 
-    def start(self, key: Array, delta: Array) -> Chain:
+    def start(self, key: Array, delta: Array) -> VMAState:
         # Shrinking every root towards zero keeps Θ invertible.
         shrink = open_uniform(key, (), delta.dtype) ** np.arange(1, len(self.mode) + 1)
         theta = self.mode * shrink[:, None, None]
         identity = jnp.eye(len(self.scale), dtype=delta.dtype)
         filtered = innovations(theta[..., None], self.columns)
-        return Chain(theta, filtered, identity, identity, jnp.zeros(2, delta.dtype))
+        return VMAState(theta, filtered, identity, identity, jnp.zeros(2, delta.dtype))
 
-    def update(self, key: Array, delta: Array, state: Chain) -> Chain:
+    def update(self, key: Array, delta: Array, state: VMAState) -> VMAState:
         """Ω given Θ and δ, then Θ given Ω and δ.
 
         Most candidates are independent draws from a t density, tailored or matched. The others lie
@@ -199,22 +197,18 @@ class MovingAverageErrors(NamedTuple):
         )
         probability = result.acceptance_probability
         acceptance = jnp.stack([probability, jnp.where(tailored, probability, state.acceptance[1])])
-        return Chain(result.position[0], result.position[1], omega, precision, acceptance)
+        return VMAState(result.position[0], result.position[1], omega, precision, acceptance)
 
-    def gaussian(self, state: Chain) -> tuple[Array, Array]:
+    def gaussian(self, state: VMAState) -> tuple[Array, Array]:
         columns = state.filtered
         weighted = dot_first(state.precision[:, None, :, None], columns.swapaxes(0, 1)[:, :, None])
         gram = jnp.tensordot(columns, weighted, ([0, 1], [0, 1]))
         return gram[:-1, :-1], gram[:-1, -1]
 
-    def report(self, state: Chain, units: Units) -> dict[str, Array]:
+    def report(self, state: VMAState, units: Units) -> dict[str, Array]:
         return {
             "omega": units.omega(state.omega),
-            "theta": _in_units(state.theta, units),
+            "theta": lags_in_units(state.theta, units),
             "_acceptance": state.acceptance[0],
             "_tailored_acceptance": state.acceptance[1],
         }
-
-
-def _in_units(theta: Array, units: Units) -> Array:
-    return trailing(units.scale[:, None] / units.scale, theta[0, 0]) * theta

@@ -4,20 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsur.posterior.errors.autoregressive import radius
 from jaxsur.posterior.standardise import Arrays
 from jaxsur.runtime.weights import tempered
 
 _ITERATIONS = 50
 _TOLERANCE = 1e-3  # of the gain in log density
 _PILOT_ROUNDS, _PILOT_DRAWS, _PILOT_DF = 4, 2000, 10
-
-
-def radius(theta: np.ndarray) -> np.ndarray:
-    """The largest inverse root of I + Σ Θ_l z^l, for (..., order, m, m); below 1 if invertible."""
-    *batch, order, m, _ = theta.shape
-    companion = np.tile(np.eye(order * m, k=-m), (*batch, 1, 1))
-    companion[..., :m, :] = -theta.swapaxes(-3, -2).reshape(*batch, m, order * m)
-    return np.abs(np.linalg.eigvals(companion)).max(-1)
 
 
 def _innovations(theta: np.ndarray, errors: np.ndarray) -> np.ndarray:
@@ -42,7 +35,7 @@ def linearise(theta: np.ndarray, errors: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(_innovations(theta, inputs))
 
 
-def mode(
+def _mode(
     columns: np.ndarray, order: int, df: float, scale: np.ndarray, tightness: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """(Θ, δ) by damped Gauss-Newton steps, inside the invertible region, and the curvature."""
@@ -55,7 +48,7 @@ def mode(
 
     def cost(point: np.ndarray) -> float:
         theta, errors = unpack(point)
-        if radius(theta) > 1 - 1 / (n + 1):
+        if radius(-theta) > 1 - 1 / (n + 1):
             return np.inf
         u = _innovations(theta, errors)
         return float(df * np.linalg.slogdet(scale + u.T @ u)[1] + prior @ point**2) / 2
@@ -79,7 +72,7 @@ def mode(
     return point, curvature
 
 
-class Matched(NamedTuple):
+class MatchedNormal(NamedTuple):
     """Θ given δ has about the mean centre + slope · δ and the precision root · root'."""
 
     centre: Arrays  # (d,)
@@ -88,25 +81,21 @@ class Matched(NamedTuple):
     inverse: Arrays  # of the root
 
 
-def match_moments(
-    columns: np.ndarray,
-    order: int,
-    df: float,
-    scale: np.ndarray,
-    tightness: float,
-    mean: np.ndarray,
-    curvature: np.ndarray,
-) -> Matched:
-    """Correct what `mode` returns by a few rounds of importance sampling, with δ's prior flat."""
+def approximate(
+    columns: np.ndarray, order: int, df: float, scale: np.ndarray, tightness: float
+) -> tuple[np.ndarray, MatchedNormal]:
+    """Θ at the mode, and its moments by a few rounds of importance sampling, for a flat p(δ)."""
+    mean, curvature = _mode(columns, order, df, scale, tightness)
     rng, m = np.random.default_rng(0), len(scale)
     size, count = order * m * m, len(mean)
+    mode = mean[:size].reshape(order, m, m)
     covariance = np.linalg.inv(curvature + np.diag(np.arange(count) < size))
     for _ in range(_PILOT_ROUNDS):
         z = rng.normal(size=(_PILOT_DRAWS, count))
         z /= np.sqrt(rng.chisquare(_PILOT_DF, (_PILOT_DRAWS, 1)) / _PILOT_DF)
         points = mean + z @ np.linalg.cholesky(covariance).T
         theta = points[:, :size].reshape(-1, order, m, m)
-        inside = radius(theta) < 1
+        inside = radius(-theta) < 1
         if inside.sum() < _PILOT_DRAWS / 20:
             covariance = covariance / 2
             continue
@@ -119,13 +108,13 @@ def match_moments(
             past, products = np.vstack([u, past[:-m]]), products + u[:, None] * u
         logs = (_PILOT_DF + count) * np.log1p((z**2).sum(1) / _PILOT_DF)
         logs -= df * np.linalg.slogdet(products.T)[1] + tightness * (points[:, :size] ** 2).sum(1)
-        weights = tempered((logs - logs.max()) / 2, least=50)
+        weights = tempered(logs / 2, least=50)
         # Few effective draws move the moments only part of the way.
-        trust = 1 / (1 + count * (weights @ weights))
-        mean = mean + trust * (weights @ points - mean)
-        spread = (points - mean).T * weights @ (points - mean)
-        covariance = covariance + trust * (spread - covariance)
+        damping = 1 / (1 + count * (weights @ weights))
+        mean = mean + damping * (weights @ points - mean)
+        sample_covariance = (points - mean).T * weights @ (points - mean)
+        covariance = covariance + damping * (sample_covariance - covariance)
     precision = np.linalg.inv(covariance)
     slope = -np.linalg.solve(precision[:size, :size], precision[:size, size:])
     root = np.linalg.cholesky(precision[:size, :size])
-    return Matched(mean[:size] - slope @ mean[size:], slope, root, np.linalg.inv(root))
+    return mode, MatchedNormal(mean[:size] - slope @ mean[size:], slope, root, np.linalg.inv(root))

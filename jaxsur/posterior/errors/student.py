@@ -2,7 +2,7 @@
 
 Row t is N(0, Ω / λ_t), with λ_t = 1 or Gamma(ν / 2, ν / 2). The density integrates λ and the
 unobserved cells out. Gibbs draws the cells only to update Ω, and moves ν and the size of Ω before
-it draws λ, so that neither augmentation holds back more than it must.
+it draws λ, because conditioning on either augmentation would slow the chain.
 
 `extra` holds Ω = T T', T = T0 A⁻¹, as the logs of A's diagonal and the entries below it, and then
 log(ν - 1). With T0 at the mode, an inverse Wishart makes A Bartlett's factor, whose entries are
@@ -28,19 +28,19 @@ from jaxsur.kernels._small import (
 )
 from jaxsur.kernels._variates import bartlett, gamma, normal
 from jaxsur.posterior.errors.degrees_of_freedom import LEAST_DF, log_prior, ridge, slice_step
-from jaxsur.posterior.errors.missing_patterns import Rows, compress, padded, whiteners
+from jaxsur.posterior.errors.missing_patterns import PatternedRows, compress, padded, whiteners
 from jaxsur.posterior.errors.normal import log_wishart_integral
-from jaxsur.posterior.errors.student_em import Estimate, Fitter
+from jaxsur.posterior.errors.student_em import Estimate, RowEM
 from jaxsur.posterior.standardise import Arrays, Standardised, Units
 
 _FIRST_DF = 8.0
 _SLICE_WIDTH = 8.0  # in posterior standard deviations
 
 
-class Gaps(NamedTuple):
+class MissingCells(NamedTuple):
     """The rows with cells to impute. Those cells hold their regressors and a response of zero."""
 
-    rows: Rows
+    rows: PatternedRows
     cells: Arrays  # (C,): indices into the flattened (m, rows)
     scales: Array  # (C,): from standard coordinates to the data's units
 
@@ -51,16 +51,16 @@ class Parameters(NamedTuple):
     df: Array | None  # (...)
 
 
-class State(NamedTuple):
+class RowState(NamedTuple):
     parameters: Parameters
     scales: Array | None  # (R,): λ
     imputed: Array | None  # (C,)
 
 
 class RowErrors(NamedTuple):
-    """An `Errors` for what cross-products alone cannot describe."""
+    """An `Errors` that keeps the rows, since cross-products are not sufficient here."""
 
-    rows: Rows
+    rows: PatternedRows
     grams: Array  # (G, m, p + 1, m, p + 1): of the first G patterns, which `compress` has rotated
     masks: Array  # (m, P)
     counts: Array  # (P,)
@@ -72,9 +72,9 @@ class RowErrors(NamedTuple):
     df_step: Array | None  # the unit of log(ν - 1) in `extra`; None unless ν is estimated
     centre: Array  # T0
     steps: Array  # (m (m + 1) / 2,): the units of A in `extra`
-    constant: Array
-    heaviest: Array
-    gaps: Gaps | None
+    constant: Array  # of the log density
+    tail_df: Array  # see `Errors.tail`
+    missing: MissingCells | None
 
     @classmethod
     def build(
@@ -94,16 +94,16 @@ class RowErrors(NamedTuple):
         m, width, _ = columns.shape
         masks, patterns, counts = _patterns(observed)
         columns, scale = columns * np.sqrt(weights), np.asarray(data.units.scale)
-        gaps: Any = None
+        missing: Any = None
         if (wanted := imputable.any(axis=1)).any():
             row, equation = np.nonzero(imputable[wanted])
-            gaps = Gaps(
-                Rows(columns[..., wanted], patterns[wanted]),  # type: ignore[arg-type]
+            missing = MissingCells(
+                PatternedRows(columns[..., wanted], patterns[wanted]),  # type: ignore[arg-type]
                 equation * np.count_nonzero(wanted) + row,
                 scale[equation] / np.sqrt(weights[wanted][row]),
             )
         columns *= observed.T[:, None]
-        rows: Any = Rows(columns, patterns)  # type: ignore[arg-type]
+        rows: Any = PatternedRows(columns, patterns)  # type: ignore[arg-type]
         grams = np.zeros((0, m, width, m, width))
         if not student:
             rows, grams = compress(columns, patterns, counts)
@@ -111,11 +111,9 @@ class RowErrors(NamedTuple):
         slots = np.full((m, width), len(positions))
         slots.flat[positions], slots[:, -1] = np.arange(len(positions)), len(positions) + 1
 
-        free = student and df is None
-        fitter = Fitter(
-            rows.columns, rows.patterns, masks, counts, positions, prior_df, prior_scale
-        )
-        estimate = fitter.mode(_FIRST_DF if free else df, free)
+        estimated = student and df is None
+        em = RowEM(rows.columns, rows.patterns, masks, counts, positions, prior_df, prior_scale)
+        estimate = em.mode(_FIRST_DF if estimated else df, estimated)
         centre = np.linalg.cholesky(estimate.omega)
         together = observed.T.astype(np.float64) @ observed + max(prior_df, 1.0)
         steps = np.concatenate([2 * np.diag(together), together[np.tril_indices(m, -1)]]) ** -0.5
@@ -126,7 +124,7 @@ class RowErrors(NamedTuple):
             + m * math.log(2)
             - prior_df * np.log(np.diag(centre)).sum()
             + np.log(steps).sum()
-            + (math.log(estimate.spread) if free else 0.0)
+            + (math.log(estimate.eta_sd) if estimated else 0.0)
         )
         if prior_scale.any():
             constant += prior_df / 2 * np.linalg.slogdet(prior_scale)[1]
@@ -140,13 +138,13 @@ class RowErrors(NamedTuple):
             "prior_df": np.float64(prior_df),
             "prior_scale": np.asarray(prior_scale, np.float64),
             "df": np.float64(estimate.df) if student else None,
-            "df_step": np.float64(estimate.spread) if free else None,
+            "df_step": np.float64(estimate.eta_sd) if estimated else None,
             "centre": centre,
             "steps": steps,
             "constant": np.float64(constant),
-            "heaviest": np.float64(np.min(seen - data.sizes) + prior_df - m + 1),
+            "tail_df": np.float64(np.min(seen - data.sizes) + prior_df - m + 1),
         }
-        return cls(rows=rows, gaps=gaps, **fields)
+        return cls(rows=rows, missing=missing, **fields)
 
     @property
     def guess(self) -> np.ndarray:
@@ -154,12 +152,12 @@ class RowErrors(NamedTuple):
 
     @property
     def tail(self) -> float:
-        return float(self.heaviest)
+        return float(self.tail_df)
 
     @property
     def footprint(self) -> int:
         m, _, rows = self.rows.columns.shape
-        rows = max(rows, 0 if self.gaps is None else len(self.gaps.rows.patterns))
+        rows = max(rows, 0 if self.missing is None else len(self.missing.rows.patterns))
         return m * max(m, rows * (m if len(self.counts) > 1 else 1))
 
     def log_density(self, delta: Array, extra: Array) -> tuple[Array, Parameters]:
@@ -199,7 +197,7 @@ class RowErrors(NamedTuple):
         units: Units,
         weighted: bool,
     ) -> dict[str, Array]:
-        values = self.report(State(reused, None, self._impute(key, delta, reused)), units)
+        values = self.report(RowState(reused, None, self._impute(key, delta, reused)), units)
         return values | {"log_weight": jnp.zeros_like(extra[0])} if weighted else values
 
     def curvature(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -207,28 +205,28 @@ class RowErrors(NamedTuple):
             np.asarray,
             (*self.rows, self.masks, self.counts, self.positions, self.prior_scale, self.centre),
         )
-        fitter = Fitter(columns, patterns, masks, counts, positions, float(self.prior_df), scale)
+        em = RowEM(columns, patterns, masks, counts, positions, float(self.prior_df), scale)
         df = None if self.df is None else float(self.df)
-        return fitter.curvature(delta, Estimate(centre @ centre.T, df))
+        return em.curvature(delta, Estimate(centre @ centre.T, df))
 
-    def start(self, key: Array, delta: Array) -> State:
+    def start(self, key: Array, delta: Array) -> RowState:
         z = normal(key, (2,), delta.dtype)
         root, df = self.centre * jnp.exp(z[0] / 2), self.df
         if df is not None and self.df_step is not None:
             df = LEAST_DF + (df - LEAST_DF) * jnp.exp(2 * self.df_step * z[1])
-        return State(
+        return RowState(
             Parameters(root, whiteners(root, self.masks)[0], df),
             None if df is None else jnp.ones(self.rows.patterns.shape, delta.dtype),
-            None if self.gaps is None else jnp.zeros_like(self.gaps.scales),
+            None if self.missing is None else jnp.zeros_like(self.missing.scales),
         )
 
-    def update(self, key: Array, delta: Array, state: State) -> State:
+    def update(self, key: Array, delta: Array, state: RowState) -> RowState:
         move_key, scale_key, fill_key, omega_key, impute_key = split(key, 5)
         root, whitener, df = state.parameters
         residuals, scales = self._residuals(self.rows, delta), None
         if df is not None:
             distances = self._distances(self.rows, whitener, residuals)
-            df, factor = self._move(move_key, distances, root, df)
+            df, factor = self._move_df_and_scale(move_key, distances, root, df)
             root, whitener = root * jnp.sqrt(factor), whitener / jnp.sqrt(factor)
             scales = self._scales(scale_key, self.rows, distances / factor, df)
             residuals *= jnp.sqrt(scales)
@@ -238,9 +236,9 @@ class RowErrors(NamedTuple):
         factor = bartlett(omega_key, self.counts.sum() + self.prior_df, len(root), (), delta.dtype)
         root = solve_lower_last(cholesky_last(products), factor)
         parameters = Parameters(root, whiteners(root, self.masks)[0], df)
-        return State(parameters, scales, self._impute(impute_key, delta, parameters))
+        return RowState(parameters, scales, self._impute(impute_key, delta, parameters))
 
-    def gaussian(self, state: State) -> tuple[Array, Array]:
+    def gaussian(self, state: RowState) -> tuple[Array, Array]:
         """Given Ω and λ, with the unobserved cells integrated out."""
         m, width = self.slots.shape
         precisions = outer_last(state.parameters.whitener.swapaxes(0, 1))
@@ -248,19 +246,19 @@ class RowErrors(NamedTuple):
         by_pattern = jnp.moveaxis(precisions[..., :frequent], 2, 0)
         weighted = (self.grams * by_pattern[:, :, None, :, None]).sum(0)
         first = frequent * m * width
-        rest = Rows(self.rows.columns[..., first:], self.rows.patterns[first:])
+        rest = PatternedRows(self.rows.columns[..., first:], self.rows.patterns[first:])
         scaled = rest.columns if state.scales is None else rest.columns * state.scales
         if len(self.counts) == 1:
             products = jnp.einsum("iar,jbr->iajb", scaled, rest.columns)
             weighted += products * precisions[:, None]
         elif len(rest.patterns):
-            partners = rest.each(precisions, 2)[:, :, None] * rest.columns
+            partners = rest.by_row(precisions, 2)[:, :, None] * rest.columns
             weighted += jnp.einsum("iar,ijbr->iajb", scaled, partners)
         shift = weighted[..., -1].sum(-1).reshape(-1)
         precision = weighted.reshape(m * width, -1)
         return precision[self.positions[:, None], self.positions], shift[self.positions]
 
-    def report(self, state: State, units: Units) -> dict[str, Array]:
+    def report(self, state: RowState, units: Units) -> dict[str, Array]:
         root, _, df = state.parameters
         values = {"omega": units.omega(outer_last(root))}
         if df is not None and self.df_step is not None:
@@ -278,11 +276,11 @@ class RowErrors(NamedTuple):
     def _dimension(self) -> Array:
         return self._sizes @ self.counts / self.counts.sum()
 
-    def _residuals(self, rows: Rows, delta: Array) -> Array:
+    def _residuals(self, rows: PatternedRows, delta: Array) -> Array:
         zero = jnp.zeros((1, *delta.shape[1:]), delta.dtype)
         return rows.residuals(jnp.concatenate([-delta, zero, zero + 1])[self.slots])
 
-    def _distances(self, rows: Rows, whitener: Array, residuals: Array) -> Array:
+    def _distances(self, rows: PatternedRows, whitener: Array, residuals: Array) -> Array:
         white = rows.whiten(whitener, residuals)
         return dot_first(white, white)
 
@@ -292,12 +290,14 @@ class RowErrors(NamedTuple):
             return -jnp.tensordot(jnp.ones(len(distances), distances.dtype), distances, 1) / 2
         sizes = padded(self._sizes, distances.ndim)
         constants = lax.lgamma((df + sizes) / 2) - lax.lgamma(df / 2) - sizes / 2 * log(df / 2)
-        terms = (df + self.rows.each(sizes, 0)) * log(1 + distances * (1 / df))
+        terms = (df + self.rows.by_row(sizes, 0)) * log(1 + distances * (1 / df))
         # A product with ones is vectorised, where XLA's sum over a leading axis is not.
         ones = jnp.ones(len(terms), terms.dtype)
         return jnp.tensordot(self.counts, constants, 1) - jnp.tensordot(ones, terms, 1) / 2
 
-    def _move(self, key: Array, distances: Array, root: Array, df: Array) -> tuple[Array, Array]:
+    def _move_df_and_scale(
+        self, key: Array, distances: Array, root: Array, df: Array
+    ) -> tuple[Array, Array]:
         """A new ν, and a factor for Ω, with λ integrated out."""
         m, cells, dimension = len(root), self._sizes @ self.counts, self._dimension
         inverse = solve_lower_last(jnp.eye(m, dtype=root.dtype), root)
@@ -320,19 +320,19 @@ class RowErrors(NamedTuple):
                 prior = 0 if self.df_step is None else log_prior(log(df - LEAST_DF))
                 return self._log_kernel(distances * shrink, df) - powers / 2 + prior
 
-            spread = jnp.sqrt(2 * (df + dimension + 2) / (df * cells))
+            sd = jnp.sqrt(2 * (df + dimension + 2) / (df * cells))
             if self.df_step is not None:
-                spread = jnp.where(along_ridge, self.df_step, spread)
-            return moved(slice_step(key, log_density, _SLICE_WIDTH * spread)), None
+                sd = jnp.where(along_ridge, self.df_step, sd)
+            return moved(slice_step(key, log_density, _SLICE_WIDTH * sd)), None
 
         # One loop makes both moves, so that the slice sampler is compiled once.
         turns = jnp.array([False] if self.df_step is None else [True, False])
         df, shift = lax.scan(move, (df, jnp.zeros_like(df)), (split(key, len(turns)), turns))[0]
         return df, jnp.exp(shift)
 
-    def _scales(self, key: Array, rows: Rows, distances: Array, df: Array) -> Array:
-        """λ given the observed errors."""
-        sizes = rows.each(padded(self._sizes, distances.ndim), 0)
+    def _scales(self, key: Array, rows: PatternedRows, distances: Array, df: Array) -> Array:
+        """λ ~ Gamma((ν + d) / 2, (ν + e'Ω⁻¹e) / 2), for each row's d observed errors e."""
+        sizes = rows.by_row(padded(self._sizes, distances.ndim), 0)
         return 2 * gamma(key, (df + sizes) / 2, distances.shape) / (df + distances)
 
     def _fill(self, key: Array, root: Array, whitener: Array, residuals: Array) -> Array:
@@ -341,7 +341,7 @@ class RowErrors(NamedTuple):
         m, width = self.slots.shape
         rows, noise = self.rows, normal(keys[0], residuals.shape, residuals.dtype)
         if frequent := len(self.grams):
-            # The rows that rotation emptied have noise still: m rows of Bartlett's stand for it.
+            # The rows that rotation emptied have noise still: Bartlett's factor is its root.
             factors = jax.vmap(lambda key, df: bartlett(key, df, m, (), noise.dtype))(
                 keys[1:], self.counts[:frequent] - m * width
             )
@@ -350,14 +350,14 @@ class RowErrors(NamedTuple):
             spare = np.repeat(np.arange(frequent), m)
             rows = rows._replace(patterns=jnp.concatenate([rows.patterns, spare]))
         filled = rows.fill(root, whitener, residuals, noise)
-        return jnp.where(rows.each(self.masks, 1), residuals, filled)
+        return jnp.where(rows.by_row(self.masks, 1), residuals, filled)
 
     def _impute(self, key: Array, delta: Array, parameters: Parameters) -> Array | None:
         """The missing responses, given the parameters and the rest of their rows."""
-        if self.gaps is None:
+        if self.missing is None:
             return None
         scale_key, noise_key = split(key, 2)
-        (root, whitener, df), (rows, cells, scales) = parameters, self.gaps
+        (root, whitener, df), (rows, cells, scales) = parameters, self.missing
         residuals = self._residuals(rows, delta)
         noise = normal(noise_key, residuals.shape, residuals.dtype)
         if df is not None:

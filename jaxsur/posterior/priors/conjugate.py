@@ -12,7 +12,7 @@ class ConjugatePrior(NamedTuple):
     """It ties the coefficients to Ω, so every use of it as a `CoefficientPrior` is refused."""
 
     mean: np.ndarray  # (K,), in the data's units
-    root: np.ndarray  # (K, K), block diagonal: root' · root is the relative precision
+    root: np.ndarray  # (K, K), block diagonal: root' · root is the precision, in the units of X'X
     stand_in: GaussianPrior  # of δ, at the least-squares variances; it places the first proposal
 
     @property
@@ -30,12 +30,5 @@ class ConjugatePrior(NamedTuple):
     def guess(self) -> NoReturn:
         self.refuse()
 
-    def __getattr__(self, name: str) -> Any:
-        if name in _PROTOCOL:
-            return self.refuse
-        raise AttributeError(name)
-
-
-_PROTOCOL = frozenset(
-    ("log_density", "complete", "curvature", "funnel", "start", "step", "report", "draw_normal")
-)
+    log_density = complete = curvature = funnel = refuse  # type: ignore[misc]
+    start = step = report = draw_normal = refuse  # type: ignore[misc]

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsur.kernels._elementary import fold_in, open_uniform, split
+from jaxsur.kernels._metropolis import accept
 from jaxsur.kernels._variates import normal
 from jaxsur.posterior.conditional import Conditional
 from jaxsur.posterior.standardise import Units
@@ -44,7 +45,7 @@ class Density:
 
 
 class CustomPrior(NamedTuple):
-    """The density, and a normal stand-in exp(shift'δ - δ' precision δ / 2) that guides samplers."""
+    """The density p(δ), and a normal approximation g(δ) = exp(shift'δ - δ' precision δ / 2)."""
 
     density: Density
     precision: Array  # (K, K)
@@ -78,9 +79,9 @@ class CustomPrior(NamedTuple):
     def step(
         self, key: Array, delta: Array, state: Array, likelihood: Conditional
     ) -> tuple[Array, Array]:
-        """Three Metropolis moves. Each proposes from the likelihood times a power of the stand-in.
+        """Three Metropolis moves from the likelihood times g^power; their ratio is of p / g^power.
 
-        The first takes all of it, and the second a random power, for priors with heavier tails.
+        The power is one in the first, and random in the second, for priors with heavier tails.
         The third stays near δ, by conditioning on a noisy copy of it (Titsias and Papaspiliopoulos
         2018). A chain outside the support moves freely until it is inside. One that never gets
         there, or that meets a NaN, becomes NaN, which the fit refuses.
@@ -92,23 +93,23 @@ class CustomPrior(NamedTuple):
             uniform_key, noise_key, draw_key = split(fold_in(key, turn), 3)
             u = open_uniform(uniform_key, (2,), delta.dtype)
             power = jnp.where(turn % _MOVES == 1, u[0] ** 2, 1)
-            closeness = jnp.where(turn % _MOVES == 2, (8.0 * size) ** u[0] / 2, 0)
+            copy_precision = jnp.where(turn % _MOVES == 2, (8.0 * size) ** u[0] / 2, 0)
             noise = self.metric @ normal(noise_key, (size,), delta.dtype)
-            pull = closeness * (gram @ delta) + jnp.sqrt(closeness) * noise
+            copy_shift = copy_precision * (gram @ delta) + jnp.sqrt(copy_precision) * noise
             candidate = likelihood.draw(
                 draw_key,
                 delta,
-                power * self.precision + closeness * gram,
-                power * self.shift + pull,
+                power * self.precision + copy_precision * gram,
+                power * self.shift + copy_shift,
             )
             proposed = self.density(candidate)
             gain = (candidate - delta) @ (self.shift - self.precision @ (candidate + delta) / 2)
-            accept = jnp.log(u[1]) < proposed - value - power * gain
-            accepted += jnp.where(turn < _MOVES, accept, False).astype(delta.dtype) / _MOVES
-            accept |= (value == -jnp.inf) | jnp.isnan(proposed)
-            accept &= ~jnp.isnan(value)
-            delta, value = jnp.where(accept, candidate, delta), jnp.where(accept, proposed, value)
-            return turn + 1, delta, value, accepted
+            forced = (value == -jnp.inf) | jnp.isnan(proposed)
+            log_ratio = jnp.where(forced, jnp.inf, proposed - value - power * gain)
+            log_ratio = jnp.where(jnp.isnan(value), -jnp.inf, log_ratio)
+            (delta, value), moved = accept(u[1], log_ratio, (candidate, proposed), (delta, value))
+            counted = moved & (turn < _MOVES) & jnp.isfinite(value)
+            return turn + 1, delta, value, accepted + counted.astype(delta.dtype) / _MOVES
 
         def unfinished(carry: tuple[Array, Array, Array, Array]) -> Array:
             turn, _, value, _ = carry

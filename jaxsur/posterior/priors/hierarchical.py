@@ -1,4 +1,4 @@
-"""Chib and Greenberg's (1995) hierarchical prior, carried by one or two scalars.
+"""Chib and Greenberg's (1995) hierarchical prior, as a normal mixture over one or two variances.
 
 A normal vector whose precision has a Wishart prior is a multivariate t, and so a normal whose
 covariance is known up to an inverse gamma scalar. Both of their variants are therefore
@@ -7,8 +7,8 @@ covariance is known up to an inverse gamma scalar. Both of their variants are th
 
 Whitened by C0 and rotated, the k pooled coefficients split into two independent parts:
 
-    apart  = N(0, s0 I),                   the k - q directions that no β0 can explain;
-    common = e + spread ∘ η + loadings ξ,  with e ~ N(0, s0 I), η ~ N(0, s1 I) and ξ ~ N(0, I).
+    contrasts = N(0, s0 I), in the k - q directions that no β0 can explain;
+    common = e + eta_loadings ∘ η + loadings ξ, with e ~ N(0, s0 I), η ~ N(0, s1 I), ξ ~ N(0, I).
 
 Nothing here subtracts two terms of order 1 / s0, so s0 may be tiny.
 """
@@ -41,6 +41,8 @@ _RANK_TOLERANCE = 1e-13
 
 
 class Affine(NamedTuple):
+    """x ↦ offset + matrix · x."""
+
     matrix: Any
     offset: Any
 
@@ -52,32 +54,32 @@ class Affine(NamedTuple):
 
 
 class Frame(NamedTuple):
-    """Coordinates z on the set that the restrictions allow, with |apart|² = Σ tight z² + gap.
+    """Coordinates z of the allowed δ, with |contrasts|² = Σ eigenvalues z² + minimum.
 
-    Cholesky's method is blind to the scale of a coordinate, but not to that of a direction.
+    1 / s0 then enters on the diagonal alone, where its size costs a Cholesky factor no accuracy.
     """
 
     delta: Affine  # from z
     inverse: Affine  # z, from δ
     common: Affine  # from z
-    tight: Any  # (free,)
-    gap: Any
+    eigenvalues: Any  # (free,)
+    minimum: Any
     precision: Any  # of the coefficients that are not pooled
     shift: Any
     bounded: Affine | None  # from z: the free elements that the inequalities concern
 
 
-class State(NamedTuple):
+class UpperStages(NamedTuple):
     scales: Array  # s0, and s1 unless it is fixed at one
     upper: Array  # η, then ξ
 
 
 class HierarchicalPrior(NamedTuple):
-    apart: Affine  # from δ
+    contrasts: Affine  # from δ
     common: Affine  # from δ
     other: Affine  # from δ: the coefficients that are not pooled, as standard normals
     root: Affine  # δ, from those three stacked
-    spread: Any  # (q,)
+    eta_loadings: Any  # (q,)
     loadings: Any  # (q, r); r is zero if μ is fixed
     shapes: Any  # of the inverse gamma priors on the scales, (1,) or (2,)
     rates: Any
@@ -90,34 +92,36 @@ class HierarchicalPrior(NamedTuple):
     def build(
         cls,
         parts: tuple[Affine, Affine, Affine],
-        spread: np.ndarray,
+        eta_loadings: np.ndarray,
         loadings: np.ndarray,
         gammas: list[tuple[float, float]],
         reported: dict[str, Affine],
     ) -> "HierarchicalPrior":
-        """From `apart`, `common` and `other`, and each scale's shape and rate."""
+        """From `contrasts`, `common` and `other`, and each scale's shape and rate."""
         matrix, offset = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
         inverse = np.linalg.inv(matrix)
         constant = np.linalg.slogdet(matrix)[1] - len(matrix) * math.log(2 * math.pi) / 2
         constant += sum(a * math.log(b) - math.lgamma(a) for a, b in gammas)
         shapes, rates = np.array(gammas).T
         guess = np.log(rates / shapes)
-        guess[0] = _likeliest_scale(parts[0], *gammas[0])
+        guess[0] = _modal_log_scale(parts[0], *gammas[0])
         root = Affine(inverse, -inverse @ offset)
         frame = _frame(*parts, None)
-        return cls(*parts, root, spread, loadings, shapes, rates, constant, guess, reported, frame)
+        return cls(
+            *parts, root, eta_loadings, loadings, shapes, rates, constant, guess, reported, frame
+        )
 
     def within(self, constraints: Constraints | None) -> "HierarchicalPrior":
         """In NumPy: the same prior, ready to `step` under these restrictions."""
-        return self._replace(frame=_frame(self.apart, self.common, self.other, constraints))
+        return self._replace(frame=_frame(self.contrasts, self.common, self.other, constraints))
 
     @property
     def normal(self) -> bool:
         return False
 
     def _variances(self, scales: Any) -> Any:
-        """Of `common`, given ξ."""
-        squares = trailing(self.spread**2, scales)
+        """Var(common | ξ) = s0 + s1 eta_loadings²."""
+        squares = trailing(self.eta_loadings**2, scales)
         return scales[0] + (scales[1] * squares if len(scales) > 1 else squares)
 
     def _covariance(self, scales: Array) -> Array:
@@ -144,11 +148,11 @@ class HierarchicalPrior(NamedTuple):
 
     def log_density(self, delta: Array, hyper: Array) -> Array:
         scales = jnp.exp(hyper)
-        apart, common, other = self.apart(delta), self.common(delta), self.other(delta)
+        contrasts, common, other = self.contrasts(delta), self.common(delta), self.other(delta)
         solved, log_determinant = self._solve(scales, common)
-        squares = (apart**2).sum(0) / scales[0] + dot_first(common, solved) + (other**2).sum(0)
+        squares = (contrasts**2).sum(0) / scales[0] + dot_first(common, solved) + (other**2).sum(0)
         gammas = trailing(self.shapes, hyper) * hyper + trailing(self.rates, hyper) / scales
-        value = (squares + len(apart) * hyper[0] + log_determinant) / 2 + sum_first(gammas)
+        value = (squares + len(contrasts) * hyper[0] + log_determinant) / 2 + sum_first(gammas)
         return jnp.asarray(self.constant - value)
 
     def _from_prior(self, key: Array, scales: Array) -> tuple[Array, Array]:
@@ -161,20 +165,20 @@ class HierarchicalPrior(NamedTuple):
 
     def _explained(self, upper: Array) -> Array:
         """`common` less e."""
-        q = len(self.spread)
-        value = trailing(self.spread, upper) * upper[:q]
+        q = len(self.eta_loadings)
+        value = trailing(self.eta_loadings, upper) * upper[:q]
         return value + self.loadings @ upper[q:] if self.loadings.size else value
 
     def _condition(self, upper: Array, scales: Array, solved: Array) -> Array:
-        """Matheron's rule: move a prior draw by the `_solve` of what its `common` missed by."""
-        eta = trailing(self.spread, solved) * solved * (scales[1] if len(scales) > 1 else 1)
+        """Matheron's rule: a prior draw + Cov(upper, common) Var(common)⁻¹ (common - its draw)."""
+        eta = trailing(self.eta_loadings, solved) * solved * (scales[1] if len(scales) > 1 else 1)
         return upper + jnp.concatenate([eta, self.loadings.T @ solved])
 
     def complete(self, key: Array, delta: Array, hyper: Array, weighted: bool) -> dict[str, Array]:
         scales = jnp.exp(hyper)
         upper, common = self._from_prior(key, scales)
         solved = self._solve(scales, self.common(delta) - common)[0]
-        return self.report(State(scales, self._condition(upper, scales, solved)))
+        return self.report(UpperStages(scales, self._condition(upper, scales, solved)))
 
     def curvature(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         covariance = np.diag(self._variances(np.exp(self.guess))) + self.loadings @ self.loadings.T
@@ -184,25 +188,25 @@ class HierarchicalPrior(NamedTuple):
         return gradient, weighted @ self.common.matrix + other @ other.T
 
     def funnel(self) -> tuple[np.ndarray, np.ndarray] | None:
-        matrix, offset = self.apart
+        matrix, offset = self.contrasts
         return (matrix.T @ matrix, -matrix.T @ offset) if len(matrix) else None
 
-    def start(self, key: Array, delta: Array) -> State:
+    def start(self, key: Array, delta: Array) -> UpperStages:
         # Chains start on both sides of the guess, and wide enough to hold their first δ.
         scales = jnp.exp(self.guess + normal(key, self.guess.shape, delta.dtype))
-        apart = self.apart(delta)
-        needed = (apart**2).sum() / max(len(apart), 1)
-        scales = scales.at[0].max(needed) if len(apart) else scales
-        return State(scales, jnp.zeros(sum(self.loadings.shape), delta.dtype))
+        contrasts = self.contrasts(delta)
+        needed = (contrasts**2).sum() / max(len(contrasts), 1)
+        scales = scales.at[0].max(needed) if len(contrasts) else scales
+        return UpperStages(scales, jnp.zeros(sum(self.loadings.shape), delta.dtype))
 
     def step(
-        self, key: Array, delta: Array, state: State, likelihood: Conditional
-    ) -> tuple[Array, State]:
-        """δ with the upper stages integrated out; those; the scales; then `_stretch`."""
+        self, key: Array, delta: Array, state: UpperStages, likelihood: Conditional
+    ) -> tuple[Array, UpperStages]:
+        """Draw δ with η and ξ integrated out, then η and ξ, then the scales; then `_rescale`."""
         frame, scales, limits = self.frame, state.scales, likelihood.constraints
         if (limits is None) != (frame.bounded is None):
             raise ValueError("Call `within` on the hierarchical prior before sampling.")
-        delta_key, upper_key, scale_key, stretch_key = split(key, 4)
+        delta_key, upper_key, scale_key, rescale_key = split(key, 4)
         basis, top = frame.delta.matrix, frame.common.matrix
         half = basis.T @ likelihood.precision
         precision = half @ basis + frame.precision
@@ -210,55 +214,60 @@ class HierarchicalPrior(NamedTuple):
 
         if self.loadings.size:
             inverse = _invert(self._covariance(scales))
+            weighted = top.T @ inverse
         else:
-            inverse = jnp.diag(1 / self._variances(scales))
-        weighted = top.T @ inverse if self.loadings.size else top.T / self._variances(scales)
-        whole = precision + weighted @ top + jnp.diag(frame.tight / scales[0])
-        pull = shift - weighted @ frame.common.offset
+            variances = self._variances(scales)
+            inverse, weighted = jnp.diag(1 / variances), top.T / variances
+        whole = precision + weighted @ top + jnp.diag(frame.eigenvalues / scales[0])
+        whole_shift = shift - weighted @ frame.common.offset
         if limits is None or frame.bounded is None or not limits.rows.size:
             limits = None
-            z = normal_from_precision(delta_key, whole, pull)
+            z = normal_from_precision(delta_key, whole, whole_shift)
         else:
-            z = _bounded_move(delta_key, frame.inverse(delta), whole, pull, frame.bounded, limits)
+            z = _bounded_move(
+                delta_key, frame.inverse(delta), whole, whole_shift, frame.bounded, limits
+            )
 
         upper, common = self._from_prior(upper_key, scales)
         actual = frame.common(z)
         upper = self._condition(upper, scales, (inverse * (actual - common)).sum(1))
         e, q = actual - self._explained(upper), len(actual)
-        squares = jnp.stack([frame.tight @ z**2 + frame.gap + e @ e, upper[:q] @ upper[:q]])
-        counts = np.array([len(self.apart.offset) + q, q])
+        squares = jnp.stack(
+            [frame.eigenvalues @ z**2 + frame.minimum + e @ e, upper[:q] @ upper[:q]]
+        )
+        counts = np.array([len(self.contrasts.offset) + q, q])
         h = len(scales)
         scales = (self.rates + squares[:h] / 2) / gamma(scale_key, self.shapes + counts[:h] / 2)
 
         rest = Conditional(precision, shift, limits)
-        z, state = self._stretch(stretch_key, z, e, State(scales, upper), rest)
+        z, state = self._rescale(rescale_key, z, e, UpperStages(scales, upper), rest)
         return frame.delta(z), state
 
-    def _stretch(
-        self, key: Array, z: Array, e: Array, state: State, rest: Conditional
-    ) -> tuple[Array, State]:
-        """Multiply √s0 and all that it scales by c: the non-centred half of an interweaving.
+    def _rescale(
+        self, key: Array, z: Array, e: Array, state: UpperStages, rest: Conditional
+    ) -> tuple[Array, UpperStages]:
+        """Multiply √s0, e and the contrasts by c: the non-centred half of an interweaving step.
 
         c is drawn from its conditional on a lattice in log c that holds 1 at a random place.
-        `rest` is the density of z apart from the hierarchy.
+        `rest` is the density of z without the hierarchy's factor.
         """
         precision, shift, limits = rest
         frame, (scales, upper), q = self.frame, state, len(e)
-        direction = jnp.where(frame.tight > 0, z, 0)
-        eta_direction = (frame.common.matrix @ direction - e) / self.spread
-        eta_pull = eta_direction / scales[1] if len(scales) > 1 else eta_direction
+        direction = jnp.where(frame.eigenvalues > 0, z, 0)
+        eta_direction = (frame.common.matrix @ direction - e) / self.eta_loadings
+        eta_gradient = eta_direction / scales[1] if len(scales) > 1 else eta_direction
         pushed = precision @ direction
-        slope = direction @ shift - pushed @ z - eta_pull @ upper[:q]
-        bend = pushed @ direction + eta_pull @ eta_direction
+        slope = direction @ shift - pushed @ z - eta_gradient @ upper[:q]
+        curvature = pushed @ direction + eta_gradient @ eta_direction
         # Directions that the equalities fix are missing from the Jacobian.
-        power = 2 * self.shapes[0] + len(self.apart.offset) - (frame.tight > 0).sum()
+        power = 2 * self.shapes[0] + len(self.contrasts.offset) - (frame.eigenvalues > 0).sum()
 
         u = open_uniform(key, (_LATTICE + 2,), z.dtype)
         places = np.arange(_LATTICE) - jnp.floor(u[0] * _LATTICE)
         log_c = places * _SPACING * (0.5 + u[1])
         c = jnp.exp(log_c)
-        log_density = (c - 1) * (slope - (c - 1) * bend / 2) - power * log_c
-        log_density -= (self.rates[0] + frame.gap / 2) / scales[0] * (1 / c**2 - 1)
+        log_density = (c - 1) * (slope - (c - 1) * curvature / 2) - power * log_c
+        log_density -= (self.rates[0] + frame.minimum / 2) / scales[0] * (1 / c**2 - 1)
         if limits is not None and frame.bounded is not None:
             moved = frame.bounded(z) + (c[:, None] - 1) * (frame.bounded.matrix @ direction)
             slack = moved @ limits.rows.T - limits.floors
@@ -266,9 +275,9 @@ class HierarchicalPrior(NamedTuple):
         chosen = c[jnp.argmax(log_density - log(-log(u[2:])))]
         upper = upper + (chosen - 1) * jnp.pad(eta_direction, (0, len(upper) - q))
         scales = scales * jnp.where(np.arange(len(scales)) == 0, chosen**2, 1)
-        return z + (chosen - 1) * direction, State(scales, upper)
+        return z + (chosen - 1) * direction, UpperStages(scales, upper)
 
-    def report(self, state: State) -> dict[str, Array]:
+    def report(self, state: UpperStages) -> dict[str, Array]:
         values = {name: to(state.upper) for name, to in self.reported.items() if name != "tau2"}
         if "tau2" in self.reported:
             values["tau2"] = self.reported["tau2"](state.scales)[0]
@@ -278,11 +287,11 @@ class HierarchicalPrior(NamedTuple):
         scale_key, upper_key = split(key, 2)
         scales = self.rates / gamma(scale_key, self.shapes)
         upper = self._from_prior(upper_key, scales)[0]
-        before, after = len(self.apart.offset), len(self.other.offset)
+        before, after = len(self.contrasts.offset), len(self.other.offset)
         mean = self.root(jnp.pad(self._explained(upper), (before, after)))
         pooled = np.arange(len(mean)) < len(mean) - after
         root = self.root.matrix * jnp.where(pooled, jnp.sqrt(scales[0]), 1)
-        return mean, root, self.report(State(scales, upper))
+        return mean, root, self.report(UpperStages(scales, upper))
 
 
 @one_at_a_time
@@ -299,7 +308,7 @@ def _whiten(precision: Array, shift: Array, bounded: Array, directions: Array) -
 
 
 @one_at_a_time
-def _colour(root: Array, white: Array) -> Array:
+def _unwhiten(root: Array, white: Array) -> Array:
     return solve_lower(root, white, transpose=True)
 
 
@@ -315,13 +324,13 @@ def _bounded_move(
         sweep_key, z @ root @ axes, identity, mean @ axes, rows, floors, lines
     )
     white = mean + normal(noise_key, z.shape, z.dtype)
-    return _colour(root, white + axes @ (moved - white @ axes))
+    return _unwhiten(root, white + axes @ (moved - white @ axes))
 
 
-def _likeliest_scale(apart: Affine, shape: float, rate: float) -> float:
+def _modal_log_scale(contrasts: Affine, shape: float, rate: float) -> float:
     """The mode of log s0 if the likelihood of δ were a standard normal."""
-    left, sizes, _ = np.linalg.svd(apart.matrix, full_matrices=False)
-    squares = (left.T @ apart.offset) ** 2
+    left, sizes, _ = np.linalg.svd(contrasts.matrix, full_matrices=False)
+    squares = (left.T @ contrasts.offset) ** 2
     ends = np.log([rate / (shape + len(sizes)), (rate + squares.sum()) / shape])
     grid = np.linspace(ends[0], ends[1], 400)
     variances = np.exp(grid)[:, None] + sizes**2
@@ -329,14 +338,14 @@ def _likeliest_scale(apart: Affine, shape: float, rate: float) -> float:
     return float(grid[np.argmin(fit + shape * grid + rate * np.exp(-grid))])
 
 
-def _frame(apart: Affine, common: Affine, other: Affine, limits: Constraints | None) -> Frame:
+def _frame(contrasts: Affine, common: Affine, other: Affine, limits: Constraints | None) -> Frame:
     size = common.matrix.shape[1]
     allowed = Affine(np.eye(size), np.zeros(size))
     if limits is not None:
         allowed = Affine(limits.basis, limits.origin)
-    matrix, offset = apart.after(allowed)
+    matrix, offset = contrasts.after(allowed)
     left, sizes, right = np.linalg.svd(matrix)
-    rank = int((sizes > _RANK_TOLERANCE * np.linalg.norm(apart.matrix)).sum())
+    rank = int((sizes > _RANK_TOLERANCE * np.linalg.norm(contrasts.matrix)).sum())
     offset = left.T @ offset
     rotation = Affine(right.T, -right[:rank].T @ (offset[:rank] / sizes[:rank]))
     delta = allowed.after(rotation)

@@ -74,29 +74,30 @@ class Quantities(dict[str, Array]):
         return tuple(name for name in origins if name not in self._pattern.endogenous)
 
     def _matrix(self) -> Array:
+        """A = [Γ; B]."""
         pattern, beta = self._pattern, jnp.stack(self.tree_flatten()[0])
         places = np.array(pattern.variables), np.array(pattern.equations)
         return jnp.asarray(pattern.fixed, beta.dtype).at[places].add(-beta)
 
     def _impact(self) -> Array:
-        """Π', (G, L)."""
+        """The impact multipliers Π' = -(B Γ⁻¹)', (G, L)."""
         return -_solve(self._matrix().T)
 
     def _long_run(self) -> Array:
         """Π' of the steady state, in which every lag equals its variable."""
         pattern = self._pattern
         if not any(periods for _, periods in pattern.origins):
-            raise _static()
+            raise _no_dynamics()
         rows = [*pattern.endogenous, *(origin for origin, _ in pattern.origins)]
         merge = np.array([[a == b for b in (*pattern.endogenous, *self._exogenous)] for a in rows])
         return -_solve(self._matrix().T @ merge.astype(float))
 
     def _companion(self) -> Array:
-        """The transition of the lagged endogenous variables."""
+        """The companion matrix of the lagged endogenous variables."""
         endogenous, origins = self._pattern.endogenous, self._pattern.origins
         lags = {(y, p) for y, last in origins if y in endogenous for p in range(1, last + 1)}
         if not (state := sorted(lags)):
-            raise _static()
+            raise _no_dynamics()
         shift = np.array([[(y, p - 1) == each for each in state] for y, p in state], float)
         rows = np.array([[(y, 1) == each for y in endogenous] for each in state], float)
         columns = np.array([[origin == each for each in state] for origin in origins], float)
@@ -115,7 +116,7 @@ class Structural:
         return Quantities(self.pattern, self.units.beta(delta))
 
 
-def _static() -> SpecificationError:
+def _no_dynamics() -> SpecificationError:
     return SpecificationError(
         "The prior's log_density asks about dynamics, but the system has no lagged endogenous "
         "variable. Write lag(y) in a formula, or declare a column with lags={'yLag': 'y'}."

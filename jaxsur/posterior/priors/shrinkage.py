@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsur.kernels._elementary import log, open_uniform, split
+from jaxsur.kernels._metropolis import accept, metropolis_hastings
 from jaxsur.kernels._small import sum_first
 from jaxsur.kernels._variates import gamma, gamma_candidate, log_mean_acceptance, normal
 from jaxsur.posterior.conditional import Conditional
@@ -23,7 +24,7 @@ from jaxsur.posterior.standardise import Arrays, trailing
 _MODE_ITERATIONS = 10
 
 
-class State(NamedTuple):
+class ShrinkageState(NamedTuple):
     lambdas: Array  # (m,)
     accepted: Array  # the share of the last sweep's Metropolis proposals
 
@@ -32,8 +33,8 @@ class ShrinkagePrior(NamedTuple):
     mean: Array  # (K,)
     root: Array  # (K, K): root' root = P
     precision: Array  # (K, K): P
-    spread: Array  # (K, K): root⁻¹
-    members: Array  # (m, K): one where the coefficient is the equation's
+    inverse_root: Array  # (K, K): for prior draws
+    selector: Array  # (m, K): one where coefficient k belongs to equation j
     shape: Array  # (m,)
     rate: Array  # (m,)
     concentration: Array  # (m,): c
@@ -54,12 +55,12 @@ class ShrinkagePrior(NamedTuple):
         rate: np.ndarray,
         proposal: np.ndarray | None = None,
     ) -> "ShrinkagePrior":
-        members = (equations == np.arange(len(shape))[:, None]).astype(float)
-        concentration = shape + members.sum(axis=1) / 2
+        selector = (equations == np.arange(len(shape))[:, None]).astype(float)
+        concentration = shape + selector.sum(axis=1) / 2
         constant = np.linalg.slogdet(root)[1] - len(mean) / 2 * math.log(2 * math.pi)
         constant += shape @ np.log(rate) - sum(map(math.lgamma, shape))
         fields = (
-            *(mean, root, root.T @ root, np.linalg.inv(root), members, shape, rate, concentration),
+            *(mean, root, root.T @ root, np.linalg.inv(root), selector, shape, rate, concentration),
             np.float64(constant),
             np.float64(sum(map(math.lgamma, concentration))),
             np.float64(sum(map(log_mean_acceptance, concentration))),
@@ -73,7 +74,7 @@ class ShrinkagePrior(NamedTuple):
         for _ in range(_MODE_ITERATIONS):  # under a likelihood that is a standard normal
             gradient, precision = prior.curvature(delta)
             delta = delta + np.linalg.solve(precision + np.eye(len(mean)), gradient - delta)
-        return prior._replace(location=np.log(prior._likeliest(delta)))
+        return prior._replace(location=np.log(prior._conditional_mode(delta)))
 
     @property
     def guess(self) -> np.ndarray:
@@ -103,26 +104,26 @@ class ShrinkagePrior(NamedTuple):
         return {"lambda": gammas / rates, "log_weight": log_weight}
 
     def curvature(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        roots = np.sqrt(self._likeliest(delta)) @ np.asarray(self.members)
+        roots = np.sqrt(self._conditional_mode(delta)) @ np.asarray(self.selector)
         precision = roots[:, None] * np.asarray(self.precision) * roots
         return precision @ (np.asarray(self.mean) - delta), precision
 
     def funnel(self) -> None:
         return None
 
-    def start(self, key: Array, delta: Array) -> State:
+    def start(self, key: Array, delta: Array) -> ShrinkageState:
         if self.proposal is not None:
             lambdas = self._propose(key)
         else:
-            rates = self.rate + jnp.diag(self._forms(delta)) / 2
+            rates = self.rate + jnp.diag(self._quadratic_forms(delta)) / 2
             lambdas = gamma(key, self.concentration) / rates
-        return State(lambdas, jnp.ones((), delta.dtype))
+        return ShrinkageState(lambdas, jnp.ones((), delta.dtype))
 
     def step(
-        self, key: Array, delta: Array, state: State, likelihood: Conditional
-    ) -> tuple[Array, State]:
+        self, key: Array, delta: Array, state: ShrinkageState, likelihood: Conditional
+    ) -> tuple[Array, ShrinkageState]:
         delta_key, key = split(key, 2)
-        roots = jnp.sqrt(state.lambdas) @ self.members
+        roots = jnp.sqrt(state.lambdas) @ self.selector
         precision = roots[:, None] * self.precision * roots
         delta = likelihood.draw(delta_key, delta, precision, precision @ self.mean)
         if self.proposal is not None:
@@ -131,24 +132,24 @@ class ShrinkagePrior(NamedTuple):
             return delta, self._one_by_one(key, delta, state.lambdas)
         return delta, state._replace(lambdas=gamma(key, self.concentration) / self._rates(delta))
 
-    def report(self, state: State) -> dict[str, Array]:
+    def report(self, state: ShrinkageState) -> dict[str, Array]:
         if self.location is None and self.proposal is None:
             return {"lambda": state.lambdas}
         return {"lambda": state.lambdas, "_acceptance": state.accepted}
 
     def draw_normal(self, key: Array) -> tuple[Array, Array, dict[str, Array]]:
         lambdas = gamma(key, self.shape) / self.rate
-        roots = jnp.sqrt(lambdas) @ self.members
-        return self.mean, self.spread / roots[:, None], {"lambda": lambdas}
+        roots = jnp.sqrt(lambdas) @ self.selector
+        return self.mean, self.inverse_root / roots[:, None], {"lambda": lambdas}
 
     def _rates(self, delta: Array) -> Array:
         """rate_j + q_jj / 2, where there are no cross blocks."""
         white = self.root @ (delta - trailing(self.mean, delta))
-        return trailing(self.rate, delta) + self.members @ white**2 / 2
+        return trailing(self.rate, delta) + self.selector @ white**2 / 2
 
-    def _forms(self, delta: Array) -> Array:
+    def _quadratic_forms(self, delta: Array) -> Array:
         """q, (m, m)."""
-        white = (self.members * (delta - self.mean)) @ self.root.T
+        white = (self.selector * (delta - self.mean)) @ self.root.T
         return white @ white.T
 
     def _log_lambdas(self, hyper: Array) -> Array:
@@ -159,73 +160,71 @@ class ShrinkagePrior(NamedTuple):
     def _log_joint(self, delta: Array, logs: Array) -> Array:
         """log p(δ, log λ)."""
         roots = jnp.exp(logs / 2)
-        white = self.root @ (self.members.T @ roots * (delta - trailing(self.mean, delta)))
+        white = self.root @ (self.selector.T @ roots * (delta - trailing(self.mean, delta)))
         terms = trailing(self.concentration, logs) * logs - trailing(self.rate, logs) * roots**2
         return self.log_constant + sum_first(terms) - sum_first(white**2) / 2
 
-    def _likeliest(self, delta: np.ndarray) -> np.ndarray:
+    def _conditional_mode(self, delta: np.ndarray) -> np.ndarray:
         """In NumPy: λ at the mode of log λ given δ, by coordinate ascent and a common factor."""
         concentration, rate = np.asarray(self.concentration), np.asarray(self.rate)
-        white = (np.asarray(self.members) * (delta - self.mean)) @ np.asarray(self.root).T
+        white = (np.asarray(self.selector) * (delta - self.mean)) @ np.asarray(self.root).T
         forms = white @ white.T
         own = rate + np.diag(forms) / 2
         cross, roots = forms - np.diag(np.diag(forms)), np.sqrt(concentration / own)
         for _ in range(_MODE_ITERATIONS if cross.any() else 0):
             for j, c in enumerate(concentration):
-                pull = cross[j] @ roots
-                roots[j] = 4 * c / (pull + np.sqrt(pull**2 + 16 * c * own[j]))
+                b = cross[j] @ roots
+                roots[j] = 4 * c / (b + np.sqrt(b**2 + 16 * c * own[j]))
             roots *= np.sqrt(concentration.sum() / (own @ roots**2 + roots @ cross @ roots / 2))
         return np.asarray(roots**2)
 
-    def _one_by_one(self, key: Array, delta: Array, lambdas: Array) -> State:
+    def _one_by_one(self, key: Array, delta: Array, lambdas: Array) -> ShrinkageState:
         """Metropolis for each log √λ_j, from a t₄ at its conditional mode; then a common factor.
 
-        The factor has a gamma conditional (Liu and Sabatti 2000). It moves along the ridge that
-        strong cross blocks make.
+        With r = √λ_j, the conditional of log r is r^(2c) exp(-a r² - b r). The factor has a gamma
+        conditional (Liu and Sabatti 2000), and moves along the ridge that strong cross blocks make.
         """
         uniform_key, gamma_key = split(key, 2)
-        m, forms = len(lambdas), self._forms(delta)
+        m, forms = len(lambdas), self._quadratic_forms(delta)
         own, cross = self.rate + jnp.diag(forms) / 2, forms * (1 - jnp.eye(m))
         uniforms = open_uniform(uniform_key, (2, m), delta.dtype)
 
         def update(roots: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-            j, c, a, others, t, threshold = row
+            j, c, a, others, t, uniform = row
             b = others @ roots
             mode = 4 * c / (b + jnp.sqrt(b**2 + 16 * c * a))
             width = 1 / jnp.sqrt(2 * c + 2 * a * mode**2)
 
-            def log_ratio(t: Array) -> Array:
+            def log_weight(t: Array) -> Array:
                 root = mode * jnp.exp(width * t)
                 return 2 * c * width * t - root * (a * root + b) + 2.5 * jnp.log1p(t**2 / 4)
 
-            accept = threshold < log_ratio(t) - log_ratio(jnp.log(roots[j] / mode) / width)
-            return roots.at[j].set(jnp.where(accept, mode * jnp.exp(width * t), roots[j])), accept
+            log_ratio = log_weight(t) - log_weight(jnp.log(roots[j] / mode) / width)
+            root, accepted = accept(uniform, log_ratio, mode * jnp.exp(width * t), roots[j])
+            return roots.at[j].set(root), accepted
 
-        candidates, thresholds = _t4_quantile(uniforms[0]), jnp.log(uniforms[1])
-        rows = (jnp.arange(m), self.concentration, own, cross, candidates, thresholds)
+        candidates = _t4_quantile(uniforms[0])
+        rows = (jnp.arange(m), self.concentration, own, cross, candidates, uniforms[1])
         roots, accepted = lax.scan(update, jnp.sqrt(lambdas), rows)
         rate = self.rate @ roots**2 + roots @ forms @ roots / 2
         factor = gamma(gamma_key, self.concentration.sum()) / rate
-        return State(factor * roots**2, accepted.mean(dtype=delta.dtype))
+        return ShrinkageState(factor * roots**2, accepted.mean(dtype=delta.dtype))
 
     def _propose(self, key: Array) -> Array:
         assert self.proposal is not None
         return self.proposal[1] / gamma(key, self.proposal[0], self.shape.shape)
 
-    def _all_at_once(self, key: Array, delta: Array, lambdas: Array) -> State:
+    def _all_at_once(self, key: Array, delta: Array, lambdas: Array) -> ShrinkageState:
         """The independence step of Ando and Zellner's section 5.1."""
         assert self.proposal is not None
         shape, scale = self.proposal
-        proposal_key, uniform_key = split(key, 2)
 
-        def log_ratio(values: Array) -> Array:
+        def log_weight(values: Array) -> Array:
             logs = jnp.log(values)
             return self._log_joint(delta, logs) + jnp.sum(shape * logs + scale / values)
 
-        candidate = self._propose(proposal_key)
-        threshold = jnp.log(open_uniform(uniform_key, (), delta.dtype))
-        accept = threshold < log_ratio(candidate) - log_ratio(lambdas)
-        return State(jnp.where(accept, candidate, lambdas), accept.astype(delta.dtype))
+        step = metropolis_hastings(key, lambdas, log_weight, lambda key, _: self._propose(key))
+        return ShrinkageState(step.position, step.accepted.astype(delta.dtype))
 
 
 def _t4_quantile(p: Array) -> Array:

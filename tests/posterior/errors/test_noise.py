@@ -12,7 +12,7 @@ from scipy import linalg, special, stats
 from jaxsur import SUR, ImproperPosteriorError, SpecificationError, noise, priors
 from jaxsur.posterior.errors import student_em
 from jaxsur.posterior.errors.missing_patterns import whiteners
-from jaxsur.posterior.errors.student import Parameters, State
+from jaxsur.posterior.errors.student import Parameters, RowState
 from jaxsur.posterior.standardise import Standardised, Units, standardise
 from jaxsur.spec.build import from_arrays
 
@@ -54,7 +54,7 @@ def test_the_density_is_scipys_with_the_jacobian_of_its_parameters(kind, gaps):
 
     def evaluate(errors, delta, extra):
         density, reused = errors.log_density(delta, extra)
-        return density, errors.report(State(reused, None, None), units)
+        return density, errors.report(RowState(reused, None, None), units)
 
     with jax.enable_x64(True):
         deltas = np.repeat(delta[:, None], 2 * size + 1, 1)
@@ -102,7 +102,7 @@ def geweke(kind, wrong_df, count=1000):
 
     def sweep(key, errors, beta, root, df):
         parameters = Parameters(root, whiteners(root, errors.masks)[0], df if student else None)
-        state = errors.update(key, beta, State(parameters, None, None))
+        state = errors.update(key, beta, RowState(parameters, None, None))
         return errors.report(state, units), *errors.gaussian(state)
 
     with jax.enable_x64(True):

@@ -9,7 +9,7 @@ from jaxsur import noise, priors
 from jaxsur.errors import DataError, ImproperPosteriorError, SpecificationError
 from jaxsur.kernels._small import cholesky_last
 from jaxsur.kernels._stability import is_stable
-from jaxsur.posterior.errors.autoregressive import AutoregressiveErrors, State, stationary
+from jaxsur.posterior.errors.autoregressive import AutoregressiveErrors, VARState, stationary
 from jaxsur.posterior.standardise import Units, in_units
 
 PHI = np.array([[[0.5, 0.2], [-0.1, 0.3]], [[-0.2, 0.0], [0.1, 0.1]]])
@@ -126,7 +126,7 @@ def test_samplers_agree_under_a_prior_and_a_restriction_and_forecast():
     assert gaps[free].abs().max() < 4
     np.testing.assert_allclose(ours["sd"][free], theirs["sd"][free], rtol=0.08)
 
-    # Each path, whitened by the dense conditional law under its own draw, is standard normal.
+    # Each path, whitened by the dense conditional under its own draw, is standard normal.
     values, paths = fit._sample.values, fit.forecast(3, pd.DataFrame({"x": [0.0] * 3})).draws
     whitened = []
     for d in range(0, 20_000, 20):
@@ -166,7 +166,7 @@ def test_sweeps_keep_the_joint_distribution_and_wrong_ones_do_not():
         data, a = in_units(delta + e.reshape(n, 2), xs, n, units), np.hstack(phi)
         whitener = np.linalg.inv(np.linalg.cholesky(stationary(a, omega)))
         errors = AutoregressiveErrors.build(data, 2, 6.0, 4 * np.eye(2), 0.4, True)
-        cases.append((errors, delta, State(a, omega, np.linalg.inv(omega), whitener, 1.0)))
+        cases.append((errors, delta, VARState(a, omega, np.linalg.inv(omega), whitener, 1.0)))
     errors, delta, state = jax.tree.map(lambda *leaves: np.stack(leaves), *cases)
 
     def features(delta, state):

@@ -11,8 +11,9 @@ from scipy import special, stats
 import jaxsur
 from jaxsur import priors
 from jaxsur.kernels._metropolis import metropolis_hastings
-from jaxsur.noise._moving_average import VMA, log_invertible_mass
-from jaxsur.posterior.errors.moving_average import Chain, MovingAverageErrors
+from jaxsur.noise import VMA
+from jaxsur.noise._lag_prior import log_stable_mass
+from jaxsur.posterior.errors.moving_average import MovingAverageErrors, VMAState
 from jaxsur.posterior.errors.moving_average_mode import linearise
 from jaxsur.posterior.priors.gaussian import GaussianPrior
 from jaxsur.posterior.standardise import Standardised, Units
@@ -135,10 +136,10 @@ def test_expected_errors_match_a_dense_solve():
 
 
 def test_the_truncation_constant_matches_a_closed_form_and_a_count():
-    assert log_invertible_mass(1, 1, SD) == pytest.approx(np.log(special.erf(1 / SD / 2**0.5)))
+    assert log_stable_mass(1, 1, SD)[0] == pytest.approx(np.log(special.erf(1 / SD / 2**0.5)))
     inside = invertible(np.random.default_rng(1).normal(0, 0.5, (40_000, 2, 2, 2)))
     error = np.hypot(stats.sem(inside) / inside.mean(), 0.003)
-    assert abs(log_invertible_mass(2, 2, 0.5) - np.log(inside.mean())) < Z_LIMIT * error
+    assert abs(log_stable_mass(2, 2, 0.5)[0] - np.log(inside.mean())) < Z_LIMIT * error
 
 
 def test_bad_input_is_refused():
@@ -226,7 +227,7 @@ def test_sweeps_keep_the_joint_distribution_unless_a_conditional_is_wrong():
         return jax.lax.scan(sweep, state, jax.random.split(key, 6))[0]
 
     state = gibbs.State(
-        beta, Chain(theta, filtered, omega, np.linalg.inv(omega), np.zeros((count, 2)))
+        beta, VMAState(theta, filtered, omega, np.linalg.inv(omega), np.zeros((count, 2)))
     )
     before, run = features(beta, omega, theta), jax.jit(jax.vmap(sweeps, (0, 0, 0, 0, None)))
     for factor in (1.0, 1.5):

@@ -12,7 +12,7 @@ import jaxsur
 from jaxsur import priors
 from jaxsur.errors import SamplingWarning, SpecificationError
 from jaxsur.posterior.conditional import Conditional
-from jaxsur.posterior.priors.hierarchical import State
+from jaxsur.posterior.priors.hierarchical import UpperStages
 
 ROWS, DF, SCALE = 24, 8.0, 4.0
 A0 = np.tile(np.eye(2), (3, 1))
@@ -217,7 +217,7 @@ def test_a_step_keeps_the_joint_distribution(variant):
 
     def step(prior, key, delta, scales, shift):
         likelihood = Conditional(precision, shift, None)
-        delta, state = prior.step(key, delta, State(scales, None), likelihood)
+        delta, state = prior.step(key, delta, UpperStages(scales, None), likelihood)
         return delta, state.scales, prior.report(state)["beta0"]
 
     def features(delta, scales, beta0):
@@ -256,12 +256,12 @@ def test_the_density_is_normalised_and_prior_draws_follow_it():
     drawn = mean + times(root, np.random.default_rng(8).normal(size=mean.shape))
     slope = (units.centre + drawn @ units.transform.T)[:, 1]
     beta0, mu = values["beta0"][:, 0], values["mu"][:, 0]
-    for sample, law in (
+    for sample, distribution in (
         (slope - beta0, stats.t(10, scale=np.sqrt(0.1))),
         (beta0 - mu, stats.t(9, scale=np.sqrt(2 / 9))),
         (mu, stats.norm(0.3, np.sqrt(1.5))),
     ):
-        assert stats.kstest(sample, law.cdf).pvalue > 1e-4
+        assert stats.kstest(sample, distribution.cdf).pvalue > 1e-4
 
 
 @pytest.mark.parametrize("pool", [None, "x1"])

@@ -264,11 +264,11 @@ def test_coefficients_without_a_spread_are_flat(prior, flat):
 
 
 def test_the_covariance_prior_has_defaults():
-    spread = DATA.units.scale
+    sd = DATA.units.scale
     assert not resolve(priors.Normal(sd=1)).scale.any()
     by_name = resolve(priors.Normal(sd=1, scale={"y1": 3, "y0": 2}))
     assert by_name.df == 4
-    assert np.allclose(by_name.scale * np.outer(spread, spread), np.diag([2, 3]))
+    assert np.allclose(by_name.scale * np.outer(sd, sd), np.diag([2, 3]))
     assert np.allclose(resolve(priors.Shrinkage(df=10)).scale, 7 * np.eye(2))
 
 
