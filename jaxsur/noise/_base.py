@@ -96,7 +96,9 @@ class Serial(Noise):
     def _stationary(self, values: Values) -> np.ndarray:
         """The covariance (draws, m, m) of an error whose neighbours are unknown."""
 
-    def _prior_draws(self, rng: np.random.Generator, count: int, scale: np.ndarray) -> Values:
+    def _prior_draws(
+        self, rng: np.random.Generator, count: int, scale: np.ndarray
+    ) -> dict[str, np.ndarray]:
         """The reported arrays under a proper prior, for equations of size `scale` (m,)."""
         assert self.sd is not None
         return {self._key: self._sign * stable_draws(rng, count, self.order, self.sd, scale)}

@@ -55,7 +55,7 @@ class Labelled:
         return np.array(self.rows, dtype)
 
 
-positive_number = partial(real, above=0)
+positive_number: Callable[[str, Any], Any] = partial(real, above=0)
 
 
 def freeze_fields(instance: Any, **checks: Callable[[str, Any], Any]) -> None:

@@ -206,3 +206,17 @@ def test_no_regressors_marginal_likelihood_and_nuts():
 def test_importance_sampling_warns_near_a_unit_root():
     with pytest.warns(jaxsur.errors.SamplingWarning, match="unit root"):
         jaxsur.SUR("y ~ 1", single(1.0), noise=noise.VAR()).fit(seed=0, method="dmc")
+
+
+def test_prior_draws_are_stationary_and_their_mass_matches_a_count():
+    def inside(phi):  # the triangle of a scalar AR(2)
+        first, second = phi.reshape(-1, 2).T
+        return (np.abs(second) < 1) & (np.abs(first) < 1 - second)
+
+    rng, errors = np.random.default_rng(2), jaxsur.noise.VAR(2, sd=0.8)
+    assert inside(errors._prior_draws(rng, 2000, np.ones(1))["phi"]).all()
+    counted, (mass, mcse) = inside(rng.normal(0, 0.8, (40_000, 2))), errors._log_mass(1)
+    error = np.hypot(stats.sem(counted) / counted.mean(), mcse)
+    assert abs(mass - np.log(counted.mean())) < 4 * error
+    with pytest.raises(jaxsur.errors.SpecificationError, match=r"Use sd=0\.5 or less"):
+        jaxsur.noise.VAR(sd=5)._prior_draws(rng, 10, np.ones(4))
