@@ -57,15 +57,15 @@ def of_draws(fit: "Draws") -> Iterator[Check]:
         )
 
 
-def unit_root_cautions(model: Source, method: str) -> tuple[str, ...]:
+def unit_root(model: Source, method: str) -> Iterator[Check]:
     """Importance weights can look healthy while they miss the funnel at a unit root."""
     serial = method == "dmc" and isinstance(model._noise, Serial)
-    if not (serial and getattr(model._posterior.errors, "persistent", False)):
-        return ()
-    return (
-        "The errors may be near a unit root, where importance sampling can miss the tails of the "
-        "coefficients. Use method='gibbs'.",
-    )
+    if serial and getattr(model._posterior.errors, "persistent", False):
+        yield Check(
+            "Unit root",
+            "The errors may be near a unit root, where importance sampling can miss the tails of "
+            "the coefficients. Use method='gibbs'.",
+        )
 
 
 def uneven(ess: float, draws: int) -> bool:

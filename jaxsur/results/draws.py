@@ -78,8 +78,7 @@ class Draws:
             yield Check("Moments", problem)
         yield from self._cautions or ()
         if self._model is not None:
-            for finding in checks.unit_root_cautions(self._model, self.method):
-                yield Check("Unit root", finding)
+            yield from checks.unit_root(self._model, self.method)
 
     @cached_property
     def _checked(self) -> tuple[Check, ...]:
@@ -363,6 +362,3 @@ def _count(number: int, noun: str) -> str:
 
 def read_only(array: np.ndarray) -> np.ndarray:
     return np.lib.stride_tricks.as_strided(array, writeable=False)
-
-
-_read_only = read_only  # former name

@@ -98,7 +98,7 @@ class WithIdentities(NamedTuple):
 
 
 Responses = RowDistribution | WithIdentities
-Law, Tied = RowDistribution, WithIdentities  # former names
+Law = RowDistribution  # former name
 
 
 def _patterns(y: np.ndarray) -> Iterator[tuple[np.ndarray | slice, np.ndarray]]:

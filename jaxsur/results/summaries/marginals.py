@@ -29,9 +29,6 @@ class Axis(NamedTuple):
     scores: np.ndarray  # the draws, clipped and standardised
 
 
-_Axis = Axis  # former name
-
-
 class Marginals(Draws):
     def density(
         self, of: str | Function, grid: Any = None, *, bandwidth: float | None = None

@@ -38,9 +38,6 @@ class Correlations(Block):
             return covariance[:, i, j] / np.sqrt(covariance[:, i, i]) / np.sqrt(covariance[:, j, j])
 
 
-_Correlations = Correlations  # former name
-
-
 def scalar_block(key: str) -> Block:
     """An array (draws,), named by its key."""
     return Block(key, positions={key: ()})

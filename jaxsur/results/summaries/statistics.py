@@ -28,11 +28,7 @@ class Layout(NamedTuple):
     chains: int | None = None  # laid out as in `Sample`
 
 
-normalise, _by_chain = weights.positive, by_chain  # former names
-
-
-def _quantiles(draws: np.ndarray, layout: Layout, levels: tuple[float, ...]) -> np.ndarray:
-    return weights.quantiles(draws, layout.weights, levels)  # former name
+normalise = weights.positive  # former name
 
 
 def check_levels(levels: Iterable[float] | float) -> tuple[float, ...]:

@@ -1,5 +1,0 @@
-"""Former names."""
-
-from jaxsur.runtime.convergence import efficiency
-
-__all__ = ["efficiency"]
