@@ -4,28 +4,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsur.classical.least_squares import System
+from jaxsur.classical.least_squares import LinearSystem
 
 _STEPS = 200
 _HALVINGS = 40
 _DECREMENT = 1e-11  # twice the gain in log likelihood that a Newton step promises
 _FLAT = 1e-8  # a curvature, where least squares has about one
 _DEPENDENT = 1e-7  # the share of an equation's residuals that the others leave unexplained
-_NUMBERS = 2**21  # in the Hessians that are held at once
+_HESSIAN_VALUES = 2**21  # in the Hessians that are held at once
 
 
 class Maxima(NamedTuple):
     delta: np.ndarray  # (starts, K)
     value: np.ndarray  # (starts,)
-    settled: np.ndarray  # whether the value stopped rising
-    strict: np.ndarray  # whether it did so at a peak, rather than along a ridge
+    settled: np.ndarray  # whether the climb converged
+    strict: np.ndarray  # whether to a strict local maximum, rather than along a ridge
     steps: np.ndarray
 
 
 class Concentrated(NamedTuple):
     """constant + n log |det Γ| - n/2 log det U'U, with Γ = base + slopes · δ."""
 
-    system: System
+    system: LinearSystem
     base: np.ndarray  # (m, m)
     slopes: np.ndarray  # (m, m, K)
     n: int
@@ -42,14 +42,12 @@ class Concentrated(NamedTuple):
 
     def maximise(self, starts: np.ndarray, basis: np.ndarray) -> Maxima:
         """Climb from each start, within the span of an orthonormal basis (K, d)."""
-        blocks = min(len(starts), 1 + starts.size * starts.shape[1] // _NUMBERS)
+        blocks = min(len(starts), 1 + starts.size * starts.shape[1] // _HESSIAN_VALUES)
         parts = [self._climb_twice(part, basis) for part in np.array_split(starts, blocks)]
         return Maxima(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _matrices(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        system = self.system
-        residuals = system.y - system.x @ (system.member * delta[:, :, None])
-        return self.base + np.tensordot(delta, self.slopes, (1, 2)), residuals
+        return self.base + np.tensordot(delta, self.slopes, (1, 2)), self.system.residuals(delta)
 
     def _derivatives(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gradient, and minus the Hessian."""
@@ -67,16 +65,16 @@ class Concentrated(NamedTuple):
 
     def _climb_twice(self, starts: np.ndarray, basis: np.ndarray) -> Maxima:
         """A ridge that rises to infinity goes on rising from the opposite infinity, because the
-        likelihood ignores an equation's scale and sign. So a lost climb resumes from that side.
+        likelihood ignores an equation's scale and sign. So a divergent climb resumes from there.
         """
         found = self._climb(starts, basis)
-        if (lost := np.flatnonzero(~found.strict)).size:
-            away = found.delta[lost] - starts[lost]
+        if (diverged := np.flatnonzero(~found.strict)).size:
+            away = found.delta[diverged] - starts[diverged]
             away /= np.maximum(np.linalg.norm(away, axis=1) / (30 * np.sqrt(self.n)), 1)[:, None]
-            again = self._climb(starts[lost] - away, basis)
-            better = again.value > found.value[lost]
+            again = self._climb(starts[diverged] - away, basis)
+            better = again.value > found.value[diverged]
             for first, second in zip(found, again, strict=True):
-                first[lost[better]] = second[better]
+                first[diverged[better]] = second[better]
         return found
 
     def _climb(self, starts: np.ndarray, basis: np.ndarray) -> Maxima:
@@ -94,7 +92,7 @@ class Concentrated(NamedTuple):
             move = slope / np.maximum(np.abs(curvatures), _FLAT)
             decrement = np.sum(move * slope, axis=1)
             step = np.einsum("pde,pe->pd", vectors, move) @ basis.T
-            # A long step could leap a valley, or land where rounding rules.
+            # A trust region: a long step could skip a maximum, or lose all its digits.
             radius = np.sqrt(self.n) + np.linalg.norm(delta[active], axis=1)
             step *= (radius / np.maximum(np.linalg.norm(step, axis=1), radius))[:, None]
             waiting = np.ones(len(active), bool)

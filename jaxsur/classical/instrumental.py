@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.linalg import block_diag
 
-from jaxsur.classical.least_squares import Estimate, System
+from jaxsur.classical.least_squares import Estimate, LinearSystem
 from jaxsur.errors import DataError
 
 _ZERO = 1e-9
@@ -14,10 +14,12 @@ _ZERO = 1e-9
 Constants = Callable[[float, int], tuple[float, float]]
 
 
-class Instrumented(System):
+class Instrumented(LinearSystem):
     """A system projected on orthonormal instruments: `ordinary` is 2SLS, `generalised` 3SLS."""
 
-    def __init__(self, raw: System, xs: Sequence[np.ndarray], instruments: np.ndarray) -> None:
+    def __init__(
+        self, raw: LinearSystem, xs: Sequence[np.ndarray], instruments: np.ndarray
+    ) -> None:
         projected = [instruments.T @ x for x in xs]
         super().__init__(instruments.T @ raw.y, projected, raw.origin, raw.basis, raw.divisors)
         self._raw = raw
@@ -26,17 +28,17 @@ class Instrumented(System):
         return self._raw.omega(delta)
 
 
-def own_bases(system: System) -> list[np.ndarray] | None:
+def own_bases(system: LinearSystem) -> list[np.ndarray] | None:
     """Each equation's free directions, or None if an equality ties two equations together."""
     projector = system.basis @ system.basis.T
     if np.any(np.abs(projector[system.own[:, None] != system.own]) > _ZERO):
         return None
-    blocks = (np.linalg.eigh(projector[np.ix_(mine, mine)]) for mine in system.member.T > 0)
+    blocks = (np.linalg.eigh(projector[np.ix_(own, own)]) for own in system.indicators.T > 0)
     return [vectors[:, values > 0.5] for values, vectors in blocks]
 
 
 def k_class(
-    system: System,
+    system: LinearSystem,
     responses: np.ndarray,
     bases: Sequence[np.ndarray],
     instruments: np.ndarray,
@@ -54,8 +56,8 @@ def k_class(
 
     delta, influences = system.origin.copy(), []
     for j, basis in enumerate(bases):
-        mine = system.own == j
-        z, y = system.x[:, mine] @ basis, system.y[:, j] - system.x[:, mine] @ system.origin[mine]
+        own = system.own == j
+        z, y = system.x[:, own] @ basis, system.y[:, j] - system.x[:, own] @ system.origin[own]
         count = int(np.count_nonzero(np.linalg.svd(unexplained(z), compute_uv=False) > _ZERO))
         k1 = k2 = 1.0
         if count:
@@ -70,7 +72,7 @@ def k_class(
             )
         root = vectors / np.sqrt(values)
         score = instrumented.T @ y + (k1 - k2) * z.T @ unexplained(responses[:, j])
-        delta[mine] += basis @ root @ root.T @ score
+        delta[own] += basis @ root @ root.T @ score
         left, _, right = np.linalg.svd(instrumented @ root, full_matrices=False)
         influences.append(basis @ root @ (left @ right).T)
     omega = system.omega(delta)

@@ -1,4 +1,4 @@
-"""Least squares for a system, in NumPy and in the coordinates of `samplers.standardise`."""
+"""Least squares for a system, in NumPy and in the coordinates of `posterior.standardise`."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -16,11 +16,11 @@ _UNLINKED = 1e-13
 class Estimate(NamedTuple):
     delta: np.ndarray  # (K,)
     root: np.ndarray  # (K, any): of the covariance of δ
-    omega: np.ndarray  # (m, m): the one behind `root`
+    omega: np.ndarray  # (m, m): the estimate of Ω that the covariance uses
     iterations: int = 0
 
 
-class System:
+class LinearSystem:
     """The equations y_j = X_j δ_j + u_j, subject to δ = origin + basis φ.
 
     The rows may be any rotation of the data's. Ω is estimated as U'U / divisors.
@@ -37,7 +37,7 @@ class System:
         self.y, self.x = y, np.hstack(xs)
         self.origin, self.basis, self.divisors = origin, basis, divisors
         self.own = np.repeat(np.arange(len(xs)), [x.shape[1] for x in xs])
-        self.member = (self.own[:, None] == np.arange(len(xs))).astype(float)
+        self.indicators = np.eye(len(xs))[self.own]  # (K, m): each coefficient's equation
         self.gram = self.x.T @ self.x
 
     @property
@@ -46,11 +46,11 @@ class System:
         return bool(np.linalg.eigvalsh(information).min(initial=1) > _SINGULAR)
 
     def omega(self, delta: np.ndarray) -> np.ndarray:
-        residuals = self._residuals(delta)
+        residuals = self.residuals(delta)
         return np.asarray(residuals.T @ residuals / self.divisors)
 
     def ordinary(self, scale: np.ndarray) -> Estimate:
-        """Minimise the sum of squares in the data's units, in which equation j is `scale[j]` big.
+        """Minimise the sum of squares in the data's units, in which equation j has `scale[j]`.
 
         The covariance is a sandwich, since restrictions may tie correlated equations together.
         """
@@ -84,8 +84,8 @@ class System:
             'no maximum. Use method="fgls".'
         )
 
-    def _residuals(self, delta: np.ndarray) -> np.ndarray:
-        return np.asarray(self.y - self.x @ (self.member * delta[:, None]))
+    def residuals(self, delta: np.ndarray) -> np.ndarray:
+        return np.asarray(self.y - self.x @ (self.indicators * delta[..., None]))
 
     def _products(self, weights: np.ndarray) -> np.ndarray:
         """X'(weights ⊗ I)X."""
@@ -97,14 +97,17 @@ class System:
         root = np.linalg.solve(factor, self.basis.T).T
         delta = self.origin
         for _ in range(2):  # the second pass removes the rounding of the first
-            score = np.einsum("rk,rk->k", self.x, (self._residuals(delta) @ weights)[:, self.own])
+            score = np.einsum("rk,rk->k", self.x, (self.residuals(delta) @ weights)[:, self.own])
             delta = delta + root @ (root.T @ score)
         return delta, root
 
     def _relative(self, scale: np.ndarray) -> np.ndarray:
         """Each scale over the largest that restrictions tie it to: other ratios do not matter."""
-        linked = self.member.T @ (np.abs(self.basis @ self.basis.T) > _UNLINKED) @ self.member > 0
-        linked |= np.eye(len(scale), dtype=bool)
+        tied = np.abs(self.basis @ self.basis.T) > _UNLINKED
+        linked = self.indicators.T @ tied @ self.indicators + np.eye(len(scale)) > 0
         for _ in range(len(scale).bit_length()):
             linked = linked @ linked
         return np.asarray(scale / (linked * scale).max(axis=1))
+
+
+System = LinearSystem

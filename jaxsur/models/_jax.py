@@ -1,11 +1,6 @@
-"""A model's log posterior and its sampler, as pure functions for a user's own JAX programs.
+"""A model's log posterior and its sampler, as pure functions for a user's own JAX programs."""
 
-Both follow JAX's precision and never change it. Under JAX's default, float32, the first call
-measures the rounding error against float64, as `fit` does, and refuses a large one.
-"""
-
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -22,11 +17,12 @@ from jaxsur.posterior.priors.conjugate import ConjugatePrior
 from jaxsur.posterior.state_space import StateSpace
 from jaxsur.posterior.system import Posterior
 from jaxsur.posterior.target import Target, locate
+from jaxsur.runtime.caller import call, in_float32, measuring_float32, raw_key
 from jaxsur.runtime.chunks import ChunkKernel
 from jaxsur.runtime.driver import Run
 from jaxsur.runtime.health import weight_problem
 from jaxsur.runtime.machine import serial_blas
-from jaxsur.runtime.precision import in_precision, narrow, rounding_error
+from jaxsur.runtime.precision import rounding_error
 from jaxsur.samplers.importance import drifting
 from jaxsur.samplers.importance.calibration import Calibration
 from jaxsur.spec.arguments import whole
@@ -83,7 +79,7 @@ class LogDensity:
         point and on `key`, so one key, or none, serves for any number of points.
         """
         point = self._checked(point, stacked=True)
-        return self._call(self._complete, point, *([] if key is None else [_raw(key)]))
+        return self._call(self._complete, point, *([] if key is None else [raw_key(key)]))
 
     def _checked(self, point: ArrayLike, stacked: bool) -> Array:
         point = jnp.asarray(point, float)
@@ -95,18 +91,16 @@ class LogDensity:
         return point
 
     def _call(self, function: Callable[..., Values], *inputs: Array) -> Values:
-        if _single() and function not in self._measured:
-            points = np.random.default_rng(0).standard_normal((_COMPARED_POINTS, self._size))
-            with _measuring_float32():
-                rounding_error(*(self._at(function, points, single) for single in (False, True)))
+        if in_float32() and function not in self._measured:
+            with measuring_float32():
+                rounding_error(self._probe(function, False), self._probe(function, True))
             self._measured.add(function)
-        with _tracing(_single()):
-            return function(narrow(self._arguments) if _single() else self._arguments, *inputs)
+        return call(function, in_float32(), self._arguments, *inputs)
 
-    def _at(self, function: Callable[..., Values], points: np.ndarray, single: bool) -> dict:
-        with _tracing(single):
-            arguments = narrow(self._arguments) if single else self._arguments
-            values = [function(arguments, narrow(x) if single else x) for x in points]
+    def _probe(self, function: Callable[..., Values], single: bool) -> dict[str, np.ndarray]:
+        points = np.random.default_rng(0).normal(size=(_COMPARED_POINTS, self._size))
+        points = points.astype(np.float32).astype(np.float32 if single else np.float64)
+        values = [call(function, single, self._arguments, point) for point in points]
         return {name: np.stack([each[name] for each in values], -1) for name in values[0]}
 
     def __repr__(self) -> str:
@@ -147,15 +141,13 @@ class Sampler:
                 "draws sets the shape of the result, so it must be static. Pass a Python integer, "
                 "or use jax.jit(sampler, static_argnums=1)."
             )
-        draws, key, scheme = whole("draws", draws, 1), _raw(key), self._scheme
-        if _single() and not self._measured:
-            with _measuring_float32():
+        draws, key, scheme = whole("draws", draws, 1), raw_key(key), self._scheme
+        if in_float32() and not self._measured:
+            with measuring_float32():
                 scheme.sample(replace(self._run, draws=1, single=True))
             self._measured = True
-        arguments = ((scheme.target, scheme.proposal), self._filler)
-        with _tracing(_single()):
-            arguments = narrow(arguments) if _single() else arguments
-            return _draw(scheme.kernel, scheme.size, draws, key, *arguments)
+        draw = partial(_draw, scheme.kernel, scheme.size, draws)
+        return call(draw, in_float32(), ((scheme.target, scheme.proposal), self._filler), key)
 
     def __repr__(self) -> str:
         return f"Sampler of {', '.join(self._filler)}; ESS about {self._share:.0%} of the draws"
@@ -223,11 +215,9 @@ def _complete(
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
-def _draw(
-    kernel: ChunkKernel, largest: int, draws: int, key: Array, arguments: Any, filler: Values
-) -> Values:
+def _draw(kernel: ChunkKernel, largest: int, draws: int, given: tuple, key: Array) -> Values:
     """Equal chunks of at most `largest` draws, one after another, which bounds working memory."""
-    count = -(-draws // largest)
+    (arguments, filler), count = given, -(-draws // largest)
 
     def chunk(key: Array) -> Values:
         made = kernel(key, arguments, -(-draws // count))
@@ -239,37 +229,3 @@ def _draw(
 
     chunks = lax.map(chunk, split(key, count))
     return {name: lax.collapse(value, 0, 2)[:draws] for name, value in chunks.items()}
-
-
-def _raw(key: Array) -> Array:
-    """Two 32-bit words from one key of any kind."""
-    try:
-        return jax.random.bits(key, (2,), np.uint32)
-    except (TypeError, ValueError) as error:
-        raise SpecificationError(
-            "key must be one JAX key, such as jax.random.key(0). For several keys, use jax.vmap."
-        ) from error
-
-
-def _single() -> bool:
-    return not jax.config.jax_enable_x64  # type: ignore[attr-defined]
-
-
-@contextmanager
-def _tracing(single: bool) -> Iterator[None]:
-    """The kernels' raw keys are Threefry's, whichever generator the user has made the default."""
-    with in_precision(single), jax.default_prng_impl("threefry2x32"):
-        yield
-
-
-@contextmanager
-def _measuring_float32() -> Iterator[None]:
-    """Compute at once, even while the user's `jit` is tracing, and give a refusal its remedy."""
-    try:
-        with jax.core.eval_context():
-            yield
-    except SamplingError as error:
-        raise SamplingError(
-            "JAX is working in float32, whose rounding errors are too large for this model. Call "
-            "jax.config.update('jax_enable_x64', True) first, or work inside jax.enable_x64()."
-        ) from error

@@ -1,4 +1,4 @@
-"""Smooth one-to-one maps from all of space onto the set that inequalities allow."""
+"""Smooth one-to-one maps from unconstrained vectors onto the set that inequalities allow."""
 
 from typing import NamedTuple
 
@@ -14,10 +14,10 @@ _UNBOUNDED = 1e12
 
 
 class Box(NamedTuple):
-    """For independent directions, each bounded on one side or on both.
+    """For independent directions: low + softplus(z) - softplus(z - width).
 
-    A difference of two softplus functions is linear far from the bounds, and turns both a narrow
-    interval and a far tail into a logistic density, which a t follows well.
+    This is linear far from the bounds, and turns both a narrow interval and a far tail into a
+    logistic density, which a t follows well. A bound on one side alone has a huge width.
     """
 
     low: Arrays  # (r,)
@@ -33,7 +33,7 @@ class Box(NamedTuple):
 
 
 class Star(NamedTuple):
-    """For any polytope: each ray from an inner point is squeezed to end on the boundary."""
+    """For any polytope: centre + root · z tanh(t) / t, where z / t lies on the boundary."""
 
     centre: Arrays  # (r,)
     root: Arrays  # (r, r)
@@ -41,11 +41,11 @@ class Star(NamedTuple):
     log_constant: Arrays
 
     def transform(self, z: Array) -> tuple[Array, Array]:
-        reach = jnp.maximum((self.rates @ z).max(0), 1e-9)
-        squeeze = jnp.tanh(reach) / reach
-        log_slope = 2 * (np.log(2) - reach - jax.nn.softplus(-2 * reach))
-        points = trailing(self.centre, z) + (self.root @ z) * squeeze
-        return points, self.log_constant + log_slope + (len(z) - 1) * jnp.log(squeeze)
+        t = jnp.maximum((self.rates @ z).max(0), 1e-9)
+        shrinkage = jnp.tanh(t) / t
+        log_slope = 2 * (np.log(2) - t - jax.nn.softplus(-2 * t))
+        points = trailing(self.centre, z) + (self.root @ z) * shrinkage
+        return points, self.log_constant + log_slope + (len(z) - 1) * jnp.log(shrinkage)
 
 
 def distinct_directions(rows: np.ndarray) -> np.ndarray:
@@ -64,15 +64,15 @@ def fit_bounds(
         rates = -(rows @ root) / (slack * (1 - _MARGIN))[:, None]
         return Star(centre, root, rates, np.linalg.slogdet(root)[1]), np.zeros(r), np.eye(r)
 
-    def room(sign: int) -> np.ndarray:
+    def distance(sign: int) -> np.ndarray:
         same = np.linalg.norm(sign * directions[:, None] - rows, axis=2) < 1e-12
         return np.minimum(np.where(same, slack, np.inf).min(1) / scale, _UNBOUNDED) - _MARGIN
 
     scale = np.linalg.norm(directions @ root, axis=1)
-    below, above = room(1), room(-1)
+    below, above = distance(1), distance(-1)
     scaled = directions / scale[:, None]
     constant = np.log(-np.expm1(-below - above)).sum() - np.linalg.slogdet(scaled)[1]
     box = Box(scaled @ centre - below, below + above, np.linalg.inv(scaled), constant)
     z = below + np.log(np.expm1(-below) / np.expm1(-above))
     slope = np.expm1(-below) * np.expm1(-above) / -np.expm1(-below - above)
-    return box, z, np.linalg.cholesky((spread := scaled @ root / slope[:, None]) @ spread.T)
+    return box, z, np.linalg.cholesky((image := scaled @ root / slope[:, None]) @ image.T)

@@ -1,4 +1,4 @@
-"""What a Gibbs step knows of the coefficients from the data and the restrictions."""
+"""The likelihood of the coefficients given the errors' parameters, under the restrictions."""
 
 from typing import NamedTuple
 

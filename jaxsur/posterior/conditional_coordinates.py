@@ -64,16 +64,14 @@ class Profiled(NamedTuple):
         against = half.transpose(0, 2, 1, 3).reshape(m * k, -1)
         among = products.transpose(0, 2, 1, 3).reshape(m * k, -1)
         explained = against.T @ np.linalg.pinv(among, 1e-10, hermitian=True) @ against
-        # A trace of the whole keeps the first Ω definite when the regressors explain everything.
+        # Keeping 1e-6 of what is explained leaves the first Ω definite when the fit is perfect.
         grams = np.stack([gram - (1 - 1e-6) * explained.reshape(gram.shape), gram])
         precision, shift = prior
-        pull = inner.T @ np.column_stack([-precision, shift])
-        return cls(
-            outer, inner, errors, grams, precisions, scores, inner.T @ precision @ inner, pull
-        )
+        prior = inner.T @ precision @ inner, inner.T @ np.column_stack([-precision, shift])
+        return cls(outer, inner, errors, grams, precisions, scores, *prior)
 
     def transform(self, z: Array, hyper: Array) -> tuple[Array, Array]:
-        """For z (d, draws) only."""
+        """δ and the log Jacobian, for z (d, draws). A GLS step adds H⁻¹g, the last also L⁻ᵀz."""
         k, m, size = self.inner.shape[1], len(self.errors.slots), z.shape[1]
         start, log_jacobian = self.outer.transform(z[k:], hyper)
         identity = jnp.broadcast_to(jnp.eye(m, dtype=z.dtype)[..., None], (m, m, size))
@@ -87,7 +85,7 @@ class Profiled(NamedTuple):
             gradient = dot_first(scores, inverse[:, None]) + self.prior_scores @ extended
             precision = (self.precisions @ inverse).reshape(k, k, size)
             precision += self.prior_precision[..., None]
-            # Bordered by the gradient, the factor's last row is the first of the two solves.
+            # With H = LL' bordered by the gradient g, the Cholesky factor's last row is L⁻¹g.
             border = jnp.concatenate([gradient, jnp.full_like(gradient[:1], 1e30)])
             bordered = jnp.concatenate([precision, gradient[:, None]], 1)
             factor = cholesky_last(jnp.concatenate([bordered, border[None]]))

@@ -16,7 +16,7 @@ class Constraints(NamedTuple):
     rows: Arrays  # (q, r): of length one, distinct, and of rank r
     floors: Arrays  # (q,)
     interior: Arrays  # (r,), strictly within the bounds
-    directions: Arrays  # (any, r), along which a chain moves
+    directions: Arrays  # (any, r), along which the Gibbs sampler moves
 
     @property
     def bounded(self) -> slice:

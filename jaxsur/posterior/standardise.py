@@ -1,6 +1,6 @@
 """The coordinates that samplers work in, free of the data's units and collinearity.
 
-With X_j = Q_j R_j, the least-squares estimate b_j and its residuals e_j of size s_j,
+With X_j = Q_j R_j, the least-squares estimate b_j and its residuals e_j of standard error s_j,
 
     β_j = b_j + s_j R_j⁻¹ δ_j,    u_j / s_j = e_j / s_j - Q_j δ_j,
 
@@ -25,7 +25,7 @@ def trailing(array: Array, like: Array) -> Array:
 
 
 class Units(NamedTuple):
-    """The way back to the data's units."""
+    """The data's units: β = centre + transform · δ, and Ω = diag(s) Ω* diag(s) for s = scale."""
 
     centre: Arrays  # (K,)
     transform: Arrays  # (K, K), block diagonal
@@ -75,10 +75,10 @@ def standardise(
         projection = q.T @ y[:, j]
         residuals = y[:, j] - q @ projection
         rows = n if counts is None else counts[j]
-        # With no rows to spare the fit is exact, and the response's own size must serve.
-        spare = rows - np.count_nonzero(q.any(axis=0))
-        size = np.hypot.reduce(residuals if spare > 0 else y[:, j])
-        scale[j] = size / np.sqrt(spare if spare > 0 else rows)
+        # With no degrees of freedom the fit is exact, and the response sets the scale.
+        df = rows - np.count_nonzero(q.any(axis=0))
+        size = np.hypot.reduce(residuals if df > 0 else y[:, j])
+        scale[j] = size / np.sqrt(df if df > 0 else rows)
         columns[j, : sizes[j]], columns[j, -1] = q.T, residuals / scale[j]
         block = slice(end - sizes[j], end)
         centre[block], transform[block, block] = inverse @ projection, inverse * scale[j]

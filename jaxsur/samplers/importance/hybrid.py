@@ -27,9 +27,10 @@ from jaxsur.kernels._small import (
 from jaxsur.kernels._variates import gamma_candidate, normal
 from jaxsur.posterior.bounds import Box, Star, fit_bounds
 from jaxsur.posterior.errors.jacobian import Feedback
+from jaxsur.posterior.modes import first_mode
 from jaxsur.posterior.priors.conjugate import ConjugatePrior
 from jaxsur.posterior.standardise import Arrays, Standardised
-from jaxsur.posterior.system import Posterior, Simultaneous, laplace
+from jaxsur.posterior.system import Posterior, Simultaneous
 from jaxsur.runtime.chunks import chunk_size
 from jaxsur.runtime.sample import Sample
 from jaxsur.samplers.importance.calibration import Scheme, calibrate
@@ -236,11 +237,11 @@ def _coordinates(
     posterior: Posterior, plan: Plan
 ) -> tuple[np.ndarray, Box | Star | None, np.ndarray, Any]:
     """β as a function of v, the map onto the bounds, their mode, and the first proposal."""
-    (mode, precision), (errors, _, units, limits) = laplace(posterior), posterior
-    free = len(mode) if limits is None else limits.bounded.start
+    found, (errors, _, units, limits) = first_mode(posterior), posterior
+    mode, free = found.centre, len(found.centre) if limits is None else limits.bounded.start
     slopes = units.transform if limits is None else units.transform @ limits.basis
     # In this root the last rows, the bounded coordinates', concern the last columns alone.
-    root = np.linalg.inv(np.linalg.cholesky(precision)).T
+    root = np.linalg.inv(np.linalg.cholesky(found.precision)).T
     corner, kept = root[free:, free:], free - int(np.count_nonzero(~plan.sampled))
     # The sampled coefficients' normal approximation has rank `kept` among the free coordinates.
     moves = slopes @ root * plan.sampled[:, None]

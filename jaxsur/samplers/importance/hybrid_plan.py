@@ -24,14 +24,14 @@ def plan(
 ) -> Plan:
     """The order, among those tried, that leaves the fewest coefficients to importance sampling.
 
-    A coefficient has the recursive structure if it is free, stays out of the Jacobian, and its
-    regressor has such a coefficient in every later equation. Each equation is tried as the last,
-    and the others go before it greedily.
+    A coefficient is integrated if it is unrestricted, stays out of the Jacobian (Steel 1991, 2.16),
+    and its regressor has such a coefficient in every later equation (2.14). Each equation is tried
+    as the last, and the others go before it greedily.
     """
     m = len(xs)
-    own = np.repeat(np.arange(m), [x.shape[1] for x in xs])
-    regressors = _number(np.hstack(list(xs)), own)
-    eligible = [set(regressors[(own == j) & ~jacobian & ~restricted]) for j in range(m)]
+    equations = np.repeat(np.arange(m), [x.shape[1] for x in xs])
+    regressors = _number(np.hstack(list(xs)), equations)
+    eligible = [set(regressors[(equations == j) & ~jacobian & ~restricted]) for j in range(m)]
 
     def ending_with(last: int) -> tuple[int, ...]:
         order, shared = [last], eligible[last]
@@ -40,23 +40,23 @@ def plan(
             shared = shared & eligible[order[0]]
         return tuple(order)
 
-    def follow(order: tuple[int, ...]) -> Plan:
-        analytic, shared = np.zeros(len(own), bool), eligible[order[-1]]
+    def in_order(order: tuple[int, ...]) -> Plan:
+        analytic, shared = np.zeros(len(equations), bool), eligible[order[-1]]
         for j in reversed(order):
             shared = shared & eligible[j]
-            analytic |= (own == j) & np.isin(regressors, list(shared))
-        return Plan(order, regressors, analytic, (own == order[-1]) & jacobian & ~restricted)
+            analytic |= (equations == j) & np.isin(regressors, list(shared))
+        return Plan(order, regressors, analytic, (equations == order[-1]) & jacobian & ~restricted)
 
     orders = [tuple(range(m)), *(ending_with(j) for j in range(m) if reorder)]
-    return min(map(follow, orders), key=lambda each: each.sampled.sum())
+    return min(map(in_order, orders), key=lambda each: each.sampled.sum())
 
 
-def _number(columns: np.ndarray, own: np.ndarray) -> np.ndarray:
+def _number(columns: np.ndarray, equations: np.ndarray) -> np.ndarray:
     """The first column that equals each; a repeat within an equation counts as another."""
-    numbers, sizes = np.arange(len(own)), np.hypot.reduce(columns, axis=0)
-    for k in range(len(own)):
+    numbers, sizes = np.arange(len(equations)), np.hypot.reduce(columns, axis=0)
+    for k in range(len(equations)):
         same = np.hypot.reduce(columns[:, :k] - columns[:, [k]], axis=0) <= _SAME * sizes[k]
-        same &= ~np.isin(numbers[:k], numbers[:k][own[:k] == own[k]])
+        same &= ~np.isin(numbers[:k], numbers[:k][equations[:k] == equations[k]])
         if same.any():
             numbers[k] = numbers[same.argmax()]
     return numbers

@@ -17,8 +17,9 @@ from jaxsur.kernels._elementary import log, split
 from jaxsur.kernels._variates import normal
 from jaxsur.posterior.bounds import Box, Star
 from jaxsur.posterior.errors.normal import NormalErrors
+from jaxsur.posterior.modes import first_mode
 from jaxsur.posterior.standardise import Arrays, Standardised
-from jaxsur.posterior.system import Posterior, laplace, prior_curvature
+from jaxsur.posterior.system import Posterior, prior_curvature
 from jaxsur.posterior.target import locate
 from jaxsur.runtime.chunks import chunk_size
 from jaxsur.samplers.importance.calibration import Scheme, calibrate
@@ -130,7 +131,7 @@ def _regressions(
     extra[:, -1] = vectors * np.sqrt(np.maximum(values, 0))
     columns = np.concatenate([data.columns, extra], axis=2)[order]
 
-    mode = laplace(posterior)[0]
+    mode = first_mode(posterior).centre
     mode = mode if limits is None else limits.delta(mode)
     gradient, precision = prior_curvature(prior, mode)
     products = errors.against_residuals(mode)[1][np.ix_(order, order)]
