@@ -1,11 +1,12 @@
 """The search for a posterior's modes, from many starts and for many data sets at once.
 
 `find_modes` iterates generalised least squares on the coefficients, in NumPy. `climb_all` is for
-densities that have no such closed iteration, and runs L-BFGS in JAX.
+densities that have no such closed iteration, and runs L-BFGS on their gradients.
 """
 
+import math
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from contextlib import suppress
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsur.posterior.constraints import Constraints
 from jaxsur.posterior.errors.jacobian import Feedback
@@ -35,8 +36,9 @@ _CONVERGED = 1e-4  # the squared length of a last step, in posterior standard de
 _MERGED = 0.25  # the squared distance, in the same units, at which two paths become one
 _BLOCK_VALUES = 2**16  # in one (K, K) matrix of each data set that is iterated together
 
-_WIDTH = 4  # points at which one call of the L-BFGS program evaluates the density
-_MOST_EVALUATIONS = 1000
+_WIDTH = 4  # points at which one call evaluates a density that has several starts
+_MEMORY = 30  # steps that L-BFGS remembers
+_MOST_STEPS = 500
 _MOST_TRIALS = 25  # of one line search
 _FLAT = 1e-2  # the gradient that ends a climb, per first-guess standard deviation
 _DIFFERENCE = 1e-3  # the step that gives the Hessian, in first-guess standard deviations
@@ -70,9 +72,8 @@ def find_modes(posteriors: Sequence[Posterior]) -> list[list[Mode]]:
     layouts = defaultdict(list)
     for index, posterior in enumerate(posteriors):
         errors = _without_feedback(posterior.errors)
-        layouts[errors.positions.tobytes() if isinstance(errors, NormalErrors) else b""].append(
-            index
-        )
+        layout = errors.positions.tobytes() if isinstance(errors, NormalErrors) else None
+        layouts[layout].append(index)
     found: dict[int, list[Mode]] = {}
     for indices in layouts.values():
         size = max(1, _BLOCK_VALUES // len(posteriors[0].units.centre) ** 2)
@@ -231,79 +232,88 @@ def with_gradient(log_density: Callable[[Any, Array], Array]) -> Any:
 
 
 def _climb_all(slope: Any, arguments: Any, starts: np.ndarray, root: np.ndarray) -> list[Mode]:
+    # One start needs no `vmap`, which makes a gradient about half as slow again to compile.
+    size, shape = len(root), (len(root),) if len(starts) == 1 else (_WIDTH, len(root))
     with jax.enable_x64(True):
-        placed, size = jax.device_put((arguments, root)), len(root)
-        compiled = program(_lbfgs, (slope,), *placed, np.zeros((_WIDTH, size)), np.int32(0))
+        placed = jax.device_put(arguments)
+        compiled = program(_evaluate, (slope,), placed, np.zeros(shape))
 
-        def run(points: np.ndarray, evaluations: int) -> np.ndarray:
-            padded = np.resize(points, (-(-len(points) // _WIDTH), _WIDTH, size))
-            results = [compiled(*placed, block, np.int32(evaluations)) for block in padded]
-            return np.concatenate(results)[: len(points)]
+        def costs(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """Minus the log density at each point, and its gradient along the root's columns."""
+            blocks = np.resize(points, (math.ceil(points.size / math.prod(shape)), *shape))
+            results = np.vstack([compiled(placed, block) for block in blocks])[: len(points)]
+            results[~np.isfinite(results).all(1)] = [-np.inf] + [0] * size
+            return -results[:, 0], -results[:, 1:] @ root
+
+        paths = {index: _lbfgs(size) for index in range(len(starts))}
+        trials, ends = {index: next(path) for index, path in paths.items()}, {}
+        while trials:
+            points = np.array([starts[index] + root @ x for index, x in trials.items()])
+            for index, cost, gradient in zip(list(trials), *costs(points), strict=True):
+                try:
+                    trials[index] = paths[index].send((cost, gradient))
+                except StopIteration as end:
+                    ends[index] = end.value
+                    del trials[index]
 
         found: list[Mode] = []
-        for start, end in zip(starts, run(starts, _MOST_EVALUATIONS), strict=True):
-            height, centre, gradient = -end[0], start + root @ end[1 : size + 1], end[-size:]
-            if np.isfinite(height) and not any(mode.covers(centre) for mode in found):
-                nearby = run(centre + _DIFFERENCE * root.T, evaluations=1)[:, -size:]
-                hessian = (nearby - gradient) / _DIFFERENCE
+        for index, (x, cost, gradient) in sorted(ends.items()):
+            centre = starts[index] + root @ x
+            if cost < np.inf and not any(mode.covers(centre) for mode in found):
+                hessian = (costs(centre + _DIFFERENCE * root.T)[1] - gradient) / _DIFFERENCE
                 values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
                 precision = vectors * np.maximum(np.abs(values), _WIDEST**-2) @ vectors.T
-                found.append(Mode(centre, root @ covariance_root(precision), float(height)))
+                found.append(Mode(centre, root @ covariance_root(precision), -float(cost)))
     return found or [Mode(starts[0], root, -np.inf)]
 
 
-class _LineSearch(NamedTuple):
-    """A search for a step length t at which x - t · direction meets the weak Wolfe conditions."""
-
-    memory: Any  # of L-BFGS, with x as its `params` and the gradient there as its `updates`
-    cost: Any  # minus the log density at x
-    direction: Any
-    length: Any = 1.0
-    too_short: Any = 0.0
-    too_long: Any = np.inf
-    trials: Any = 0
+def _evaluate(slope: Any, arguments: Any, points: Array) -> Array:
+    """The log density and then its gradient, along the last axis."""
+    if points.ndim == 2:
+        return jax.vmap(partial(_evaluate, slope, arguments))(points)
+    return jnp.hstack(slope(arguments, points))
 
 
-def _lbfgs(slope: Any, arguments: Any, root: Array, starts: Array, evaluations: Array) -> Array:
-    """For each start: the least cost, the x of start + root · x there, and the gradient in x.
+def _lbfgs(size: int) -> Generator[np.ndarray, Any, tuple[np.ndarray, float, np.ndarray]]:
+    """Minimise from zero: yield each x, receive its cost and gradient, and return the best three.
 
-    Each pass of the loop evaluates the density once, whether to shorten a step, lengthen it or
-    take it (Lewis and Overton 2013), so its gradient compiles once. One pass evaluates the start.
+    Optax gives the directions. Step lengths are bisected until they meet the weak Wolfe conditions
+    (Lewis and Overton 2013), in Python: compiling that loop would double the wait for a first fit.
     """
+    x = np.zeros(size)
+    cost, gradient = yield x
+    update, memory = _direction_program(size, jax.default_device.value)
+    for _ in range(_MOST_STEPS):
+        if np.abs(gradient).max() < _FLAT:
+            break
+        direction, memory = update(gradient, memory, x)
+        origin, before, direction = x, cost, -np.asarray(direction)
+        descent, length, too_short, too_long = gradient @ direction, 1.0, 0.0, np.inf
+        for _ in range(_MOST_TRIALS):
+            trial = origin + length * direction
+            trial_cost, trial_gradient = yield trial
+            if trial_cost > before + 1e-4 * length * descent:
+                too_long = length
+            else:
+                x, cost, gradient, too_short = trial, trial_cost, trial_gradient, length
+                if gradient @ direction >= 0.9 * descent:
+                    break
+            length = (too_short + too_long) / 2 if too_long < np.inf else 4 * length
+        else:  # at the edge of the support, or at a kink
+            break
+        if before - cost < 1e-9:
+            break
+    return x, cost, gradient
+
+
+@cache
+def _direction_program(size: int, device: Any) -> tuple[Any, Any]:
+    """The update of L-BFGS, compiled for the default device, and its empty memory."""
     import optax
 
-    lbfgs, zero = optax.scale_by_lbfgs(memory_size=30), np.zeros(len(root))
-
-    def advance(start: Array, state: Any) -> Any:
-        count, _, best, line = state
-        x = line.memory.params - line.length * line.direction
-        value, gradient = slope(arguments, start + root @ x)
-        cost, gradient, descent = -value, -gradient @ root, line.memory.updates @ line.direction
-        result = jnp.concatenate([cost[None], x, gradient])
-        lower = jnp.isfinite(result).all() & (cost <= line.cost - 1e-4 * line.length * descent)
-        taken = lower & (gradient @ line.direction <= 0.9 * descent)
-
-        too_short = jnp.where(lower, line.length, line.too_short)
-        too_long = jnp.where(lower, line.too_long, line.length)
-        length = jnp.where(too_long < jnp.inf, (too_short + too_long) / 2, 4 * too_short)
-        retry = _LineSearch(*line[:3], length, too_short, too_long, line.trials + 1)
-        direction, memory = lbfgs.update(gradient, line.memory, x)
-        done = jnp.where(
-            taken,
-            (jnp.abs(gradient).max() < _FLAT) | (line.cost - cost < 1e-9),
-            (count == 0) | (line.trials >= _MOST_TRIALS),
-        )
-        line = optax.tree.where(taken, _LineSearch(memory, cost, direction), retry)
-        return count + 1, done, jnp.where(lower, result, best), line
-
-    def descend(start: Array) -> Array:
-        best = np.concatenate([[np.inf], zero, zero])
-        state = 0, False, best, _LineSearch(lbfgs.init(zero), np.inf, zero)
-        return lax.while_loop(  # type: ignore[return-value]
-            lambda state: (state[0] < evaluations) & ~state[1], partial(advance, start), state
-        )[2]
-
-    return jax.vmap(descend)(starts) if len(starts) > 1 else descend(starts[0])[None]
+    lbfgs, zero = optax.scale_by_lbfgs(_MEMORY), np.zeros(size)
+    memory = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(lbfgs.init, zero))
+    return program(lbfgs.update, (), zero, memory, zero), memory
 
 
 def climb(slope: Any, arguments: Any, start: np.ndarray, root: np.ndarray) -> tuple[Any, Any]:

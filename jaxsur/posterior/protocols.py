@@ -1,7 +1,7 @@
-"""The two halves of a posterior. Every sampler works with any pair of them.
+"""The two factors of a posterior, likelihood and prior. Every sampler works with any pair.
 
 Each is a pytree of arrays in standard coordinates (see `standardise`), passed to programs as an
-argument, so that new data of the same shape compile nothing. It has two faces.
+argument, so that new data of the same shape compile nothing. It serves two kinds of sampler.
 
 Importance sampling and NUTS see a density of the coefficients δ and of a few unconstrained
 parameters, with everything else integrated out and drawn afterwards by `complete`. There, δ is (K,)
@@ -51,9 +51,9 @@ class Errors(Protocol):
         """
 
     def curvature(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """In NumPy: the gradient in δ, minus the Hessian, and a semidefinite stand-in for that.
+        """In NumPy: the gradient in δ, minus the Hessian, and a semidefinite precision of GLS.
 
-        The search for modes steps by the stand-in. All three only place proposals, so they may be
+        The search for modes steps by the last. All three only place proposals, so they may be
         rough. Where a matrix is singular they are NaN, or `LinAlgError` is raised.
         """
 
@@ -90,13 +90,13 @@ class CoefficientPrior(Protocol):
 
     @property
     def normal(self) -> bool:
-        """Whether `curvature` is the whole truth: a fixed normal density, or a flat one."""
+        """Whether the prior is a fixed normal density or a flat one, so `curvature` is exact."""
 
     def log_density(self, delta: Array, hyper: Array) -> Array:
         """log p(δ, hyper), normalised if the prior is proper."""
 
     def complete(self, key: Array, delta: Array, hyper: Array, weighted: bool) -> dict[str, Array]:
-        """As `Errors.complete`."""
+        """The hyperparameters given δ (K, draws), with weights as in `Errors.complete`."""
 
     def curvature(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """In NumPy: the gradient and precision (K, K) of a normal approximation near δ."""
@@ -116,7 +116,7 @@ class CoefficientPrior(Protocol):
         """A transition of δ and the state, given the errors' parameters."""
 
     def report(self, state: Any) -> dict[str, Array]:
-        """As `Errors.report`."""
+        """The hyperparameters to keep, named as in `Errors.report`."""
 
     def draw_normal(self, key: Array) -> tuple[Array, Array, dict[str, Array]]:
         """Draw hyperparameters from a proper prior, for one draw and under `vmap`.

@@ -13,15 +13,17 @@ _MODE_ITERATIONS, _MODE_TOLERANCE = 100, 1e-4
 
 
 class Endogeneity(NamedTuple):
-    """What the importance samplers know of a simultaneous system."""
+    """A simultaneous system's endogenous directions, starts and tails, for importance sampling."""
 
     endogenous: Arrays  # (any, K): unit rows that give the endogenous regressors' coefficients
     slopes: Arrays  # (any, K): the same for all coefficients but the intercepts
     starts: Arrays  # (any, K): values of δ from which to look for modes, 2SLS first
-    tail: Arrays  # the order below which moments exist
+    tail: Arrays  # the order below which the moments of δ exist
 
 
 class Posterior(NamedTuple):
+    """p(δ | y) ∝ p(y | δ) p(δ), on the set that the constraints allow."""
+
     errors: Errors
     prior: CoefficientPrior
     # For reporting. Under equalities it makes them hold exactly, and so has no inverse.
@@ -30,7 +32,7 @@ class Posterior(NamedTuple):
 
 
 class Simultaneous(Posterior):
-    """A `Posterior` like any other, with notes for set-up code that programs never see."""
+    """A `Posterior` with an `Endogeneity`, which only set-up reads, and so is no pytree leaf."""
 
     endogeneity: Endogeneity
 
@@ -45,7 +47,7 @@ class Simultaneous(Posterior):
 
 
 def prior_curvature(prior: CoefficientPrior, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The prior's gradient and precision near δ, with any funnel at its first guess."""
+    """The prior's gradient and precision near δ, with hyper[0] at its guess in any `funnel`."""
     gradient, precision = prior.curvature(delta)
     if (funnel := prior.funnel()) is None:
         return gradient, precision

@@ -28,6 +28,7 @@ class Funnel(NamedTuple):
     reference: Arrays  # the hyper[0] at which all this was measured
 
     def transform(self, z: Array, bounded: Array, log_scale: Array) -> tuple[Array, Array]:
+        """Standard normal z as N(pull / precision, 1 / precision), and the log Jacobian."""
         tightness, shares = jnp.exp(self.reference - log_scale), trailing(self.shares, z)
         precision = 1 - shares + shares * tightness
         pull = (tightness - 1) * (trailing(self.pull, z) + self.coupling @ bounded)
@@ -35,7 +36,7 @@ class Funnel(NamedTuple):
 
 
 class Coordinates(NamedTuple):
-    """δ = offset + loose · funnel(z[:-r]) + tight · bounds(z[-r:])."""
+    """δ = offset + loose · funnel(z[:-r]) + tight · bounds(z[-r:]), where r are bounded."""
 
     offset: Arrays  # (K,)
     loose: Arrays  # (K, d - r)
@@ -57,7 +58,7 @@ class Coordinates(NamedTuple):
 
 
 class Parts(NamedTuple):
-    """A point in the model's terms."""
+    """A point as the model's parameters, with what `Errors.log_density` left for `complete`."""
 
     delta: Array
     hyper: Array
@@ -72,7 +73,7 @@ class Target(NamedTuple):
     def log_density(self, point: Array) -> tuple[Array, Parts]:
         """The likelihood times the prior, with all constants, at a point (size,) or (size, draws).
 
-        Restrictions cut the prior down without scaling it up again, and their measure is φ's.
+        Restrictions truncate the prior without normalising it again; the density is that of φ.
         """
         errors, prior = self.posterior.errors, self.posterior.prior
         last = len(point) - len(errors.guess)

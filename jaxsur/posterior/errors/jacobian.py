@@ -14,7 +14,7 @@ from jaxsur.posterior.system import nan_on_failure
 
 
 class Feedback(NamedTuple):
-    """The half of an `Errors` that importance sampling and NUTS need. δ has no normal conditional.
+    """An `Errors` for importance sampling and NUTS only, since δ has no normal conditional.
 
     Γ = base + slopes · δ is m by m, with the identities solved out, and scaled to be well
     conditioned.
@@ -39,6 +39,7 @@ class Feedback(NamedTuple):
         return self.errors.footprint
 
     def log_jacobian(self, delta: Array) -> Array:
+        """n log |det Γ(δ)|, for δ (K,) or (K, draws)."""
         gamma = trailing(self.base, delta) + self.slopes @ delta
         if delta.ndim == 1:
             return self.rows * (self.log_scale + jnp.linalg.slogdet(gamma)[1])

@@ -18,7 +18,7 @@ class GaussianPrior(NamedTuple):
     mean: Arrays  # (K,)
     factor: Arrays  # (K,) for a diagonal matrix, or (rank, K)
     precision: Arrays  # factor' · factor, (K,) or (K, K)
-    spread: Arrays  # a root of the covariance, (K,) or (K, rank), if there is one
+    spread: Arrays  # a covariance root, (K,) or (K, rank); zero in the flat directions
     log_constant: Arrays
 
     @classmethod
