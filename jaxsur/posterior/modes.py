@@ -34,7 +34,7 @@ from jaxsur.runtime.machine import program
 _MOST_ITERATIONS = 100
 _CONVERGED = 1e-4  # the squared length of a last step, in posterior standard deviations
 _MERGED = 0.25  # the squared distance, in the same units, at which two paths become one
-_BLOCK_VALUES = 2**16  # in one (K, K) matrix of each data set that is iterated together
+_BLOCK_VALUES = 2**15  # in one (K, K) matrix of each data set that is iterated together
 
 _WIDTH = 4  # points at which one call evaluates a density that has several starts
 _MEMORY = 30  # steps that L-BFGS remembers
@@ -90,25 +90,33 @@ def first_mode(posterior: Posterior) -> Mode:
     raise np.linalg.LinAlgError("The search for the posterior's mode met a singular matrix.")
 
 
-def _without_feedback(errors: Errors) -> Errors:
+def _without_feedback(errors: Errors) -> Any:
     return errors.errors if isinstance(errors, Feedback) else errors
 
 
-def _starts(posterior: Posterior) -> list[np.ndarray]:
+def _starts(posteriors: list[Posterior]) -> list[list[np.ndarray]]:
     """Values of φ: 2SLS if there is one, OLS or a point within the bounds, and those offered."""
-    errors, prior, units, limits = posterior
-    simultaneous = isinstance(posterior, Simultaneous)
-    offered = [*posterior.endogeneity.starts] if isinstance(posterior, Simultaneous) else []
-    for part in (_without_feedback(errors), prior):
-        if issubclass(type(part), Multimodal):  # cached, as `isinstance` of a protocol is not
-            offered.extend(part.mode_starts())  # type: ignore[union-attr]
-    inside = np.zeros(len(units.centre) if limits is None else limits.basis.shape[1])
-    if limits is not None:
-        inside[limits.bounded] = limits.interior
-        barrier = _barrier(limits, inside)
-        offered = [inside + _shortened(limits.free(at) - inside, barrier) for at in offered]
-    offered.insert(int(simultaneous), inside)
-    return offered
+    errors, prior, units, limits = posteriors[0]
+    from_errors, from_prior = (
+        issubclass(type(part), Multimodal) for part in (_without_feedback(errors), prior)
+    )
+    zero = np.zeros(len(units.centre) if limits is None else limits.basis.shape[1])
+
+    def starts(posterior: Any) -> list[np.ndarray]:
+        simultaneous, inside = isinstance(posterior, Simultaneous), zero
+        offered = [*posterior.endogeneity.starts] if simultaneous else []
+        if from_errors:
+            offered.extend(_without_feedback(posterior.errors).mode_starts())
+        if from_prior:
+            offered.extend(posterior.prior.mode_starts())
+        if (limits := posterior.constraints) is not None:
+            inside = np.concatenate([zero[: limits.bounded.start], limits.interior])
+            barrier = _barrier(limits, inside)
+            offered = [inside + _shortened(limits.free(at) - inside, barrier) for at in offered]
+        offered.insert(simultaneous, inside)
+        return offered
+
+    return [starts(posterior) for posterior in posteriors]
 
 
 def _barrier(limits: Constraints, free: np.ndarray) -> np.ndarray:
@@ -179,9 +187,10 @@ def _iteration(posteriors: list[Posterior]) -> Callable[[np.ndarray, np.ndarray]
 
 def _search(posteriors: list[Posterior]) -> list[list[Mode]]:
     """Advance every path, a data set's start, until it converges, fails or joins an earlier one."""
-    starts, iterate = [_starts(each) for each in posteriors], _iteration(posteriors)
-    owners, ranks = np.array([(i, j) for i, own in enumerate(starts) for j in range(len(own))]).T
-    free, most = np.array([start for own in starts for start in own]), max(map(len, starts))
+    starts, iterate = _starts(posteriors), _iteration(posteriors)
+    free, counts = np.array([start for own in starts for start in own]), list(map(len, starts))
+    most = max(counts)
+    owners, ranks = (np.arange(most) < np.array(counts)[:, None]).nonzero()
     points = np.full((len(starts), most, free.shape[1]), np.nan)  # NaN where there is no path
     hessians, fallbacks = np.empty((2, *points.shape, free.shape[1]))
     for left in reversed(range(_MOST_ITERATIONS)):
@@ -208,8 +217,8 @@ def _search(posteriors: list[Posterior]) -> list[list[Mode]]:
         roots[failed] = nan_on_failure(covariance_root, fallbacks[at][failed])
         failed = ~np.isfinite(roots).all((1, 2))
     found: list[list[Mode]] = [[] for _ in posteriors]
-    for owner, centre, root, singular in zip(at[0], points[at], roots, failed, strict=True):
-        if not singular and not any(mode.covers(centre) for mode in found[owner]):
+    for owner, centre, root in zip(*(x[~failed] for x in (at[0], points[at], roots)), strict=True):
+        if most == 1 or not any(mode.covers(centre) for mode in found[owner]):
             found[owner].append(Mode(centre, root))
     return found
 
@@ -232,7 +241,7 @@ def with_gradient(log_density: Callable[[Any, Array], Array]) -> Any:
 
 
 def _climb_all(slope: Any, arguments: Any, starts: np.ndarray, root: np.ndarray) -> list[Mode]:
-    # One start needs no `vmap`, which makes a gradient about half as slow again to compile.
+    # One start needs no `vmap`, which makes a gradient slower to compile.
     size, shape = len(root), (len(root),) if len(starts) == 1 else (_WIDTH, len(root))
     with jax.enable_x64(True):
         placed = jax.device_put(arguments)
