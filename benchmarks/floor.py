@@ -16,7 +16,7 @@ from benchmarks import measure, problems
 from benchmarks.measure import Effort, Tables
 from jaxsur.kernels._elementary import open_uniform, split
 from jaxsur.kernels._variates import normal
-from jaxsur.runtime import sample
+from jaxsur.runtime import chunks, sample
 from jaxsur.runtime.chunks import chunk_size, run_chunks
 from jaxsur.runtime.driver import Run
 from jaxsur.runtime.machine import serial_blas
@@ -62,7 +62,7 @@ def _above_floor(model: jaxsur.SUR, effort: Effort) -> dict[str, object]:
             return measure.timed(run_chunks, floor, None, size, Run(draws, 0, progress=False))[0]
 
     with serial_blas():
-        scheme = auto.calibrated(model._posterior, Run(1, 0)).scheme
+        scheme = auto.calibrated(model._plan("dmc"), Run(1, 0)).scheme
     floor = Floor.of(scheme, len(model.coefficient_names), len(model.labels))
     # The floor has the better of the sampler's chunk size and the one that suits its own arrays.
     sizes = {scheme.size, chunk_size(floor.normals)}
@@ -97,11 +97,11 @@ def phases(model: jaxsur.SUR) -> dict[str, float]:
         return wrapper
 
     steps = [
-        (coefficients_first, "scheme", "mode"),
+        (coefficients_first, "schemes", "mode"),
         (covariance_first, "scheme", "mode"),
         (StudentT, "refit", "refits"),
         (Wishart, "refit", "refits"),
-        (Scheme, "sample", "draws"),
+        (chunks, "run_chunks", "draws"),
         (sample, "weight_health", "checks"),
         (jaxsur.SUR, "_finish", "checks"),
     ]

@@ -1,10 +1,11 @@
 """What every model shows of itself, and the one path from `fit` to a result."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from jaxsur.errors import SpecificationError
+from jaxsur.models._jax import LogDensity, Sampler
 from jaxsur.models._rounds import checked_goal, in_rounds
 from jaxsur.models._run import checked_run, same_on_all_hosts
 from jaxsur.priors import Prior
@@ -14,21 +15,14 @@ from jaxsur.results.storage.recipe import Recipe
 from jaxsur.results.summaries.parameters import Block, system_blocks
 from jaxsur.runtime.driver import Run
 from jaxsur.runtime.machine import serial_blas
-from jaxsur.runtime.precision import STATISTIC
-from jaxsur.runtime.sample import Sample
+from jaxsur.samplers import auto
+from jaxsur.samplers.auto import Drawn, Plan
 from jaxsur.spec.arguments import choice
 from jaxsur.spec.design import Design
 
 _MOST_TERMS = 12  # that a printed equation shows
 
 Result = TypeVar("Result", bound=Fit)
-
-
-class Drawn(NamedTuple):
-    sample: Sample
-    method: str
-    reason: str = ""
-    cautions: tuple[str, ...] = ()
 
 
 class Model(Generic[Result]):
@@ -82,11 +76,30 @@ class Model(Generic[Result]):
         `devices` is "local" (the default), "all" for every host of `jax.distributed`, or a list.
         """
         run = checked_run(draws, seed, chains, warmup, progress, devices, dtype)
-        return self._fit(self._draw, method, run, keep, target_ess, max_draws)
+        return self._fit(self._plan, method, run, keep, target_ess, max_draws)
+
+    def log_density(self) -> LogDensity:
+        """The log posterior on an unconstrained vector, safe under `jit`, `vmap` and `grad`."""
+        return self._log_density()
+
+    def sampler(self, seed: int | None = 0) -> Sampler:
+        """A pure function `sampler(key, draws)` of independent weighted draws.
+
+        Its proposal is calibrated now, on pilot runs that `seed` fixes.
+        """
+        run = checked_run(1, seed, None, None, False)
+        with serial_blas():
+            return Sampler(auto.calibrated(self._independent_plan(), run))
+
+    def _log_density(self) -> LogDensity:
+        raise NotImplementedError
+
+    def _independent_plan(self) -> Plan:
+        return self._plan("dmc")
 
     def _fit(
         self,
-        draw: Callable[[str, Run], Drawn],
+        plan: Callable[[str], Plan],
         method: str,
         run: Run,
         keep: int | None,
@@ -102,53 +115,41 @@ class Model(Generic[Result]):
         same_on_all_hosts(run, f"{self!r} {method} {goal}", self._design.y, *self._design.xs)
         with serial_blas():
             if goal is None:
-                sample, method, reason, cautions = draw(method, run)
-                fit = self._finish(sample, method, reason, run, cautions)
+                fit = self._finish(auto.sample(plan(method), run), run.seed)
             else:
                 first = replace(run, draws=goal.first_round, progress=run.progress and None)
-                sample, method, reason, cautions = draw(method, first)
+                drawn = auto.sample(plan(method), first)
                 fit = in_rounds(
-                    sample,
-                    lambda sample: self._finish(sample, method, reason, run, cautions),
+                    drawn.sample,
+                    lambda sample: self._finish(drawn._replace(sample=sample), run.seed),
                     goal,
                     run.progress,
                 )
-        if (error := fit._sample.statistics.get(STATISTIC, 0)) ** 2 * fit._made > 1:
-            fit.warnings += (
-                f"Rounding in float32 moves a draw by up to {error:.1g} posterior standard "
-                "deviations, which may exceed the Monte Carlo errors. Use dtype='float64'.",
-            )
         fit._announce()
         return fit
 
-    def _draw(self, method: str, run: Run) -> Drawn:
-        if method == "auto":
-            return Drawn(*self._automatic(run))
-        return Drawn(self._sample(method, run), method)
-
-    def _automatic(self, run: Run) -> tuple[Sample, str, str]:
-        """Draws, the method chosen and the reason."""
+    def _plan(self, method: str) -> Plan:
+        """The samplers for one of `_methods`, or an error that says why it does not apply."""
         raise NotImplementedError
 
-    def _sample(self, method: str, run: Run) -> Sample:
-        raise NotImplementedError
-
-    def _finish(
-        self, sample: Sample, method: str, reason: str, run: Run, cautions: Iterable[str] = ()
-    ) -> Result:
+    def _finish(self, drawn: Drawn, seed: int) -> Result:
         """The fit, whose warnings are not yet issued."""
         return self._result(
             self._design,
-            sample,
-            method=method,
-            reason=reason,
-            seed=run.seed,
+            drawn.sample,
+            method=drawn.method,
+            reason=drawn.reason,
+            seed=seed,
             prior=self._prior._describe(),
-            cautions=(*self._cautions, *cautions),
+            cautions=(*self._cautions, *drawn.warnings),
             blocks=self._blocks(),
             model=self,
             quiet=True,
         )
+
+    def _warns_only_of_weights(self) -> bool:
+        """Whether a fit of evenly weighted draws has no warning, and so can be built on demand."""
+        return False
 
     def _whole(self) -> Self:
         """The model itself. The stand-in of a fit that was loaded only in part refuses this."""

@@ -1,15 +1,22 @@
 """What models with fixed coefficients share: a design, a prior, restrictions and errors."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
 from jaxsur.errors import SpecificationError
+from jaxsur.models._jax import LogDensity, density_of_system
 from jaxsur.models._model import Model
 from jaxsur.models._run import checked_run
 from jaxsur.noise import Noise, Normal
 from jaxsur.posterior.constraints import Constraints
+from jaxsur.posterior.errors.jacobian import Feedback
+from jaxsur.posterior.errors.normal import NormalErrors
+from jaxsur.posterior.priors.conjugate import ConjugatePrior
+from jaxsur.posterior.priors.gaussian import GaussianPrior
 from jaxsur.posterior.protocols import Errors
 from jaxsur.posterior.standardise import Standardised, in_units, standardise
 from jaxsur.posterior.system import Posterior
@@ -19,20 +26,37 @@ from jaxsur.results.families.classical import ChiSquareTest, ClassicalFit, breus
 from jaxsur.results.families.prior import PriorDraws, sample_prior
 from jaxsur.results.fit import Fit
 from jaxsur.results.summaries.parameters import Block, reported_blocks, system_blocks
-from jaxsur.runtime.driver import Run
+from jaxsur.runtime.chains import Chains
 from jaxsur.runtime.machine import serial_blas
-from jaxsur.runtime.sample import Sample
-from jaxsur.samplers import auto
-from jaxsur.samplers.importance import recursive
+from jaxsur.samplers.auto import Importance, Plan
+from jaxsur.samplers.importance import (
+    coefficients_first,
+    covariance_first,
+    hybrid,
+    recursive,
+)
+from jaxsur.samplers.importance.hybrid_plan import Plan as HybridPlan
+from jaxsur.samplers.importance.hybrid_plan import plan as plan_hybrid
 from jaxsur.samplers.mcmc import equationwise, gibbs
 from jaxsur.spec.checks import check_design
 from jaxsur.spec.design import Design
 from jaxsur.spec.existence import check_identified, check_nonsingular
 from jaxsur.spec.restrictions import constrain, parse_restrictions, restriction_texts
 
+_MOST_FOR_WISHART = 48  # coefficients
+_MOST_NAMED = 8
+
 
 class System(Model[Fit]):
-    _methods: ClassVar[tuple[str, ...]] = ("auto", "dmc", "dmc-recursive", "gibbs", "nuts")
+    _methods: ClassVar[tuple[str, ...]] = (
+        "auto",
+        "dmc",
+        "dmc-recursive",
+        "gibbs",
+        "nuts",
+        "hybrid",
+        "dmc-covariance",
+    )
     _result: type[Fit] = Fit
 
     def _prepare(
@@ -60,7 +84,9 @@ class System(Model[Fit]):
             self._check_existence(design, data, limits)
             errors = self._errors(design, data)
         self._cautions = self._resolved.cautions
-        self._posterior = Posterior(errors, self._resolved.coefficients, units, limits)
+        self._posterior = Posterior(
+            errors, prior._restricted(self._resolved, limits), units, limits
+        )
 
     def _resolve_prior(self, design: Design, data: Standardised) -> Resolved:
         return self._prior._resolve(design, data)
@@ -103,24 +129,124 @@ class System(Model[Fit]):
         """Breusch and Pagan's (1980) test that the equations' errors are uncorrelated."""
         return breusch_pagan(self)
 
-    def _automatic(self, run: Run) -> tuple[Sample, str, str]:
-        if equationwise.applies(self._posterior):
-            return self._sample("gibbs", run), "gibbs", "a large system, drawn equation by equation"
-        return auto.automatic(self._posterior, run)
+    def hybrid_plan(self) -> pd.DataFrame:
+        """For each coefficient, how `method="hybrid"` treats it, and its equation's step."""
+        steps = self._hybrid_steps
+        how = np.select([steps.analytic, steps.poly_t], ["analytic", "poly-t"], "sampled")
+        step = np.argsort(steps.order)[self._data.equations] + 1
+        return pd.DataFrame({"treatment": how, "step": step}, index=list(self.coefficient_names))
 
-    def _sample(self, method: str, run: Run) -> Sample:
+    def _plan(self, method: str) -> Plan:
         posterior = self._posterior
-        if method == "dmc":
-            return auto.sample(posterior, run)
+        if method == "auto":
+            method = self._prior._only_method or method
+        if method == "hybrid":
+            return self._hybrid()
+        if isinstance(posterior.prior, ConjugatePrior):
+            posterior.prior.refuse()
+        if method == "dmc-covariance":
+            return Plan((self._covariance_first(),), importance_method=method)
         if method == "dmc-recursive":
-            return recursive.sample(posterior, self._data, self._resolved.scale, run)
-        if method == "gibbs" and equationwise.applies(posterior):
-            return equationwise.sample(posterior, self._data, self._resolved.scale, run)
+            arguments = posterior, self._data, self._resolved.scale, self._recursive_order()
+            build = partial(recursive.scheme, *arguments)
+            return Plan((Importance.built_by(build),), importance_method=method)
+        if method == "nuts":
+            return Plan(chains=self._nuts, chain_method="nuts")
         if method == "gibbs":
-            return gibbs.sample(posterior, run)
+            return Plan(chains=self._gibbs)
+        return Plan(self._importance()) if method == "dmc" else self._automatic()
+
+    def _independent_plan(self) -> Plan:
+        return self._plan(self._prior._only_method or "dmc")
+
+    def _log_density(self) -> LogDensity:
+        return density_of_system(self._posterior)
+
+    def _automatic(self) -> Plan:
+        if equationwise.applies(self._posterior):
+            return Plan(chains=self._gibbs, reason="a large system, drawn equation by equation")
+        if self._noise._may_have_unit_root(self._posterior.errors):
+            return Plan(chains=self._gibbs, reason="the errors may have a unit root")
+        return Plan(self._importance(), self._gibbs)
+
+    def _importance(self) -> tuple[Importance, ...]:
+        """A t on the coefficients and, in case its weights are poor, a Wishart on Ω⁻¹."""
+        posterior = self._posterior
+        first = Importance(coefficients_first.schemes, posterior)
+        if len(posterior.units.centre) > _MOST_FOR_WISHART or not covariance_first.applies(
+            posterior
+        ):
+            return (first,)
+        return first, Importance.built_by(partial(covariance_first.scheme, posterior))
+
+    def _gibbs(self) -> Chains:
+        if equationwise.applies(self._posterior):
+            return equationwise.chains(self._posterior, self._data, self._resolved.scale)
+        return gibbs.chains(self._posterior)
+
+    def _nuts(self) -> Chains:
         from jaxsur.samplers.mcmc import nuts
 
-        return nuts.sample(posterior, run)
+        return nuts.chains(self._posterior)
+
+    def _recursive_order(self) -> np.ndarray:
+        return np.arange(len(self.labels))
+
+    def _in_jacobian(self) -> np.ndarray:
+        """Whether det Γ depends on each coefficient."""
+        return np.zeros(len(self.coefficient_names), bool)
+
+    def _normal_errors(self, method: str) -> NormalErrors:
+        errors: object = self._posterior.errors
+        errors = errors.errors if isinstance(errors, Feedback) else errors
+        if not isinstance(errors, NormalErrors):
+            raise SpecificationError(
+                f"method={method!r} needs independent normal errors and no imputed values. "
+                "Use method='auto', under a prior other than priors.RecursiveConjugate."
+            )
+        return errors
+
+    def _covariance_first(self) -> Importance:
+        posterior = self._posterior._replace(errors=self._normal_errors("dmc-covariance"))
+        if (inside := self._in_jacobian()).any():
+            raise SpecificationError(
+                "method='dmc-covariance' needs a triangular system, and this one has feedback "
+                f"through {self.coefficient_names[inside.argmax()]}. Use method='dmc'."
+            )
+        if not covariance_first.applies(posterior):
+            raise SpecificationError(
+                "method='dmc-covariance' needs a flat or normal prior on the coefficients, and no "
+                "inequalities. Use method='dmc'."
+            )
+        return Importance.built_by(partial(covariance_first.scheme, posterior))
+
+    @cached_property
+    def _hybrid_steps(self) -> HybridPlan:
+        self._normal_errors("hybrid")
+        prior, conjugate = self._posterior.prior, isinstance(self._posterior.prior, ConjugatePrior)
+        if not (conjugate or (isinstance(prior, GaussianPrior) and not prior.precision.any())):
+            raise SpecificationError(
+                "method='hybrid' needs a flat prior on the coefficients, such as "
+                f"priors.Jeffreys(), or priors.RecursiveConjugate, not {self._prior._describe()}. "
+                "Use method='dmc', or change the prior."
+            )
+        restricted = np.zeros(len(self.coefficient_names), bool)
+        for each in parse_restrictions(self._restrictions, self.coefficient_names):
+            restricted |= each.weights[:-1] != 0
+        # The conjugate prior is defined on the equations in the order in which they are written.
+        xs = self._design.compressed.xs
+        return plan_hybrid(xs, self._in_jacobian(), restricted, not conjugate)
+
+    def _hybrid(self) -> Plan:
+        small, prior = self._design.compressed, self._resolved
+        arguments = self._data, small.y, small.xs, prior.df, prior.scale, self._hybrid_steps
+        treatments = "; ".join(
+            f"{how}: "
+            + (", ".join(names) if len(names) <= _MOST_NAMED else f"{len(names)} coefficients")
+            for how, names in self.hybrid_plan().groupby("treatment").groups.items()
+        )
+        build = partial(hybrid.scheme, self._posterior, *arguments)
+        return Plan((Importance.built_by(build),), importance_method="hybrid", reason=treatments)
 
     def _blocks(self) -> tuple[Block, ...]:
         reported: dict[str, Mapping[str, Sequence[Any]]] = {

@@ -1,5 +1,6 @@
 """Fit many models in one call."""
 
+import math
 import threading
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
@@ -19,15 +20,14 @@ from jaxsur.errors import (
     _warn,
 )
 from jaxsur.models._model import Model
-from jaxsur.models._routes import METHODS, Route, quiet, route
 from jaxsur.models._run import checked_run, same_on_all_hosts
+from jaxsur.models.registry import METHODS
 from jaxsur.results.many import Fits, Member
-from jaxsur.runtime import many_chains
-from jaxsur.runtime.batches import FAILURES
 from jaxsur.runtime.devices import across_hosts
 from jaxsur.runtime.driver import Run
 from jaxsur.runtime.machine import Progress, require_memory, serial_blas
-from jaxsur.samplers.importance import many_weighted
+from jaxsur.runtime.sample import Sample
+from jaxsur.samplers import auto
 from jaxsur.spec.arguments import choice, whole
 
 _MOST_NAMED = 5
@@ -51,12 +51,16 @@ def fit_many(
     """Fit each model, running those of one shape together as one program.
 
     `models` is an iterable or `{name: model}`. In place of a model, give a function of no
-    arguments that builds it, and data that it refuses will fail that member alone. A member that
-    fails is None in the result, and one warning sums up all failures and doubts.
+    arguments that builds it, and data that it refuses will fail that model alone. A model that
+    fails is None in the result, and one warning sums up all failures and warnings.
 
-    `seed` is one number, from which each position derives its own, or a seed for each member. A
-    member's draws depend on its model and its seed alone. The other arguments are those of
-    `SUR.fit`, and apply to each member.
+    `seed` is one number, from which each position derives its own, or a seed for each model. A
+    model's draws depend on its seed and not on the other models. The other arguments are those of
+    `SUR.fit`, and apply to each.
+
+    >>> fits = jaxsur.fit_many({"first": model, "again": model}, draws=1000, seed=0)
+    >>> list(fits.status()["method"])
+    ['dmc', 'dmc']
     """
     method = choice("method", method, METHODS)
     names, given = _named(models)
@@ -168,51 +172,38 @@ def _build(member: Member, given: Given) -> None:
 
 
 def _fit_together(members: Sequence[Member], method: str, run: Run) -> None:
-    """Fit the members that can share programs. Those that cannot, or do badly, stay `pending`."""
-    weighted: list[tuple[Member, Route, Run]] = []
-    chained: list[tuple[Member, Route, Run]] = []
+    """Sample all in batches. One that fails there stays `pending`."""
+    planned, plans = [], []
     for member in members:
-        try:
-            way = route(member.model, method)
-        except FAILURES:
-            continue  # its single fit will say why
-        if way is not None:
-            own = replace(run, seed=member.seed, devices=())  # which cannot be pickled
-            (weighted if way.method == "dmc" else chained).append((member, way, own))
-
-    results = many_weighted.sample([(way.job, own) for _, way, own in weighted], run)
-    for i, (sample, share) in results.items():
-        member, way, own = weighted[i]
-        reason = f"a pilot run's importance weights had an ESS of {share:.0%} of its draws"
-        finish = partial(
-            member.model._finish, sample, "dmc", reason if method == "auto" else "", own
-        )
-        if quiet(member.model):
-            member.promise(sample, "dmc", finish)
+        with _may_fail(member):
+            plans.append(member.model._plan(choice("method", method, member.model._methods)))
+            planned.append(member)
+    for i, drawn in auto.sample_all(plans, [each.seed for each in planned], run).items():
+        member = planned[i]
+        finish = partial(member.model._finish, drawn, member.seed)
+        if drawn.even and member.model._warns_only_of_weights() and _finite(drawn.sample):
+            member.promise(drawn.sample, drawn.method, finish)
         else:
             with _may_fail(member):
                 member.keep(finish())
-    for i, sample in many_chains.sample([(way.job, own) for _, way, own in chained], run).items():
-        member, way, own = chained[i]
-        with _may_fail(member):
-            member.keep(member.model._finish(sample, way.method, way.reason, own))
+
+
+def _finite(sample: Sample) -> bool:
+    return all(math.isfinite(value.sum()) for value in sample.values.values())
 
 
 def _fit_alone(member: Member, method: str, run: Run) -> None:
-    """What `model.fit` gives, with its warnings kept back."""
-    model, own = member.model, replace(run, seed=member.seed, progress=False)
+    """What `model.fit` gives, with its warnings kept back; or its own error."""
+    own = replace(run, seed=member.seed, progress=False)
     with _may_fail(member), np.errstate(all="ignore"):
-        sample, method, reason, cautions = model._draw(
-            choice("method", method, model._methods), own
-        )
-        member.keep(model._finish(sample, method, reason, own, cautions))
+        member.keep(member.model._finish(auto.sample(member.model._plan(method), own), own.seed))
 
 
 def _sum_up(members: Sequence[Member]) -> None:
     failed = [(each.name, str(each.error)) for each in members if each.error is not None]
-    doubted = [(each.name, each.notes[0]) for each in members if each.notes and each.error is None]
+    warned = [(each.name, each.notes[0]) for each in members if each.notes and each.error is None]
     parts = []
-    for cases, verdict in ((failed, "failed"), (doubted, "gave warnings")):
+    for cases, verdict in ((failed, "failed"), (warned, "gave warnings")):
         if cases:
             names = ", ".join(repr(name) for name, _ in cases[:_MOST_NAMED])
             more = f" and {len(cases) - _MOST_NAMED:,} more" if len(cases) > _MOST_NAMED else ""

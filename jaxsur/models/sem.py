@@ -1,33 +1,28 @@
 """Simultaneous equations and instrumental variables."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
-import numpy as np
+import pandas as pd
 
-from jaxsur.errors import ImproperPosteriorError, SpecificationError
-from jaxsur.models._companions import Companions
-from jaxsur.models._hybrid import Hybrid
-from jaxsur.models._importance import Importance
+from jaxsur.errors import SpecificationError
+from jaxsur.models._run import checked_run
+from jaxsur.models._simultaneous import SimultaneousSystem
 from jaxsur.noise import Noise
 from jaxsur.noise._base import Serial
-from jaxsur.posterior.constraints import Constraints
-from jaxsur.posterior.errors.jacobian import Feedback
-from jaxsur.posterior.standardise import Standardised
-from jaxsur.priors import Prior, RecursiveConjugate, Weak
+from jaxsur.priors import Prior, Weak
+from jaxsur.results.families.classical import ChiSquareTest, ClassicalFit
 from jaxsur.results.families.structural import StructuralFit
+from jaxsur.results.families.system_estimates import Estimators
+from jaxsur.results.fit import Fit
 from jaxsur.results.storage.recipe import recorded
-from jaxsur.runtime.driver import Run
-from jaxsur.runtime.sample import Sample
-from jaxsur.samplers.importance import recursive
+from jaxsur.runtime.machine import serial_blas
 from jaxsur.spec.arguments import choice
-from jaxsur.spec.design import Design
-from jaxsur.spec.existence import check_identified
-from jaxsur.spec.identification import identify, unconfined
 from jaxsur.spec.simultaneous import from_equations
 
 
-class SEM(Companions, Hybrid, Importance):
+class SEM(SimultaneousSystem):
     """Equations that determine several variables together, analysed with full information.
 
     The left-hand sides of `equations` and `identities` are endogenous, as is what `endogenous`
@@ -35,6 +30,10 @@ class SEM(Companions, Hybrid, Importance):
     equations on all predetermined variables. `lags` names columns that hold lags of endogenous
     variables, as in `{"gnpLag": "gnp"}`; `lag(gnp)` in a formula needs no entry. The prior
     defaults to `priors.Weak()`. The other arguments are those of `SUR`.
+
+    >>> sem = jaxsur.SEM("consump ~ income + [price ~ farmPrice + trend]", data)
+    >>> sem.endogenous
+    ('consump', 'price')
     """
 
     _result = StructuralFit
@@ -83,90 +82,68 @@ class SEM(Companions, Hybrid, Importance):
         """The exogenous variables and the lags."""
         return self._structure.predetermined
 
-    def _check_existence(
-        self, design: Design, data: Standardised, limits: Constraints | None
-    ) -> None:
-        check_identified(design, data, self._resolved.flat, limits)
-        structure = self._structure
-        if design is self._design:
-            self._identification = identify(design, structure, data, limits)
-            flat = False if self._resolved.proper else self._resolved.flat
-            self._tails = self._tail_orders(unconfined(structure, data, flat, limits))
-        needed = structure.instruments.shape[1] + len(design.labels)
-        if not self._resolved.scale.any() and data.n < needed:
-            raise ImproperPosteriorError(
-                f"Under an improper prior on Ω this system needs {needed} rows, one for each "
-                f"equation and predetermined variable, but has {data.n}. Use prior=priors.Weak()."
-            )
+    def fit(
+        self,
+        draws: int = 10_000,
+        *,
+        seed: int | None = None,
+        method: str = "auto",
+        importance: str | None = None,
+        stages: int | None = None,
+        chains: int | None = None,
+        warmup: int | None = None,
+        progress: bool | None = None,
+        keep: int | None = None,
+        target_ess: float | None = None,
+        max_draws: int | None = None,
+        dtype: Any = "float64",
+        devices: Any = None,
+    ) -> Fit:
+        """Sample the posterior.
 
-    def _tail_orders(self, directions: np.ndarray) -> np.ndarray:
-        """For each equation, the order below which its coefficients' moments can exist.
-
-        Where the instruments' coefficients vanish, the equation's own are free to grow, which
-        leaves the degree of over-identification. With feedback the likelihood also ignores a
-        rescaling of the equation, which only the power of |Ω| in the prior resists.
+        `method` is "auto", "dmc", "dmc-recursive", "dmc-covariance", "hybrid", "gibbs" or "nuts".
+        `importance` is the density that method "dmc" draws from: an adaptive "mixture" of t
+        densities (the default), a single "normal", "student" or "cauchy" density, or the "prior".
+        The first of its `stages` is placed at the mode, and each later one is fitted to a pilot
+        run of the one before. A single density takes two, and the mixture as many as help. Giving
+        either argument selects "dmc". The others are those of `SUR.fit`.
         """
-        spare = self._structure.instruments.shape[1] - directions
-        feedback = self._identification.feedback
-        rescaled = np.where(feedback, self._resolved.df - directions, np.inf)
-        # Identities bring instruments into a loop with known coefficients, which cannot vanish.
-        anchored = feedback & (spare > 0) & bool(self._structure.identities)
-        orders = np.where(anchored, rescaled, np.minimum(spare, rescaled))
-        orders = np.where(directions > 0, orders, np.inf)
-        if orders.min() > 0 or not self._resolved.coefficients.normal:
-            return orders
-        j = int(np.argmin(np.where(orders > 0, np.inf, spare)))
-        label, remedy = self.labels[j], "Use prior=priors.Weak(), or bound the coefficients"
-        if spare[j] <= 0:
-            raise ImproperPosteriorError(
-                f"Equation {label!r} is just identified, so a flat prior on its coefficients "
-                f"leaves the posterior improper. {remedy}, or add an instrument."
-            )
-        power = len(self.labels) + 1 + directions[feedback].max()
-        raise ImproperPosteriorError(
-            f"Equation {label!r} feeds back on its regressors, so under this flat prior the "
-            f"posterior is improper along a ridge. {remedy}, or give priors.Jeffreys a power above "
-            f"{power}."
-        )
+        run = checked_run(draws, seed, chains, warmup, progress, devices, dtype)
+        plan = partial(self._plan, importance=importance, stages=stages)
+        return self._fit(plan, method, run, keep, target_ess, max_draws)
 
-    def _errors(self, design: Design, data: Standardised) -> Any:
-        errors, structure = super()._errors(design, data), self._structure
-        count, m = len(structure.endogenous), len(design.labels)
+    def classical(
+        self, method: str = "2sls", *, debiased: bool = False, balance: float = 0.75
+    ) -> ClassicalFit:
+        """The "ols", "2sls", "liml", "3sls", "fiml", "melo" or "bmom" estimates.
 
-        def gamma(beta: np.ndarray) -> np.ndarray:
-            return structure.spread @ structure.matrix(beta)[..., :count, :m]
+        They honour equalities and weights, and ignore the prior. Ω is U'U / n, or with `debiased`
+        u_i'u_j / sqrt((n - p_i)(n - p_j)). `balance` is the weight that BMOM's loss gives to
+        goodness of fit rather than to precision.
+        """
+        with serial_blas():
+            return Estimators(self, self._structure, debiased).fit(method, balance)
 
-        centre, transform, scale = data.units
-        if not self._identification.feedback.any() and np.isclose(
-            abs(np.linalg.det(gamma(centre))), 1
-        ):
-            return errors
-        slopes = np.moveaxis(gamma(np.eye(len(centre))) - gamma(0 * centre), 0, -1) @ transform
-        # Scaled by the primary variables' reduced-form errors, Γ is near an orthogonal matrix.
-        y, x = structure.weighted[:, list(structure.primary)], structure.instruments
-        unexplained = y - x @ (x.T @ y)
-        root = np.linalg.qr(np.vstack([unexplained, 1e-9 * y]), mode="r") / np.sqrt(
-            len(self._design.y)
-        )
-        return Feedback(
-            errors,
-            root @ gamma(centre) / scale,
-            np.tensordot(root, slopes, 1) / scale[:, None],
-            np.float64(data.n),
-            np.log(scale).sum() - np.linalg.slogdet(root)[1],
-        )
+    def likelihood_contours(
+        self, a: str, b: str, grid: Any = None, *, fixed: Mapping[str, float] | None = None
+    ) -> pd.DataFrame:
+        """The log likelihood with coefficient `a` down the rows and `b` across the columns.
 
-    def _sample(self, method: str, run: Run) -> Sample:
-        if method in ("gibbs", "dmc-recursive") and isinstance(self._posterior.errors, Feedback):
+        It is maximised over Ω and every coefficient that `fixed` does not hold, under the
+        equalities but not the inequalities. `grid` is a pair of sequences, or how many points (41)
+        to spread over three standard errors each side of the FIML estimate.
+        """
+        with serial_blas():
+            return Estimators(self, self._structure).contours(a, b, grid, fixed)
+
+    def breusch_pagan(self) -> ChiSquareTest:
+        """Refused with endogenous regressors, since the test rests on least-squares residuals."""
+        if (self._structure.variables < len(self._structure.endogenous)).any():
             raise SpecificationError(
-                f"method={method!r} needs a triangular system, and this one has feedback. "
-                "Use method='auto'."
+                "The Breusch-Pagan test does not hold with endogenous regressors. Look at the "
+                "posterior of corr[a,b] instead."
             )
-        if method == "dmc-recursive" and not isinstance(self._prior, RecursiveConjugate):
-            # An equation drawn before those of its regressors would be drawn by least squares.
-            order = np.argsort(self._identification.causes, kind="stable")
-            return recursive.sample(self._posterior, self._data, self._resolved.scale, run, order)
-        return super()._sample(method, run)
+        return super().breusch_pagan()
 
     def _assumptions(self) -> list[tuple[str, str]]:
         return [("Identity", text) for text in self._structure.identities] + super()._assumptions()

@@ -3,20 +3,20 @@
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from importlib import import_module
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import numpy as np
 
 from jaxsur import noise
 from jaxsur.errors import ImproperPosteriorError, SpecificationError
-from jaxsur.models._model import Drawn, Model
+from jaxsur.models._model import Model
 from jaxsur.models._run import checked_run
 from jaxsur.priors import Jeffreys, Prior, SpikeSlab, Weak
 from jaxsur.priors._default import _WEAK_SPREAD
 from jaxsur.results.families.selection import SparseFit
 from jaxsur.results.storage.recipe import recorded
-from jaxsur.runtime.driver import Run
 from jaxsur.runtime.machine import serial_blas
+from jaxsur.samplers.auto import Plan
 from jaxsur.spec import build
 from jaxsur.spec.arguments import choice
 from jaxsur.spec.checks import _list
@@ -36,6 +36,10 @@ class SparseSUR(Model[SparseFit]):
     `priors.Weak()` or a `priors.SpikeSlab`. `weights` and `time` are as in `SUR`.
 
     A model is checked when it is built and never changes afterwards.
+
+    >>> sparse = jaxsur.SparseSUR(["consump ~ income + trend"], data, always=["Intercept"])
+    >>> sparse.labels
+    ('consump',)
     """
 
     _methods = ("auto", *_SAMPLERS)
@@ -155,15 +159,27 @@ class SparseSUR(Model[SparseFit]):
         "empty" model, the "full" one, or "both" in turn. With many terms for the rows, only
         "gibbs" can leave the full model, so start the others from the empty one.
         """
-        draw = partial(self._draw, start=choice("start", start, _STARTS))
+        plan = partial(self._plan, start=choice("start", start, _STARTS))
         run = checked_run(draws, seed, chains, warmup, progress, devices, dtype)
-        return self._fit(draw, method, run, keep, target_ess, max_draws)
+        return self._fit(plan, method, run, keep, target_ess, max_draws)
 
-    def _draw(self, method: str, run: Run, start: str = "both") -> Drawn:
+    def _plan(self, method: str, start: str = "both") -> Plan:
         method = "gibbs" if method == "auto" else method
         sampler = import_module(f"jaxsur.samplers.selection.{_SAMPLERS[method]}")
         selection = self._selection._replace(full=np.float64(_STARTS[start]))
-        return Drawn(sampler.sample(selection, run), method)
+        return Plan(chains=partial(sampler.chains, selection), chain_method=method)
+
+    def _log_density(self) -> NoReturn:
+        raise SpecificationError(
+            "SparseSUR's inclusion indicators are discrete, so it has no density on a vector. Use "
+            "fit(), or a SUR with priors.Shrinkage()."
+        )
+
+    def _independent_plan(self) -> NoReturn:
+        raise SpecificationError(
+            "SparseSUR is sampled by Markov chains, so it has no independent sampler. Use fit(), "
+            "or a SUR with priors.Shrinkage()."
+        )
 
     def _assumptions(self) -> list[tuple[str, str]]:
         prior, kept = self._explicit, int(np.sum(self._groups < 0))

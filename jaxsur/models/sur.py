@@ -3,14 +3,14 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
-from jaxsur.models._hybrid import Hybrid
+from jaxsur.models._system import System
 from jaxsur.noise import Noise
 from jaxsur.priors import Jeffreys, Prior
 from jaxsur.results.storage.recipe import recorded
 from jaxsur.spec import build
 
 
-class SUR(Hybrid):
+class SUR(System):
     """Regression equations whose errors are correlated within a row.
 
     `equations` is `{label: formula}`, or a list of formulas that are labelled by their responses.
@@ -21,6 +21,10 @@ class SUR(Hybrid):
     column on which to sort the rows, and by which to label them.
 
     A model is checked when it is built and never changes afterwards.
+
+    >>> sur = jaxsur.SUR({"demand": "consump ~ income", "price": "price ~ farmPrice"}, data)
+    >>> sur.coefficient_names
+    ('demand[Intercept]', 'demand[income]', 'price[Intercept]', 'price[farmPrice]')
     """
 
     @recorded
@@ -80,3 +84,6 @@ class SUR(Hybrid):
         model = cls.__new__(cls)
         model._prepare(design, Jeffreys() if prior is None else prior, restrictions, noise)
         return model
+
+    def _warns_only_of_weights(self) -> bool:
+        return not (self._cautions or self._noise._may_have_unit_root(self._posterior.errors))

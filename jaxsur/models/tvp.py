@@ -1,6 +1,7 @@
 """Regressions whose coefficients drift over time."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -8,18 +9,19 @@ import numpy as np
 from jaxsur import noise
 from jaxsur.errors import ImproperPosteriorError, SpecificationError
 from jaxsur.models import _drift
+from jaxsur.models._jax import LogDensity, density_of_state_space
 from jaxsur.models._model import Model
 from jaxsur.priors import Jeffreys, Prior, Weak
 from jaxsur.priors._drifting import Drifting
 from jaxsur.results.families.drifting import DriftingFit
 from jaxsur.results.storage.recipe import recorded
 from jaxsur.results.summaries.parameters import Block, system_blocks
-from jaxsur.runtime.chains import run_chains
+from jaxsur.runtime.chains import Chains
 from jaxsur.runtime.driver import Run
-from jaxsur.runtime.health import weight_problem
 from jaxsur.runtime.machine import serial_blas
-from jaxsur.runtime.sample import Sample
-from jaxsur.samplers.importance import drifting as drift_importance
+from jaxsur.samplers.auto import Importance, Plan
+from jaxsur.samplers.evidence import marginal_likelihood
+from jaxsur.samplers.importance import drifting
 from jaxsur.samplers.mcmc.interweaving import Interweaving
 from jaxsur.spec import build
 from jaxsur.spec.arguments import choice
@@ -29,7 +31,6 @@ from jaxsur.spec.series import periods
 
 _FORMS = ("diagonal", "full", "scalar")
 _MOST_WEIGHTED = 24  # variance parameters for which `auto` tries importance sampling
-_LEAST_SHARE = 0.1  # ESS as a share of the draws
 
 
 class TVP(Model[DriftingFit]):
@@ -47,6 +48,10 @@ class TVP(Model[DriftingFit]):
 
     The prior is `priors.Weak()` or a `priors.Drifting`. Absent periods and dropped rows are
     missing observations. A model is checked when it is built and never changes afterwards.
+
+    >>> tvp = jaxsur.TVP("consump ~ income", data, constant="Intercept")
+    >>> tvp.coefficient_names
+    ('consump[Intercept]', 'consump[income]')
     """
 
     _methods = ("auto", "dmc", "gibbs", "nuts")
@@ -164,35 +169,35 @@ class TVP(Model[DriftingFit]):
             )
             self._space = _drift.state_space(design, self._periods, shape, explicit)
 
-    def _automatic(self, run: Run) -> tuple[Sample, str, str]:
-        reason = f"{self._space.dimension} variance parameters are too many to weight"
-        if self._space.dimension <= _MOST_WEIGHTED:
-            scheme, share, _ = drift_importance.calibrated(self._space, run)
-            reason = f"the weights had an ESS of {share:.0%} of a pilot run's draws"
-            if share >= _LEAST_SHARE:
-                sample = drift_importance.sample(scheme, run)
-                if weight_problem(sample.log_weights, sample.health) is None:
-                    return sample, "dmc", reason
-                del sample
-                reason = "the weights were degenerate in a full run"
-        return self._sample("gibbs", run), "gibbs", reason
-
-    def _sample(self, method: str, run: Run) -> Sample:
+    def _plan(self, method: str) -> Plan:
         space = self._space
+        importance = (Importance.built_by(partial(drifting.scheme, space)),)
+        gibbs = partial(Chains, Interweaving(), (space,))
         if method == "dmc":
-            return drift_importance.sample(drift_importance.calibrated(space, run).scheme, run)
+            return Plan(importance)
         if method == "gibbs":
-            return run_chains(Interweaving(), space, run)
-        from jaxsur.samplers.mcmc import numpyro_drifting
-        from jaxsur.samplers.mcmc.nuts import run_model
+            return Plan(chains=gibbs)
+        if method == "nuts":
+            return Plan(chains=self._nuts, chain_method="nuts")
+        if space.dimension > _MOST_WEIGHTED:
+            reason = f"{space.dimension} variance parameters are too many to weight"
+            return Plan(chains=gibbs, reason=reason)
+        return Plan(importance, gibbs)
 
-        arguments = (space, *drift_importance.locate(space))
-        return run_model(numpyro_drifting.model, numpyro_drifting.finish, arguments, run)
+    def _log_density(self) -> LogDensity:
+        return density_of_state_space(self._space)
+
+    def _nuts(self) -> Chains:
+        from jaxsur.samplers.mcmc import numpyro_drifting, nuts
+
+        mode = drifting.mode(self._space)
+        arguments = self._space, mode.centre, mode.root
+        return nuts.model_chains(numpyro_drifting.model, numpyro_drifting.finish, arguments)
 
     def _log_evidence(
         self, mask: np.ndarray | None, run: Run
     ) -> tuple[float, float, tuple[str, ...]]:
-        """The log marginal likelihood of the rows in a mask, its error and any doubts."""
+        """The log marginal likelihood of the rows in a mask, its error and any warnings."""
         # All rows are masked too, so that both halves of a partial likelihood share programs.
         space, kept = self._space, np.zeros(self._space.y.shape)
         kept[:, self._periods if mask is None else self._periods[mask]] = 1
@@ -203,7 +208,8 @@ class TVP(Model[DriftingFit]):
             exposure=None if space.exposure is None else space.exposure * kept[..., None],
         )
         with serial_blas():
-            return drift_importance.log_evidence(space, run)
+            found = marginal_likelihood.by_importance(drifting.scheme(space), run)
+        return found.value, found.mcse, (found.problem,) if found.problem else ()
 
     def _blocks(self) -> tuple[Block, ...]:
         beta, omega, correlations = system_blocks(self._design)
@@ -230,8 +236,8 @@ class TVP(Model[DriftingFit]):
     def _assumptions(self) -> list[tuple[str, str]]:
         """What a printed model or fit says besides its prior."""
         shape, q = self._shape, len(self._state_names)
-        law = "random walk" if (shape.transition == np.eye(q)).all() else "given transition"
-        text = f"{q} over {len(self._times):,} periods, {law}"
+        motion = "random walk" if (shape.transition == np.eye(q)).all() else "given transition"
+        text = f"{q} over {len(self._times):,} periods, {motion}"
         forms = "; ".join(f"{key} {form}" for key, form in shape.forms.items())
         lines = [("States", text), ("Forms", forms)]
         if shape.fixed.any():

@@ -1,8 +1,8 @@
 """Run one program on many models at once, by stacking their arguments.
 
-A lane is one piece of one member's work: a chunk of its draws, or one of its chains. A block is a
-fixed number of lanes, so neither the number of members nor `draws` causes a compilation. Each lane
-brings its own key and arguments, so no lane can affect another.
+A lane is one piece of one data set's work: a chunk of its draws, or one of its chains. A block is a
+fixed number of lanes, so neither the number of data sets nor `draws` causes a compilation. Each
+lane brings its own key and arguments, so no lane can affect another.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
@@ -19,7 +19,7 @@ from jaxsur.runtime.devices import spread, workers
 from jaxsur.runtime.driver import Run
 from jaxsur.runtime.machine import Work
 
-# What one member's data can cause. Anything else is a fault of the program, and is raised.
+# What one data set can cause. Anything else is a fault of the program, and is raised.
 FAILURES = (JaxsurError, np.linalg.LinAlgError)
 _ACCELERATOR_FACTOR = 32
 
@@ -87,13 +87,13 @@ def in_batches(
     batches: Sequence[list[int]],
     run: Run,
 ) -> dict[int, Result]:
-    """Each member's result from `function(batch, work)`, on all workers; failures are left out."""
+    """By position, the results of `function(batch, work)` on all workers, without the failures."""
     results: dict[int, Result] = {}
     work, waiting = Work(sum(map(len, batches)), "models", run.progress), iter(batches)
 
     def worker() -> None:
         while not work.stopped and (batch := next(waiting, None)):
-            # The members' results are checked, so one's overflow need not trouble the caller.
+            # The results are checked, so one data set's overflow need not trouble the caller.
             with suppress(*FAILURES), np.errstate(all="ignore"):
                 found = zip(batch, function(batch, work), strict=True)
                 results.update({i: result for i, result in found if result is not None})
@@ -111,5 +111,5 @@ def check(work: Work) -> None:
         raise CancelledError
 
 
-def pieces(members: list[int], size: int) -> list[list[int]]:
-    return [members[start : start + size] for start in range(0, len(members), size)]
+def pieces(positions: list[int], size: int) -> list[list[int]]:
+    return [positions[start : start + size] for start in range(0, len(positions), size)]

@@ -1,17 +1,21 @@
-"""Chunks of independent draws on the devices."""
+"""Independent draws, made a chunk at a time, for one data set or for a batch of them.
+
+Chunk i of a run is `kernel(fold_in(key, i), arguments, size)`, whichever thread or device makes it.
+"""
 
 import itertools
 import math
 import threading
-from collections.abc import Callable, Collection
-from dataclasses import replace
-from functools import cache
-from typing import Any
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jaxsur.kernels._elementary import fold_in
+from jaxsur.runtime import batches
 from jaxsur.runtime.devices import (
     Devices,
     deal,
@@ -23,8 +27,8 @@ from jaxsur.runtime.devices import (
     share,
     workers,
 )
-from jaxsur.runtime.driver import Run, Store, draws_first
-from jaxsur.runtime.machine import Work
+from jaxsur.runtime.driver import Run, Store, draws_first, stream_key
+from jaxsur.runtime.machine import Work, require_memory
 from jaxsur.runtime.precision import STATISTIC, in_precision, narrow, rounding_error
 from jaxsur.runtime.sample import Sample
 
@@ -33,6 +37,8 @@ _COMPARED_DRAWS = 512
 _SPARE_THREADS = 2  # which keep a core busy while another thread waits to be woken
 _MOST_CHUNKS = 64  # in one call on an accelerator: arrays of four million values
 _MEMORY_SHARE = 0.2  # of an accelerator's, for each of the two calls in flight
+_BLOCK_CHUNKS = 4  # chunks of a single fit's size in one call for a batch
+_HELD_PILOT_DRAWS = 2**17  # of a batch, on each CPU device
 
 # (key, arguments, size) -> arrays whose last axis has `size` draws; "log_weight" is one of them.
 ChunkKernel = Callable[[Array, Any, int], dict[str, Array]]
@@ -77,6 +83,10 @@ def chunk_size(values_per_draw: int) -> int:
     return 2 ** int(np.clip(round(math.log2(_CHUNK_VALUES / max(values_per_draw, 1))), 4, 13))
 
 
+def _wanted(only: Collection[str] | None, name: str) -> bool:
+    return name == "log_weight" or (name[0] != "_" if only is None else name in only)
+
+
 def run_chunks(
     kernel: ChunkKernel,
     arguments: Any,
@@ -91,8 +101,7 @@ def run_chunks(
     The outputs named in `only` are kept; by default, all whose names do not start with "_".
     """
 
-    def wanted(name: str) -> bool:
-        return name == "log_weight" or (name[0] != "_" if only is None else name in only)
+    wanted = partial(_wanted, only)
 
     @cache
     def placed(single: bool) -> Chunks:
@@ -139,3 +148,90 @@ def run_chunks(
         for each in both
     )
     return make(run, 0, {STATISTIC: rounding_error(double, single)})
+
+
+class Job(NamedTuple):
+    """One data set's kernel, its arguments and the draws in a chunk."""
+
+    kernel: ChunkKernel
+    arguments: Any
+    size: int
+    size_in_batch: int  # smaller, if a batch's runs may be too short to fill a chunk
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The data sets that are sampled together: those of `seeds`, or else the one of `run`.
+
+    A single fit spreads its chunks over the threads. A batch runs on one thread, which reports to
+    `work`, and each of its calls makes chunks of several data sets.
+    """
+
+    run: Run
+    seeds: Sequence[int] = ()
+    work: Work | None = None
+
+    def draw(
+        self,
+        jobs: Mapping[int, Job],
+        draws: int,
+        stream: tuple[int, ...] = (),
+        only: tuple[str, ...] | None = None,
+    ) -> Iterator[dict[int, Sample]]:
+        """The draws of jobs of one shape, by position; of pilot runs, a few data sets at a time."""
+        run = replace(self.run, draws=draws, progress=False if stream else self.run.progress)
+        if self.work is None:
+            for i, (kernel, arguments, size, _) in jobs.items():
+                yield {i: run_chunks(kernel, arguments, size, run, stream=stream, only=only)}
+            return
+        held = _HELD_PILOT_DRAWS * batches.breadth(run) * len(run.devices) // draws
+        for piece in batches.pieces(list(jobs), max(held if stream else len(jobs), 1)):
+            keys = np.array([stream_key(self.seeds[i], stream) for i in piece])
+            values = _stacked_draws([jobs[i] for i in piece], keys, only, run, self.work)
+            log_weights = values.pop("log_weight")
+            values = {name: np.moveaxis(value, -1, 1) for name, value in values.items()}
+            yield {
+                i: Sample({name: value[row] for name, value in values.items()}, log_weights[row])
+                for row, i in enumerate(piece)
+            }
+
+
+def _lanes(
+    kernel: ChunkKernel, size: int, only: tuple[str, ...] | None, vectorise: bool, lanes: Any
+) -> dict[str, Array]:
+    def chunk(key: Array, index: Array, arguments: Any) -> dict[str, Array]:
+        values = kernel(fold_in(key, index), arguments, size)
+        return {name: value for name, value in values.items() if _wanted(only, name)}
+
+    return dict(batches.each_lane(chunk, vectorise, *lanes))
+
+
+def _stacked_draws(
+    jobs: Sequence[Job], keys: np.ndarray, only: tuple[str, ...] | None, run: Run, work: Work
+) -> dict[str, np.ndarray]:
+    """Arrays (data sets, ..., draws)."""
+    kernel, arguments, whole, size = jobs[0]
+    stacked = batches.stack([job.arguments for job in jobs])
+    width = batches.block_width(arguments, _BLOCK_CHUNKS * whole // size, run) * len(run.devices)
+    # A chunk fills a CPU's vector registers by itself, and stays in the cache only by itself.
+    static = kernel, size, only, not batches.on_cpu(run)
+    each = -(-run.draws // size)
+    total = len(jobs) * each
+    arrays: dict[str, np.ndarray] = {}
+    for start in range(0, total, width):
+        batches.check(work)
+        owners, chunks = np.divmod(np.minimum(np.arange(start, start + width), total - 1), each)
+        lanes = keys[owners], chunks.astype(np.uint32), batches.take(stacked, owners)
+        block, used = batches.run_block(_lanes, static, lanes, run), slice(total - start)
+        if not arrays:
+            require_memory(total * size, sum(value[0, ..., :1].nbytes for value in block.values()))
+            arrays = {
+                name: np.empty((len(jobs), *value.shape[1:-1], each, size), value.dtype)
+                for name, value in block.items()
+            }
+        for name, value in block.items():
+            arrays[name][owners[used], ..., chunks[used], :] = value[used]
+    return {
+        name: array.reshape(*array.shape[:-2], each * size)[..., : run.draws]
+        for name, array in arrays.items()
+    }

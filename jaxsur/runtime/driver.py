@@ -1,4 +1,4 @@
-"""Turn a kernel into draws: chunks of independent draws, or Markov chains, on every device.
+"""What independent draws (`chunks`) and Markov chains (`chains`) share: a run, its keys, its store.
 
 Programs have a fixed shape, so the number of draws never causes a compilation. Every key follows
 from the seed and a chunk's or a sweep's number, so neither the threads' timing nor the number and
@@ -36,7 +36,11 @@ class Run:
 
     def key(self, *stream: int) -> np.ndarray:
         """A raw key. Stream () makes the draws that are kept; pilot runs take others."""
-        return np.random.SeedSequence(self.seed, spawn_key=stream).generate_state(2)
+        return stream_key(self.seed, stream)
+
+
+def stream_key(seed: int, stream: tuple[int, ...] = ()) -> np.ndarray:
+    return np.random.SeedSequence(seed, spawn_key=stream).generate_state(2)
 
 
 class Store:

@@ -1,44 +1,203 @@
-"""Direct Monte Carlo: the choice of what to draw first, and `auto`'s choice of whether to."""
+"""From a model's plan to its draws, for one data set or a batch.
 
-from jaxsur.posterior.system import Posterior
+A plan lists importance samplers, Markov chains, or both. With both it is `method="auto"`:
+independent draws if their weights are healthy, in a pilot run and again in the full run, and chains
+otherwise.
+"""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from jaxsur.runtime import batches
+from jaxsur.runtime.chains import Chains, run_batch, run_chains
+from jaxsur.runtime.chunks import Batch
+from jaxsur.runtime.devices import workers
 from jaxsur.runtime.driver import Run
 from jaxsur.runtime.health import PARETO_K_LIMIT, weight_problem
+from jaxsur.runtime.machine import Work
 from jaxsur.runtime.sample import Sample
-from jaxsur.samplers.importance import coefficients_first, covariance_first
-from jaxsur.samplers.importance.calibration import Calibration, calibrate
-from jaxsur.samplers.mcmc import gibbs
+from jaxsur.samplers.importance.calibration import (
+    EVEN,
+    LEAST_SHARE,
+    Calibration,
+    Scheme,
+    acceptable,
+    calibrate_all,
+    no_mode,
+    shares,
+)
 
-# Below this share of effective draws, the default 10,000 leave fewer than a Gibbs run's.
-_LEAST_SHARE = 0.1
-_MOST_FOR_WISHART = 48  # coefficients
-
-
-def calibrated(posterior: Posterior, run: Run) -> Calibration:
-    """The t on the coefficients or, if its weights are poor and it does better, the Wishart."""
-    first = calibrate(coefficients_first.scheme(posterior), run)
-    small = len(posterior.units.centre) <= _MOST_FOR_WISHART
-    if first.share > 2 * _LEAST_SHARE or not (small and covariance_first.applies(posterior)):
-        return first
-    second = calibrate(covariance_first.scheme(posterior), run)
-    return second if second.share > first.share else first
+# A batch on a CPU holds at most so many data sets, and so many draws in all.
+_BATCH_DATA_SETS = 128
+_BATCH_DRAWS = 2**20
 
 
-def sample(posterior: Posterior, run: Run) -> Sample:
-    return calibrated(posterior, run).scheme.sample(run)
+class Importance(NamedTuple):
+    """An importance sampler that is not yet built."""
+
+    # From posteriors of one shape, each one's first scheme, or None where it has no mode.
+    schemes: Callable[[Sequence[Any]], Sequence[Scheme | None]]
+    posterior: Any
+
+    @classmethod
+    def built_by(cls, build: Callable[[], Scheme]) -> "Importance":
+        """For a first scheme that is found for one data set at a time."""
+        return cls(_build_each, build)
 
 
-def automatic(posterior: Posterior, run: Run) -> tuple[Sample, str, str]:
-    """Draws by DMC if its weights are healthy, else by Gibbs; the method; and the reason."""
-    if getattr(posterior.errors, "persistent", False):
-        return gibbs.sample(posterior, run), "gibbs", "the errors may have a unit root"
-    scheme, share, health = calibrated(posterior, run)
-    reason = f"a pilot run's importance weights had an ESS of {share:.0%} of its draws"
-    if _LEAST_SHARE <= share < 0.5 and health.pareto_k > PARETO_K_LIMIT:
-        reason = f"a pilot run's weights had a heavy tail (Pareto k = {health.pareto_k:.2f})"
-    elif share >= _LEAST_SHARE:
-        result = scheme.sample(run)
-        if weight_problem(result.log_weights, result.health) is None:
-            return result, "dmc", reason
-        del result
-        reason = "the importance weights of a full run of dmc were degenerate"
-    return gibbs.sample(posterior, run), "gibbs", reason
+class Plan(NamedTuple):
+    """The samplers that may serve a model and a method."""
+
+    importance: tuple[Importance, ...] = ()  # a later one is tried if the earlier do poorly
+    chains: Callable[[], Chains] | None = None
+    importance_method: str = "dmc"
+    chain_method: str = "gibbs"
+    reason: str = ""  # why this plan, if the user did not name it
+    warnings: tuple[str, ...] = ()
+    # If chains are a poor substitute here, what to say on taking them; it has a {reason}.
+    fallback_warning: str = ""
+
+
+class Drawn(NamedTuple):
+    sample: Sample
+    method: str
+    reason: str = ""
+    warnings: tuple[str, ...] = ()
+    even: bool = False  # whether the weights are so even that no check of them can fail
+
+
+def sample(plan: Plan, run: Run) -> Drawn:
+    """The draws of one data set."""
+    outcome = _weighted({0: plan}, Batch(run)).get(0) if plan.importance else plan.reason
+    if isinstance(outcome, Drawn):
+        return outcome
+    if outcome is None:
+        raise no_mode()
+    assert plan.chains is not None
+    if plan.chain_method == "nuts":
+        run = replace(run, single=False)
+    return _chained(plan, run_chains(plan.chains(), run), outcome)
+
+
+def sample_all(plans: Sequence[Plan], seeds: Sequence[int], run: Run) -> dict[int, Drawn]:
+    """By position, the draws of many data sets. Those that fail are left out."""
+
+    def weighted(positions: list[int], work: Work) -> list[Drawn | str | None]:
+        outcomes = _weighted({i: plans[i] for i in positions}, Batch(run, seeds, work))
+        return [outcomes.get(i) for i in positions]
+
+    most = max(1, min(_BATCH_DATA_SETS, _BATCH_DRAWS // run.draws))
+    most *= batches.breadth(run) * len(run.devices)
+    pieces = []
+    for group in _groups({i: _kind(p.importance[0]) for i, p in enumerate(plans) if p.importance}):
+        pieces += batches.pieces(group, min(most, -(-len(group) // workers(run.devices))))
+    outcomes: dict[int, Drawn | str] = {
+        i: p.reason for i, p in enumerate(plans) if not p.importance
+    }
+    outcomes |= batches.in_batches(weighted, pieces, run)
+
+    drawn, jobs = {}, {}
+    for i, outcome in sorted(outcomes.items()):
+        if isinstance(outcome, Drawn):
+            drawn[i] = outcome
+        elif (chains := plans[i].chains) is not None:
+            with suppress(*batches.FAILURES):
+                jobs[i] = chains()
+    samples = run_batch(list(jobs.values()), [seeds[i] for i in jobs], run)
+    for i, each in zip(jobs, samples, strict=True):
+        if each is not None:
+            drawn[i] = _chained(plans[i], each, str(outcomes[i]))
+    return drawn
+
+
+def calibrated(plan: Plan, run: Run) -> Calibration:
+    """The best of a plan's importance samplers."""
+    if not (found := _calibrated({0: plan}, Batch(run))):
+        raise no_mode()
+    return found[0]
+
+
+def _calibrated(plans: Mapping[int, Plan], batch: Batch) -> dict[int, Calibration]:
+    """The plans' first importance samplers are of one `_kind`."""
+    best: dict[int, Calibration] = {}
+    waiting = {i: plan.importance[0] for i, plan in plans.items()}
+    groups, turn = [list(waiting)], 0
+    while waiting:
+        for group in groups:
+            built = waiting[group[0]].schemes([waiting[i].posterior for i in group])
+            first = {i: each for i, each in zip(group, built, strict=True) if each is not None}
+            for schemes in _alike(first):
+                for i, found in calibrate_all(schemes, batch).items():
+                    best[i] = found if i not in best or found.share > best[i].share else best[i]
+        turn += 1
+        waiting = {
+            i: plans[i].importance[turn]
+            for i, each in best.items()
+            if each.share <= 2 * LEAST_SHARE and turn < len(plans[i].importance)
+        }
+        groups = _groups({i: _kind(each) for i, each in waiting.items()})
+    return best
+
+
+def _weighted(plans: Mapping[int, Plan], batch: Batch) -> dict[int, Drawn | str]:
+    """Each data set's weighted draws, or the reason to run its chains instead."""
+    outcomes: dict[int, Drawn | str] = {}
+    schemes, reasons = {}, {}
+    for i, (scheme, share, health) in _calibrated(plans, batch).items():
+        plan = plans[i]
+        reasons[i] = f"a pilot run's importance weights had an ESS of {share:.0%} of its draws"
+        # Where chains are a poor substitute the bar is lower, and the full run judges the tail.
+        usable = share >= LEAST_SHARE / 2 if plan.fallback_warning else False
+        if plan.chains is None or usable or acceptable(share, health.pareto_k):
+            schemes[i] = scheme
+        elif health.pareto_k > PARETO_K_LIMIT:
+            outcomes[i] = f"{reasons[i]}, with Pareto k = {health.pareto_k:.2f}"
+        else:
+            outcomes[i] = reasons[i]
+    for group in _alike(schemes):
+        for samples in batch.draw({i: each.job() for i, each in group.items()}, batch.run.draws):
+            for (i, each), share in zip(samples.items(), shares([*samples.values()]), strict=True):
+                plan, even = plans[i], share >= EVEN
+                if plan.chains is None or even or _healthy(each, share):
+                    reason = plan.reason if plan.chains is None else reasons[i]
+                    outcomes[i] = Drawn(each, plan.importance_method, reason, plan.warnings, even)
+                else:
+                    outcomes[i] = "the importance weights of a full run of dmc were degenerate"
+    return outcomes
+
+
+def _healthy(sample: Sample, share: float) -> bool:
+    return share >= LEAST_SHARE / 4 and weight_problem(sample.log_weights, sample.health) is None
+
+
+def _chained(plan: Plan, sample: Sample, reason: str) -> Drawn:
+    fallback = [plan.fallback_warning.format(reason=reason)] if plan.fallback_warning else []
+    return Drawn(sample, plan.chain_method, reason, (*plan.warnings, *fallback))
+
+
+def _build_each(builds: Sequence[Callable[[], Scheme]]) -> list[Scheme | None]:
+    schemes: list[Scheme | None] = [None] * len(builds)
+    for i, build in enumerate(builds):
+        with suppress(*batches.FAILURES if len(builds) > 1 else ()):
+            schemes[i] = build()
+    return schemes
+
+
+def _kind(importance: Importance) -> Hashable:
+    return importance.schemes, batches.signature(importance.posterior)
+
+
+def _groups(keys: Mapping[int, Hashable]) -> list[list[int]]:
+    positions = list(keys)
+    return [[positions[j] for j in group] for group in batches.grouped(keys.values())]
+
+
+def _alike(schemes: Mapping[int, Scheme]) -> Iterator[dict[int, Scheme]]:
+    """Schemes that one program serves. Bounds and modes can make alike models' schemes differ."""
+    keys = {
+        i: (each.kernel, each.size, each.stages, batches.signature((each.target, each.proposal)))
+        for i, each in schemes.items()
+    }
+    return ({i: schemes[i] for i in group} for group in _groups(keys))

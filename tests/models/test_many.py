@@ -19,7 +19,7 @@ from oracles import Z_LIMIT, assert_matches, chain_moments, dense_gibbs, fit_mom
 import jaxsur
 from jaxsur import SUR, fit_many, noise, priors
 from jaxsur.runtime import batches, machine
-from jaxsur.samplers.importance import coefficients_first, many_modes
+from jaxsur.samplers.importance import coefficients_first
 
 quiet = pytest.mark.filterwarnings("ignore::jaxsur.SamplingWarning")
 
@@ -124,7 +124,7 @@ def test_stacked_modes_are_the_single_ones():
         built = [model(i, 12 + 20 * i, (2 + i % 2, 3 - i % 2), prior=prior) for i in range(4)]
         posteriors = [each._posterior for each in built]
         for posterior, scheme in zip(
-            posteriors, many_modes._conjugate_schemes(posteriors), strict=True
+            posteriors, coefficients_first.schemes(posteriors), strict=True
         ):
             single = coefficients_first.scheme(posterior)
             for ours, theirs in zip(scheme.proposal, single.proposal, strict=True):
@@ -163,17 +163,16 @@ def test_bad_members_are_reported_once_and_taint_nobody(models, method):
     assert "1 with warnings; 4 failed" in repr(fits)
 
 
-def test_a_member_with_bad_weights_leaves_the_block(models, monkeypatch):
-    alone = []
-    monkeypatch.setattr("jaxsur.models.many._fit_alone", lambda member, *_: alone.append(member))
+def test_a_member_with_bad_weights_fails_alone(models):
     overflowing = model(6)
     units = overflowing._posterior.units
     overflowing._posterior = overflowing._posterior._replace(
         units=units._replace(scale=units.scale * 1e200)
     )
     bad = [spoilt(model(5), np.nan), spoilt(model(5), 0.0), overflowing]
-    fits = fit_many([*bad, models[0]], 500, seed=[1, 2, 3, 4])
-    assert [member.name for member in alone] == [0, 1, 2]
+    with pytest.warns(jaxsur.SamplingWarning, match="3 of 4 models failed"):
+        fits = fit_many([*bad, models[0]], 500, seed=[1, 2, 3, 4])
+    assert [type(error) for error in fits.errors.values()] == [jaxsur.SamplingError] * 3
     assert_same(fits[3], fit_many(models[:1], 500, seed=[4])[0])
 
 

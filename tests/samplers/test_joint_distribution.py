@@ -66,10 +66,8 @@ def test_weighted_draws_are_calibrated(method, wrong_df):
         zip(*joint(600, wrong_df), strict=True)
     ):
         run = Run(8192, seed)
-        if method is not recursive:
-            sample = calibrate(method.scheme(posterior), run).scheme.sample(run)
-        else:
-            sample = recursive.sample(posterior, data, SCALE, run)
+        arguments = (posterior, data, SCALE) if method is recursive else (posterior,)
+        sample = calibrate(method.scheme(*arguments), run).scheme.sample(run)
         below = flatten(sample.values["beta"], sample.values["omega"]) < flatten(beta, omega)
         weights = np.exp(sample.log_weights - sample.log_weights.max())
         ranks.append(np.average(below, axis=0, weights=weights))

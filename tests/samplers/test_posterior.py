@@ -141,7 +141,9 @@ def test_mcse_matches_the_spread_over_seeds(method):
 
 
 def test_drawing_the_covariance_first_is_exact_too(monkeypatch):
-    monkeypatch.setattr(coefficients_first, "scheme", covariance_first.scheme)
+    monkeypatch.setattr(
+        coefficients_first, "schemes", lambda each: [covariance_first.scheme(*each)]
+    )
     y, xs, reference = correlated()
     assert_matches(SUR.from_arrays(y, xs).fit(100_000, seed=3, method="dmc"), reference)
 

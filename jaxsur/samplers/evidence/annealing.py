@@ -11,17 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsur.runtime.health import weight_health
-from jaxsur.runtime.weights import tempered
-from jaxsur.samplers.proposals.student import StudentT, _log_t_constant, _shrunk_moments
+from jaxsur.runtime.weights import effective_size, tempered
+from jaxsur.samplers.proposals.student import StudentT, log_t_constant, shrunk_moments
 
 _STEPS = (16, 16, 32, 64, 128, 256)
 _PILOT_PARTICLES = 1024
 _GOOD_ENOUGH = 0.4  # ESS as a share of the particles
 _MOST_DF = 10.0
 _ACCEPTANCE = 0.3
-_SPREADING_ROUNDS = 60
-_SPREADING_DF = 5.0
+_WALK_ROUNDS = 60
+_WALK_DF = 5.0
 
 # Points (d, particles) -> log densities, which may be -inf.
 LogDensity = Callable[[np.ndarray], np.ndarray]
@@ -40,7 +39,7 @@ class Path(NamedTuple):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Points (d, particles) and their log weights."""
         d, df = len(self.centre), self.df
-        constant = _log_t_constant(df, d) - np.log(np.diag(self.root)).sum()
+        constant = log_t_constant(df, d) - np.log(np.diag(self.root)).sum()
 
         def place(white: np.ndarray) -> np.ndarray:
             return np.asarray(self.centre[:, None] + self.root @ white)
@@ -56,10 +55,10 @@ class Path(NamedTuple):
         for power in np.sin(math.pi / 2 * np.arange(1, self.steps + 1) / self.steps) ** 2:
             log_weights += (power - previous) * log_ratio
             previous = power
-            # A spread of lengths serves both the narrow and the wide parts of a funnel.
+            # A range of lengths serves both the narrow and the wide parts of a funnel.
             angles = np.minimum(angle * np.exp(0.7 * rng.standard_normal(particles)), math.pi / 2)
-            spread = np.sin(angles) * np.sqrt((df + radii) / rng.chisquare(df + d, particles))
-            moved = np.cos(angles) * white + spread * rng.standard_normal((d, particles))
+            scales = np.sin(angles) * np.sqrt((df + radii) / rng.chisquare(df + d, particles))
+            moved = np.cos(angles) * white + scales * rng.standard_normal((d, particles))
             moved_radii, moved_ratio = measure(moved)
             accepted = power * moved_ratio > power * log_ratio - rng.exponential(size=particles)
             white = np.where(accepted, moved, white)
@@ -75,7 +74,7 @@ class Path(NamedTuple):
         for _ in range(3):
             white = np.linalg.solve(root, points - centre[:, None])
             radii = np.einsum("kp,kp->p", white, white)
-            shift, shape = _shrunk_moments(white, weights / (self.df + radii))
+            shift, shape = shrunk_moments(white, weights / (self.df + radii))
             centre, root = centre + root @ shift, root @ shape
         return self._replace(centre=centre, root=root)
 
@@ -87,24 +86,24 @@ def find_path(log_density: LogDensity, proposal: StudentT, rng: np.random.Genera
     for steps in _STEPS:
         path = path._replace(steps=steps)
         points, log_weights = path.run(log_density, _PILOT_PARTICLES, rng)
-        share = weight_health(log_weights).ess / _PILOT_PARTICLES
+        share = effective_size(log_weights) / _PILOT_PARTICLES
         if share == 0 or share > _GOOD_ENOUGH:
             break
         path = path.refit(points, log_weights)
     return path
 
 
-def spread_out(
+def fit_by_random_walks(
     log_density: LogDensity, centre: np.ndarray, root: np.ndarray, rng: np.random.Generator
 ) -> StudentT:
     """A t like the density, found by random walks from a cloud that may be far too small.
 
     It needs neither a mode nor a curvature, which a prior such as Laplace's does not have.
     """
-    d, path, stride = len(centre), Path(centre, root, _SPREADING_DF, 0), 1.0
+    d, path, stride = len(centre), Path(centre, root, _WALK_DF, 0), 1.0
     points = centre[:, None] + root @ rng.standard_normal((d, _PILOT_PARTICLES))
     values, settled = log_density(points), 0
-    for _ in range(_SPREADING_ROUNDS if d else 0):
+    for _ in range(_WALK_ROUNDS if d else 0):
         before = path
         for _ in range(10 + d):
             moved = points + stride * path.root @ rng.standard_normal(points.shape)
@@ -122,4 +121,4 @@ def spread_out(
         settled = settled + 1 if max(np.abs(growth).max(), np.abs(drift).max()) < 0.15 else 0
         if settled == 2:
             break
-    return StudentT.build(path.centre, path.root, _SPREADING_DF, most_df=30.0)
+    return StudentT.build(path.centre, path.root, _WALK_DF, most_df=30.0)

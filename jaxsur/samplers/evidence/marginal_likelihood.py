@@ -14,15 +14,15 @@ from jaxsur.posterior.standardise import Units
 from jaxsur.posterior.system import Posterior, Simultaneous
 from jaxsur.posterior.target import Target, locate
 from jaxsur.runtime.driver import Run
-from jaxsur.runtime.health import PARETO_K_LIMIT, weight_health
+from jaxsur.runtime.health import weight_health
 from jaxsur.runtime.machine import call
 from jaxsur.runtime.sample import Sample
+from jaxsur.runtime.weights import log_mean
 from jaxsur.samplers.evidence import annealing, prior_draws
 from jaxsur.samplers.importance import coefficients_first, simultaneous
-from jaxsur.samplers.importance.calibration import Scheme, calibrate
+from jaxsur.samplers.importance.calibration import Scheme, acceptable, calibrate
 from jaxsur.samplers.proposals.student import StudentT
 
-_LEAST_SHARE = 0.1  # ESS as a share of the draws
 _DRAWS_PER_PARTICLE = 8
 _BATCH = 512
 _HEAVY_TAIL = 10  # degrees of freedom; below this, even weights can hide mass on narrow ridges
@@ -37,7 +37,7 @@ class Integral(NamedTuple):
 
 
 class _NoData(NamedTuple):
-    """The face of `Errors` that importance sampling sees, for a likelihood of one."""
+    """`Errors` whose likelihood is one, so that the posterior is the prior."""
 
     guess: Any = np.zeros(0)
 
@@ -53,8 +53,7 @@ class _NoData(NamedTuple):
 def log_integral(posterior: Posterior, run: Run) -> Integral:
     """Of the likelihood times the prior's density, over what the restrictions allow."""
     if isinstance(posterior, Simultaneous):
-        scheme = simultaneous.adapt(posterior, run).scheme
-        log_weights = scheme.sample(run, only=("_log_weight",)).values["_log_weight"]
+        log_weights = calibrate(simultaneous.adaptive(posterior), run).scheme.log_weights(run)
         if _healthy(log_weights):
             return _mean(log_weights)
     result = _integrate(coefficients_first.scheme(posterior), run)
@@ -67,10 +66,21 @@ def log_integral(posterior: Posterior, run: Run) -> Integral:
     return result
 
 
+def by_importance(scheme: Scheme, run: Run) -> Integral:
+    """The integral of a scheme's target, where annealing would cost too much."""
+    result = _mean(calibrate(scheme, run).scheme.log_weights(replace(run, progress=False)))
+    if result.problem is None:
+        return result
+    return result._replace(
+        problem="The marginal likelihood rests on degenerate importance weights, so its error may "
+        "be too small. Ask for more draws, or use covariances with fewer parameters."
+    )
+
+
 def _integrate(scheme: Scheme, run: Run) -> Integral:
     scheme, promising = _calibrated(scheme, run)
     if promising:
-        log_weights = scheme.sample(run, only=("_log_weight",)).values["_log_weight"]
+        log_weights = scheme.log_weights(run)
         if _healthy(log_weights):
             return _mean(log_weights)
     particles = max(run.draws // _DRAWS_PER_PARTICLE, _BATCH)
@@ -114,7 +124,9 @@ def _without_data(posterior: Posterior, run: Run) -> Scheme:
     target = located._replace(posterior=posterior._replace(errors=cast(Errors, _NoData())))
     d = len(centre) - len(posterior.errors.guess)
     rng = np.random.default_rng(run.key(8))
-    proposal = annealing.spread_out(partial(_evaluate, target), centre[:d], root[:d, :d], rng)
+    proposal = annealing.fit_by_random_walks(
+        partial(_evaluate, target), centre[:d], root[:d, :d], rng
+    )
     return Scheme(coefficients_first.draw, target, proposal, _BATCH)
 
 
@@ -128,17 +140,12 @@ def _mixture(posterior: Posterior, run: Run) -> Sample | None:
 def _calibrated(scheme: Scheme, run: Run) -> tuple[Scheme, bool]:
     """The importance sampler, and whether its pilot run did well enough to go on with it."""
     scheme, share, health = calibrate(scheme, run)
-    return scheme, _acceptable(share, health.pareto_k)
-
-
-def _acceptable(share: float, pareto_k: float) -> bool:
-    # k ignores scale: among nearly equal weights it can be large and yet move no estimate.
-    return share >= 0.5 or (share >= _LEAST_SHARE and pareto_k <= PARETO_K_LIMIT)
+    return scheme, acceptable(share, health.pareto_k)
 
 
 def _healthy(log_weights: np.ndarray) -> bool:
     ess, pareto_k, _ = weight_health(log_weights)
-    return _acceptable(ess / len(log_weights), pareto_k)
+    return acceptable(ess / len(log_weights), pareto_k)
 
 
 def _log_density(target: Target, points: Array) -> Array:
@@ -166,21 +173,18 @@ def _anneal(scheme: Scheme, least: int, run: Run) -> tuple[np.ndarray, np.ndarra
 
 
 def _mean(log_weights: np.ndarray, annealed: bool = False) -> Integral:
-    count, top = len(log_weights), log_weights.max()
-    if not np.isfinite(top):
+    if not np.isfinite(log_weights.max()):
         raise SamplingError(
             "The marginal likelihood cannot be estimated, because the density was zero at every "
             "draw or not a number at some. Rescale data of extreme size, or use a tighter prior."
         )
-    weights = np.exp(log_weights - top)
-    mean, problem = weights.mean(), None
+    problem = None
     if not _healthy(log_weights):
         ess, pareto_k, _ = weight_health(log_weights)
         problem = (
             f"Even after annealing the weights are degenerate (effective sample size {ess:,.0f} "
-            f"of {count:,}, Pareto k = {pareto_k:.2f}), so the estimate may be off by more than "
-            "its mcse. Use a tighter prior or, for a partial marginal likelihood, more training "
-            "rows."
+            f"of {len(log_weights):,}, Pareto k = {pareto_k:.2f}), so the estimate may be off by "
+            "more than its mcse. Use a tighter prior or, for a partial marginal likelihood, more "
+            "training rows."
         )
-    mcse = weights.std(ddof=1) / mean / math.sqrt(count)
-    return Integral(float(top + np.log(mean)), float(mcse), annealed, problem)
+    return Integral(*log_mean(log_weights), annealed, problem)

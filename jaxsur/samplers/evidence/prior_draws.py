@@ -111,7 +111,7 @@ def sample(posterior: Posterior, run: Run) -> Sample:
             if sequence is not None:
                 z, log_weights = sequence.condition(mean, root, z, rng)
             delta = mean + (root @ z[..., None])[..., 0]
-            if limits is not None:  # rounding grows with the prior's spread
+            if limits is not None:  # rounding grows with the prior's variance
                 origin, basis = np.asarray(limits.origin), np.asarray(limits.basis)
                 delta = origin + (delta - origin) @ basis @ basis.T
         values = {k: np.broadcast_to(v, (count, *v.shape[1:])) for k, v in values.items()}

@@ -1,38 +1,69 @@
-"""Direct Monte Carlo with δ from a multivariate t, weighted by κ / q, then Ω given δ exactly."""
+"""The importance sampler: a point from a proposal q, weighted by κ / q, then the rest given it.
 
+The point holds the coefficients and whatever else does not integrate out. The rest, such as Ω, is
+drawn exactly. The proposal may have one component or several.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsur.kernels._elementary import split
 from jaxsur.kernels._variates import normal
 from jaxsur.posterior.system import Posterior
-from jaxsur.posterior.target import Target, locate
+from jaxsur.posterior.target import Located, Target, locate_all
 from jaxsur.runtime.chunks import chunk_size
-from jaxsur.samplers.importance.calibration import Scheme
+from jaxsur.samplers.importance.calibration import Scheme, no_mode
 from jaxsur.samplers.proposals.student import StudentT
 
 _CAUTIOUS_DF = 10.0
 
 
-def draw(key: Array, arguments: tuple[Target, StudentT], size: int) -> dict[str, Array]:
+def draw(key: Array, arguments: tuple[Target, Any], size: int) -> dict[str, Array]:
     """One chunk. The mean of e^"_log_weight" is the integral of the target."""
     target, proposal = arguments
     normal_key, proposal_key, rest_key = split(key, 3)
-    z = normal(normal_key, (proposal.normals, size), proposal.centre.dtype)
+    z = normal(normal_key, (proposal.normals, size), jnp.result_type(*jax.tree.leaves(proposal)))
     point, log_proposal = proposal.draw(proposal_key, z)
     log_target, parts = target.log_density(point)
     values = target.complete(rest_key, parts, weighted=True)
-    own = log_target - log_proposal
-    log_weight = jnp.where(own == -jnp.inf, own, own + values["log_weight"])
+    own, correction = log_target - log_proposal, values.pop("log_weight")
+    if proposal.reaches_far:
+        # There Γ or S(δ) may be singular to rounding. A NaN of the prior's must still surface.
+        log_prior = target.posterior.prior.log_density(parts.delta, parts.hyper)
+        singular = jnp.isnan(own) & ~jnp.isnan(log_prior)
+        own = jnp.where(singular, -jnp.inf, own)
+        values = {name: jnp.where(singular, 0, value) for name, value in values.items()}
+    log_weight = jnp.where(own == -jnp.inf, own, own + correction)
     return values | {"log_weight": log_weight, "_point": point, "_log_weight": own}
 
 
+def weigh(key: Array, arguments: tuple[Target, Any], size: int) -> dict[str, Array]:
+    """`draw` for a pilot run, where the rest is costly: the compiler leaves out what is unused."""
+    values = draw(key, arguments, size)
+    return {name: values[name] for name in ("log_weight", "_point", "_log_weight")}
+
+
+def schemes(posteriors: Sequence[Posterior]) -> list[Scheme | None]:
+    """For posteriors of one shape, each one's sampler with its first proposal."""
+    return [located and _first_scheme(located) for located in locate_all(posteriors)]
+
+
+def _first_scheme(located: Located) -> Scheme:
+    """The normal approximation, given heavier tails."""
+    errors, prior, _, limits = located.target.posterior
+    most_df = df = max(errors.tail, 3.0)
+    if (limits is not None and len(limits.rows)) or len(prior.guess) or len(errors.guess):
+        df = min(most_df, max(_CAUTIOUS_DF, len(located.centre)))
+    proposal = StudentT.build(located.centre, located.root, df, most_df)
+    size = chunk_size(max(errors.footprint, len(located.centre)))
+    return Scheme(draw, located.target, proposal, size)
+
+
 def scheme(posterior: Posterior) -> Scheme:
-    """The sampler with its first proposal, the normal approximation given heavier tails."""
-    target, centre, root = locate(posterior)
-    most_df = df = max(posterior.errors.tail, 3.0)
-    bounded = posterior.constraints is not None and len(posterior.constraints.rows)
-    if bounded or len(posterior.prior.guess) or len(posterior.errors.guess):
-        df = min(most_df, max(_CAUTIOUS_DF, len(centre)))
-    proposal = StudentT.build(centre, root, df, most_df)
-    return Scheme(draw, target, proposal, chunk_size(max(posterior.errors.footprint, len(centre))))
+    if (found := schemes([posterior])[0]) is None:
+        raise no_mode()
+    return found

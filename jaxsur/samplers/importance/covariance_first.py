@@ -13,9 +13,10 @@ from jaxsur.kernels._elementary import log, split
 from jaxsur.kernels._small import cholesky_last, diagonal_last, solve_lower_last, sum_first
 from jaxsur.kernels._variates import normal
 from jaxsur.posterior.errors.normal import NormalErrors
+from jaxsur.posterior.modes import first_mode
 from jaxsur.posterior.priors.gaussian import GaussianPrior
 from jaxsur.posterior.standardise import Arrays, Units
-from jaxsur.posterior.system import Posterior, laplace
+from jaxsur.posterior.system import Posterior
 from jaxsur.runtime.chunks import chunk_size
 from jaxsur.samplers.importance.calibration import Scheme
 from jaxsur.samplers.proposals.wishart import Wishart
@@ -43,8 +44,8 @@ def _quadratic(posterior: Posterior) -> Quadratic:
     assert isinstance(prior, GaussianPrior)
     k, m = len(prior.mean), len(errors.slots)
     # Each equation's multipliers, (m, p + 1), as a linear function of v.
-    spread = np.delete(np.eye(k + 2), k, axis=1)[np.asarray(errors.slots)]
-    pairs = np.einsum("iax,iajb,jby->xyij", spread, errors.gram, spread, optimize=True)
+    expand = np.delete(np.eye(k + 2), k, axis=1)[np.asarray(errors.slots)]
+    pairs = np.einsum("iax,iajb,jby->xyij", expand, errors.gram, expand, optimize=True)
     rows, columns = np.tril_indices(m)
     slopes = pairs[..., rows, columns] + pairs[..., columns, rows] * (rows > columns)
     offsets = np.column_stack([np.eye(k), prior.mean])
@@ -82,7 +83,7 @@ def draw(key: Array, arguments: tuple[Quadratic, Wishart], size: int) -> dict[st
 
 def scheme(posterior: Posterior) -> Scheme:
     """The sampler with its first proposal, which is exact if all equations share regressors."""
-    errors, (mode, _) = posterior.errors, laplace(posterior)
+    errors, mode = posterior.errors, first_mode(posterior).centre
     assert isinstance(errors, NormalErrors)
     delta = mode if posterior.constraints is None else posterior.constraints.delta(mode)
     df = max(float(errors.df) - (errors.slots.shape[1] - 1), len(errors.slots))

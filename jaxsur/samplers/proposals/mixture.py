@@ -14,9 +14,10 @@ from jax import Array
 from jaxsur.kernels._elementary import log, open_uniform
 from jaxsur.kernels._small import dot_first, sum_first
 from jaxsur.kernels._variates import gamma_candidate, log_mean_acceptance
+from jaxsur.posterior.modes import Mode
 from jaxsur.posterior.standardise import Arrays
 from jaxsur.runtime.weights import tempered
-from jaxsur.samplers.proposals.student import _log_t_constant
+from jaxsur.samplers.proposals.student import log_t_constant
 
 SLOTS = 10
 GUARDS = 2  # slots for the heavy-tailed components that EM leaves alone
@@ -55,7 +56,7 @@ class Mixture(NamedTuple):
         edges = np.append(0, np.cumsum(shares))
         with np.errstate(divide="ignore"):
             constants = np.log(shares / edges[-1]) - np.log(np.einsum("cii->ci", roots)).sum(1)
-        constants += [_log_t_constant(df, centres.shape[1]) for df in dfs]
+        constants += [log_t_constant(df, centres.shape[1]) for df in dfs]
         acceptances = np.array([log_mean_acceptance(df / 2) for df in dfs])
         whiteners = np.linalg.inv(roots)
         return cls(edges / edges[-1], centres, roots, whiteners, dfs, constants, acceptances)
@@ -64,6 +65,10 @@ class Mixture(NamedTuple):
     def normals(self) -> int:
         """How many standard normals one draw takes."""
         return self.centres.shape[1] + 1
+
+    @property
+    def reaches_far(self) -> bool:
+        return True
 
     def draw(self, key: Array, z: Array) -> tuple[Array, Array]:
         """As `StudentT.draw`. A draw too remote to evaluate is moved in, and given no weight."""
@@ -88,6 +93,15 @@ class Mixture(NamedTuple):
         log_density = top + log(sum_first(jnp.exp(parts - top))) - log_acceptance + own[1]
         return points, jnp.where(remote, jnp.inf, log_density)
 
+    def refit(self, points: np.ndarray, log_weights: np.ndarray) -> "Mixture":
+        """A lone component takes the draws' mean and covariance; `guarded` ones are moved by EM."""
+        slots = list(map(Component, np.diff(self.edges), self.centres, self.roots, self.dfs))
+        if len(slots) == 1:
+            weights = tempered(log_weights, least=5 * len(points) + 20)
+            return self.build([moments(slots[0], points, weights, 1.0)])
+        used = [each for each in slots if each.share > 0]
+        return self.build(refit(used, points, log_weights, float(self.dfs[0])), len(slots))
+
     def parts(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """In NumPy: the log density, and each component's responsibility and 1 + radius² / df."""
         slots, d = self.centres.shape
@@ -99,6 +113,13 @@ class Mixture(NamedTuple):
         parts = np.exp(np.maximum(parts - top, -200))
         total = parts.sum(0)
         return top + np.log(total), parts / total, bases
+
+
+def at_modes(modes: Sequence[Mode], tail: float) -> Mixture:
+    """A first mixture: a t at each mode, and guards with `tail` degrees of freedom."""
+    df = max(8.0, 2 * len(modes[0].centre))
+    components = [Component(1.0, mode.centre, mode.root, df) for mode in modes[: SLOTS - GUARDS]]
+    return Mixture.build(guarded(components, tail, caution=5), SLOTS)
 
 
 def guarded(components: Sequence[Component], tail: float, caution: float = 1.0) -> list[Component]:

@@ -11,8 +11,7 @@ from jaxsur.kernels._elementary import log, log_add, open_uniform
 from jaxsur.kernels._small import sum_first
 from jaxsur.kernels._variates import gamma_candidate, log_mean_acceptance
 from jaxsur.posterior.standardise import Arrays
-from jaxsur.runtime.health import weight_health
-from jaxsur.runtime.weights import tempered
+from jaxsur.runtime.weights import effective_size, tempered
 
 _DEFENSIVE_SHARE = 0.03
 _DEFENSIVE_DF = 4.0
@@ -20,7 +19,7 @@ _DFS = (3.0, 4.0, 5.5, 7.5, 10.0, 14.0, 20.0, 30.0, 50.0, 100.0, 200.0, 500.0, 2
 _RADIUS_BINS = 200
 
 
-def _log_t_constant(df: float, d: int) -> float:
+def log_t_constant(df: float, d: int) -> float:
     return math.lgamma((df + d) / 2) - math.lgamma(df / 2) - d / 2 * math.log(df * math.pi)
 
 
@@ -38,7 +37,7 @@ class StudentT(NamedTuple):
     def build(cls, centre: np.ndarray, root: np.ndarray, df: float, most_df: float) -> "StudentT":
         dfs = np.array([df, min(df, _DEFENSIVE_DF)], float)
         constants = np.log([1 - _DEFENSIVE_SHARE, _DEFENSIVE_SHARE]) - np.log(np.diag(root)).sum()
-        constants += [_log_t_constant(each, len(centre)) for each in dfs]
+        constants += [log_t_constant(each, len(centre)) for each in dfs]
         acceptances = np.array([log_mean_acceptance(each / 2) for each in dfs])
         return cls(centre, root, dfs, constants, acceptances, np.float64(most_df))
 
@@ -46,6 +45,10 @@ class StudentT(NamedTuple):
     def normals(self) -> int:
         """How many standard normals one draw takes."""
         return len(self.centre) + 1
+
+    @property
+    def reaches_far(self) -> bool:
+        return False
 
     def draw(self, key: Array, z: Array) -> tuple[Array, Array]:
         """Points (d, draws) from normals z (d + 1, draws), and the log density to weight them by.
@@ -75,12 +78,12 @@ class StudentT(NamedTuple):
         log_target = log_weights + _log_radial(radii, df, d)
         weights = tempered(log_weights, least=5 * d + 20)
         # One EM step for a t: distant draws count for less.
-        shift, shape = _shrunk_moments(white, weights * (df + d) / (df + radii))
+        shift, shape = shrunk_moments(white, weights * (df + d) / (df + radii))
         white = np.linalg.inv(shape) @ (white - shift[:, None])
         radii = np.einsum("kd,kd->d", white, white)
         most_df = float(self.most_df)
         # Uneven weights show tails of a shape that no t has, which a pilot seldom reaches.
-        limit = max(most_df * weight_health(log_weights).ess / len(weights), min(most_df, 6.0))
+        limit = max(most_df * float(effective_size(log_weights)) / len(weights), min(most_df, 6.0))
         stretch, df = _best_tail(radii, weights, log_target, d, limit)
         return self.build(centre + root @ shift, root @ shape * math.sqrt(stretch), df, most_df)
 
@@ -88,13 +91,13 @@ class StudentT(NamedTuple):
 def _log_radial(square_radius: np.ndarray, df: float, d: int) -> np.ndarray:
     """The log density of the mixture with centre zero and scale matrix I."""
     parts = [
-        math.log(share) + _log_t_constant(each, d) - (each + d) / 2 * np.log1p(square_radius / each)
+        math.log(share) + log_t_constant(each, d) - (each + d) / 2 * np.log1p(square_radius / each)
         for share, each in ((1 - _DEFENSIVE_SHARE, df), (_DEFENSIVE_SHARE, min(df, _DEFENSIVE_DF)))
     ]
     return np.logaddexp(*parts)
 
 
-def _shrunk_moments(white: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def shrunk_moments(white: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A weighted mean and covariance root, each shrunk by its noise towards zero and a sphere.
 
     Unshrunk, the errors in d² entries would cost more than the calibration gains (James and Stein

@@ -8,7 +8,7 @@ from systems import KLEIN_QUANTILES, fulton, klein
 
 import jaxsur
 from jaxsur import priors
-from jaxsur.samplers.importance import simultaneous
+from jaxsur.samplers import auto
 
 pytestmark = pytest.mark.filterwarnings("ignore:The posterior has no (mean|sd)")
 
@@ -100,8 +100,10 @@ def test_marginal_likelihood_matches_averaging_over_the_prior():
 
 @pytest.mark.slow
 def test_auto_says_when_the_mixture_fails(monkeypatch):
-    adapt = simultaneous.adapt
-    monkeypatch.setattr(simultaneous, "adapt", lambda *a: adapt(*a)._replace(share=0.001))
+    calibrated = auto._calibrated
+    monkeypatch.setattr(
+        auto, "_calibrated", lambda *a: {0: calibrated(*a)[0]._replace(share=0.001)}
+    )
     with pytest.warns(jaxsur.SamplingWarning):
         fit = fulton(prior=priors.Jeffreys()).fit(40_000, seed=5)
     assert fit.method == "gibbs"

@@ -1,0 +1,203 @@
+"""The posterior of simultaneous equations: whether it exists, its Jacobian and its samplers."""
+
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jaxsur.errors import ImproperPosteriorError, SpecificationError
+from jaxsur.models._system import System
+from jaxsur.noise import Noise
+from jaxsur.posterior.constraints import Constraints
+from jaxsur.posterior.errors.jacobian import Feedback
+from jaxsur.posterior.priors.multipliers import Pattern, Structural
+from jaxsur.posterior.standardise import Standardised
+from jaxsur.posterior.system import Simultaneous
+from jaxsur.priors import Custom, Prior
+from jaxsur.priors._base import Resolved
+from jaxsur.runtime.machine import serial_blas
+from jaxsur.samplers.auto import Importance, Plan
+from jaxsur.samplers.importance import simultaneous
+from jaxsur.spec.arguments import choice, whole
+from jaxsur.spec.design import Design
+from jaxsur.spec.existence import check_identified
+from jaxsur.spec.identification import identify, unconfined
+from jaxsur.spec.simultaneous import _LAG
+from jaxsur.spec.structure import Structure
+
+_IMPORTANCE = ("mixture", "prior", *simultaneous.SINGLE)
+_FALLBACK = (
+    "Importance sampling did not succeed ({reason}), so these draws come from method=%r, whose "
+    "chains can miss a second mode or a long ridge. Compare several seeds, or use a tighter prior "
+    "or bounds."
+)
+
+
+class SimultaneousSystem(System):
+    _structure: Structure
+    _posterior: Simultaneous
+
+    def _prepare(
+        self, design: Design, prior: Prior, restrictions: Iterable[str] | str, noise: Noise | None
+    ) -> None:
+        super()._prepare(design, prior, restrictions, noise)
+        endogenous = self._structure.variables < len(self._structure.endogenous)
+        constant = np.array([term == "Intercept" for terms in design.terms for term in terms])
+        with serial_blas():
+            found = simultaneous.describe(self._data, endogenous, constant, self._tails.min())
+        self._posterior = Simultaneous.of(self._posterior, found)
+
+    def _resolve_prior(self, design: Design, data: Standardised) -> Resolved:
+        if not isinstance(self._prior, Custom):
+            return super()._resolve_prior(design, data)
+        structure, origins = self._structure, []
+        for name in structure.predetermined:
+            lag = _LAG.fullmatch(name)
+            origins.append(
+                structure.lags.get(name, (lag[1], int(lag[2] or 1)) if lag else (name, 0))
+            )
+        pattern = Pattern(
+            design.coefficient_names,
+            structure.endogenous,
+            structure.predetermined,
+            tuple(map(tuple, structure.fixed.tolist())),
+            tuple(structure.variables.tolist()),
+            tuple(structure.equations.tolist()),
+            tuple(origins),
+        )
+        return self._prior._resolve_over(Structural(pattern, data.units), design, data)
+
+    def _check_existence(
+        self, design: Design, data: Standardised, limits: Constraints | None
+    ) -> None:
+        check_identified(design, data, self._resolved.flat, limits)
+        structure = self._structure
+        if design is self._design:
+            self._identification = identify(design, structure, data, limits)
+            flat = False if self._resolved.proper else self._resolved.flat
+            self._tails = self._tail_orders(unconfined(structure, data, flat, limits))
+        needed = structure.instruments.shape[1] + len(design.labels)
+        if not self._resolved.scale.any() and data.n < needed:
+            raise ImproperPosteriorError(
+                f"Under an improper prior on Ω this system needs {needed} rows, one for each "
+                f"equation and predetermined variable, but has {data.n}. Use prior=priors.Weak()."
+            )
+
+    def _tail_orders(self, directions: np.ndarray) -> np.ndarray:
+        """For each equation, the order below which its coefficients' moments can exist.
+
+        Where the instruments' coefficients vanish, the equation's own are free to grow, which
+        leaves the degree of over-identification. With feedback the likelihood also ignores a
+        rescaling of the equation, which only the power of |Ω| in the prior resists.
+        """
+        spare = self._structure.instruments.shape[1] - directions
+        feedback = self._identification.feedback
+        rescaled = np.where(feedback, self._resolved.df - directions, np.inf)
+        # Identities bring instruments into a loop with known coefficients, which cannot vanish.
+        anchored = feedback & (spare > 0) & bool(self._structure.identities)
+        orders = np.where(anchored, rescaled, np.minimum(spare, rescaled))
+        orders = np.where(directions > 0, orders, np.inf)
+        if orders.min() > 0 or not self._resolved.coefficients.normal:
+            return orders
+        j = int(np.argmin(np.where(orders > 0, np.inf, spare)))
+        label, remedy = self.labels[j], "Use prior=priors.Weak(), or bound the coefficients"
+        if spare[j] <= 0:
+            raise ImproperPosteriorError(
+                f"Equation {label!r} is just identified, so a flat prior on its coefficients "
+                f"leaves the posterior improper. {remedy}, or add an instrument."
+            )
+        power = len(self.labels) + 1 + directions[feedback].max()
+        raise ImproperPosteriorError(
+            f"Equation {label!r} feeds back on its regressors, so under this flat prior the "
+            f"posterior is improper along a ridge. {remedy}, or give priors.Jeffreys a power above "
+            f"{power}."
+        )
+
+    def _errors(self, design: Design, data: Standardised) -> Any:
+        errors, structure = super()._errors(design, data), self._structure
+        count, m = len(structure.endogenous), len(design.labels)
+
+        def gamma(beta: np.ndarray) -> np.ndarray:
+            return structure.spread @ structure.matrix(beta)[..., :count, :m]
+
+        centre, transform, scale = data.units
+        if not self._identification.feedback.any() and np.isclose(
+            abs(np.linalg.det(gamma(centre))), 1
+        ):
+            return errors
+        slopes = np.moveaxis(gamma(np.eye(len(centre))) - gamma(0 * centre), 0, -1) @ transform
+        # Scaled by the primary variables' reduced-form errors, Γ is near an orthogonal matrix.
+        y, x = structure.weighted[:, list(structure.primary)], structure.instruments
+        unexplained = y - x @ (x.T @ y)
+        root = np.linalg.qr(np.vstack([unexplained, 1e-9 * y]), mode="r") / np.sqrt(
+            len(self._design.y)
+        )
+        return Feedback(
+            errors,
+            root @ gamma(centre) / scale,
+            np.tensordot(root, slopes, 1) / scale[:, None],
+            np.float64(data.n),
+            np.log(scale).sum() - np.linalg.slogdet(root)[1],
+        )
+
+    def _in_jacobian(self) -> np.ndarray:
+        """Whether det Γ depends on each coefficient, as it does if it does at a generic point."""
+        result, structure = super()._in_jacobian(), self._structure
+        if isinstance(self._posterior.errors, Feedback):
+            count, point = len(structure.endogenous), np.random.default_rng(0).random(len(result))
+            inverse = np.abs(np.linalg.inv(structure.matrix(point + 0.5)[:count]))
+            inside = np.flatnonzero(structure.variables < count)
+            cofactors = inverse[structure.equations[inside], structure.variables[inside]]
+            result[inside] = cofactors > 1e-13 * inverse.max()
+        return result
+
+    def _recursive_order(self) -> np.ndarray:
+        # An equation drawn before those of its regressors would be drawn by least squares.
+        return np.argsort(self._identification.causes, kind="stable")
+
+    def _plan(self, method: str, importance: str | None = None, stages: int | None = None) -> Plan:
+        if importance is not None or stages is not None:
+            if method not in ("auto", "dmc"):
+                raise SpecificationError(
+                    f"importance and stages belong to method='dmc', not {method!r}. "
+                    "Leave them out, or change the method."
+                )
+            return self._named_importance("mixture" if importance is None else importance, stages)
+        if method in ("gibbs", "dmc-recursive") and isinstance(self._posterior.errors, Feedback):
+            raise SpecificationError(
+                f"method={method!r} needs a triangular system, and this one has feedback. "
+                "Use method='auto'."
+            )
+        return super()._plan(method)
+
+    def _automatic(self) -> Plan:
+        method = "nuts" if isinstance(self._posterior.errors, Feedback) else "gibbs"
+        return self._plan(method)._replace(
+            importance=self._importance(), fallback_warning=_FALLBACK % method
+        )
+
+    def _importance(self) -> tuple[Importance, ...]:
+        return (Importance.built_by(partial(simultaneous.adaptive, self._posterior)),)
+
+    def _named_importance(self, name: str, stages: int | None) -> Plan:
+        choice("importance", name, _IMPORTANCE)
+        stages = None if stages is None else whole("stages", stages, 1)
+        if name == "mixture":
+            build = partial(simultaneous.adaptive, self._posterior, stages)
+        elif name == "prior":
+            if stages not in (None, 1):
+                raise SpecificationError(
+                    "importance='prior' is never recalibrated, so it has one stage. "
+                    "Leave out stages."
+                )
+            build = partial(simultaneous.from_prior, self._posterior)
+        else:
+            df = simultaneous.SINGLE[name]
+            build = partial(simultaneous.single, self._posterior, df, stages or 2)
+        too_light = simultaneous.SINGLE.get(name, 0) >= 2 * self._tails.min() > 0
+        warning = (
+            f"The posterior has heavier tails than importance={name!r} can cover, so the Monte "
+            "Carlo errors may be too small. Use importance='mixture'."
+        )
+        return Plan((Importance.built_by(build),), warnings=(warning,) if too_light else ())
