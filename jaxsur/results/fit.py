@@ -10,7 +10,7 @@ A family's fit is a subclass, and overrides whichever of these defaults do not s
 """
 
 from jaxsur.results.comparison.criteria import Criteria
-from jaxsur.results.comparison.serial import SerialEvidence
+from jaxsur.results.comparison.evidence import Evidence
 from jaxsur.results.export.exports import Exports
 from jaxsur.results.families.prior import PriorDraws
 from jaxsur.results.plots import Plots
@@ -26,7 +26,7 @@ from jaxsur.results.summaries.statements import Statements
 class Fit(
     Criteria,
     Curves,
-    SerialEvidence,
+    Evidence,
     Forecasts,
     Imputed,
     Marginals,

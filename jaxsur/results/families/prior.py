@@ -11,8 +11,7 @@ from jaxsur.kernels._elementary import split
 from jaxsur.kernels._variates import bartlett, covariance_last, gamma
 from jaxsur.noise._base import Serial
 from jaxsur.posterior.errors import degrees_of_freedom
-from jaxsur.results.comparison.evidence import require_proper
-from jaxsur.results.comparison.serial import require_dynamics
+from jaxsur.results.comparison.evidence import require_dynamics, require_proper
 from jaxsur.results.prediction.predictive import Predictive
 from jaxsur.results.prediction.reduced_form import Reduced
 from jaxsur.results.summaries.parameters import reported_blocks, system_blocks
