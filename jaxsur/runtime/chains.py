@@ -37,6 +37,7 @@ from jaxsur.runtime.threads import Work
 _COMPARED_SWEEPS = 48  # made in both precisions, to measure the error of float32
 _GROUP_VALUES, _CHAIN_VALUES = 2**17, 2**13  # a segment's buffers hold whichever is more
 _SEGMENT_SECONDS = 0.1
+_BATCH_SWEEPS = 256  # the least that a batch asks of a segment: its progress counts no sweeps
 _BATCH_WIDTH, _UNEVEN_WIDTH = 32, 4  # for `batches.block_width`: if `vectorise`, and if not
 
 
@@ -246,7 +247,7 @@ class _Group:
         self.done = 0  # sweeps
         self.error: float | None = None  # of float32, once the chains run in it
         self._state: Any = None
-        self._pace = 1  # the most sweeps that the next segment may have
+        self._pace = 1  # the sweeps that should take `_SEGMENT_SECONDS`
 
     def fill(
         self, records: Sequence[_Record], work: Work, count: Callable[[int], None] | None = None
@@ -254,7 +255,8 @@ class _Group:
         """Run until each data set's record has these chains' draws, and `count` their sweeps."""
         while (first := self.done) < records[0].end:
             batches.check(work)
-            values = self._advance(records[0].end - first)
+            pace = self._pace if count else max(self._pace, _BATCH_SWEEPS)
+            values = self._advance(min(records[0].end - first, pace))
             if self.done > records[0].begin:
                 for i, chain in enumerate(self._chains):
                     own = {name: v[i] for name, v in values.items()}
@@ -271,7 +273,7 @@ class _Group:
         elif self._single and self.error is None:
             self._halve_precision()
         began = time.monotonic()
-        self._state, values = self._sweeps(self._state, self.done, min(count, self._pace))
+        self._state, values = self._sweeps(self._state, self.done, count)
         count = next(iter(values.values())).shape[-1]
         self.done += count
         # Short segments keep the progress bar and Ctrl-C prompt, but hosts must agree on them.
