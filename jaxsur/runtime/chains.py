@@ -133,10 +133,10 @@ class _Record:
     def __init__(
         self, draws: int, chains: int, warmup: int, earlier: "_Record | None" = None
     ) -> None:
-        before = earlier._total if earlier else 0
+        before: int = earlier._total if earlier else 0
         self._sums: dict[str, float] = dict(earlier._sums) if earlier else {}
-        self._store, self._total = Store(draws), before + draws
-        self._chains, self._warmup = chains, warmup
+        self._total: int = before + draws
+        self._store, self._chains, self._warmup = Store(draws), chains, warmup
         self._length, self._spare = divmod(draws, chains)
         # Sweeps from `begin` up to `end` are kept; the last, if spare, only of the first chains.
         self.begin = warmup + before // chains
