@@ -7,6 +7,7 @@ import re
 from pathlib import Path
 
 import jaxsur
+from jaxsur.models._jax import LogDensity, Sampler
 from jaxsur.results.comparison import criteria, evidence
 from jaxsur.results.families import classical, effects, prior
 from jaxsur.results.prediction import row_draws
@@ -15,6 +16,8 @@ from jaxsur.results.summaries import statements
 PAGE = Path(__file__).parent.parent / "docs" / "api.md"
 # Types that are returned but not exported.
 RETURNED = [
+    LogDensity,
+    Sampler,
     classical.ClassicalFit,
     classical.ChiSquareTest,
     criteria.Criterion,
