@@ -32,8 +32,7 @@ from jaxsur.posterior.priors.conjugate import ConjugatePrior
 from jaxsur.posterior.standardise import Arrays, Standardised
 from jaxsur.posterior.system import Posterior, Simultaneous
 from jaxsur.runtime.chunks import chunk_size
-from jaxsur.runtime.sample import Sample
-from jaxsur.samplers.importance.calibration import Scheme, calibrate
+from jaxsur.samplers.importance.calibration import Scheme
 from jaxsur.samplers.importance.hybrid_plan import Plan
 from jaxsur.samplers.proposals import mixture
 from jaxsur.samplers.proposals.mixture import Component, Mixture
@@ -41,6 +40,8 @@ from jaxsur.samplers.proposals.student import StudentT
 
 _POLY_T_CELLS = 16
 _FIRST_DF = 8.0
+
+_Proposal = StudentT | Mixture | None
 
 
 class Regressions(NamedTuple):
@@ -63,30 +64,6 @@ class Hybrid(NamedTuple):
     to_units: Arrays  # (m, m): back to the equations' own order and units
     bounds: Box | Star | None
     bounded_mode: Arrays  # of the last sampled coordinates, which `bounds` maps
-
-
-class Adaptive(NamedTuple):
-    """A mixture of t densities as a `Proposal`, for the skewed margins of simultaneous systems."""
-
-    density: Mixture
-    tail: Arrays
-
-    @property
-    def normals(self) -> int:
-        return self.density.normals
-
-    def draw(self, key: Array, z: Array) -> tuple[Array, Array]:
-        return self.density.draw(key, z)
-
-    def refit(self, points: np.ndarray, log_weights: np.ndarray) -> "Adaptive":
-        old = self.density
-        slots = map(Component, np.diff(old.edges), old.centres, old.roots, old.dfs)
-        used = [each for each in slots if each.share > 0]
-        components = mixture.refit(used, points, log_weights, float(self.tail))
-        return Adaptive(Mixture.build(components, mixture.SLOTS), self.tail)
-
-
-_Proposal = StudentT | Adaptive | None
 
 
 def draw(key: Array, arguments: tuple[Hybrid, _Proposal], size: int) -> dict[str, Array]:
@@ -228,11 +205,6 @@ def scheme(
     return Scheme(draw, target, proposal, chunk_size(len(steps.residuals) * len(order) ** 2 // 2))
 
 
-def sample(*arguments: Any) -> Sample:
-    first, run = scheme(*arguments[:-1]), arguments[-1]
-    return (first if first.proposal is None else calibrate(first, run).scheme).sample(run)
-
-
 def _coordinates(
     posterior: Posterior, plan: Plan
 ) -> tuple[np.ndarray, Box | Star | None, np.ndarray, Any]:
@@ -258,10 +230,10 @@ def _coordinates(
         )
     most_df = max(errors.tail, 3.0)
     first: _Proposal = None
-    if len(centre) and isinstance(posterior, Simultaneous):
+    if len(centre) and isinstance(posterior, Simultaneous):  # whose margins are skewed
         tail = float(np.clip(posterior.endogeneity.tail, 0.75, 3))
         components = mixture.guarded([Component(1.0, centre, scale, _FIRST_DF)], tail, caution=5)
-        first = Adaptive(Mixture.build(components, mixture.SLOTS), np.float64(tail))
+        first = Mixture.build(components, mixture.SLOTS)
     elif len(centre):
         first = StudentT.build(centre, scale, min(_FIRST_DF, most_df), most_df)
     return beta, bounds, mode[free:], first

@@ -22,7 +22,7 @@ from jaxsur.posterior.standardise import Arrays, Standardised
 from jaxsur.posterior.system import Posterior, prior_curvature
 from jaxsur.posterior.target import locate
 from jaxsur.runtime.chunks import chunk_size
-from jaxsur.samplers.importance.calibration import Scheme, calibrate
+from jaxsur.samplers.importance.calibration import Scheme
 from jaxsur.samplers.proposals.student import StudentT
 
 _MOST_DF = 10.0
@@ -184,8 +184,3 @@ def scheme(
     m, rows, p = regressions.x.shape
     target = Recursion(posterior, regressions, bounds, order, np.argsort(order))
     return Scheme(draw, target, proposal, chunk_size(rows * (m + p) // 2))
-
-
-def sample(posterior: Posterior, data: Any, scale: Any, run: Any, order: Any = None) -> Any:
-    first = scheme(posterior, data, scale, order)
-    return (first if first.proposal is None else calibrate(first, run).scheme).sample(run)

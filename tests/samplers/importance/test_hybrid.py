@@ -18,7 +18,7 @@ from systems import KLEIN_QUANTILES, klein
 
 from jaxsur import SEM, SUR, SpecificationError, kernels, noise, priors
 from jaxsur.samplers.importance import hybrid
-from jaxsur.samplers.importance.calibration import Calibration
+from jaxsur.samplers.importance.calibration import Stages
 
 STEEL = priors.Jeffreys(power=13)
 UNIT = ("consump[corpProf]", "consump[wages]", "invest[corpProf]", "privWage[gnp]")
@@ -105,7 +105,8 @@ def conjugate_ranks(replicates, precision=4.0):
 @pytest.mark.filterwarnings("ignore::jaxsur.SamplingWarning")
 def test_the_conjugate_prior_is_calibrated(monkeypatch):
     # The first proposal is as valid as a fitted one, and spares the pilot runs.
-    monkeypatch.setattr(hybrid, "calibrate", lambda scheme, run: Calibration(scheme, 1.0, None))
+    first, brief = hybrid.scheme, Stages((64,))
+    monkeypatch.setattr(hybrid, "scheme", lambda *given: first(*given)._replace(stages=brief))
     assert uniformity(conjugate_ranks(250)) > 1e-3
     assert uniformity(conjugate_ranks(60, precision=40.0)) < 1e-3
 
