@@ -12,7 +12,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxsur.kernels._small import inverse_lower_last
 from jaxsur.kernels._variates import normal
+
+ROUNDING = 32  # a standard deviation of this many rounding errors is taken for zero
 
 
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -65,3 +68,24 @@ def covariance_and_precision(scale: Array, factor: Array) -> tuple[Array, Array]
     covariance_root = solve_lower(factor, root.T, transpose=True)
     precision_root = solve_lower(root, factor.T, transpose=True)
     return covariance_root.T @ covariance_root, precision_root @ precision_root.T
+
+
+@jax.custom_jvp
+def lq(wide: Array) -> tuple[Array, Array]:
+    """A lower triangular L and a Q with orthonormal columns, such that wide = L Q'."""
+    rotation, upper = one_at_a_time(lambda a: tuple(lax.linalg.qr(a, full_matrices=False)))(wide.T)
+    signs = jnp.where(jnp.diag(upper) < 0, -1, 1)
+    return upper.T * signs, rotation * signs
+
+
+@lq.defjvp
+def _lq_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    """Zero pivots are left out of L⁻¹, which leaves the derivative of L L' exact at any rank."""
+    (lower, rotation), (change,) = lq(*primals), tangents
+    live = jnp.diag(lower) > ROUNDING * jnp.finfo(lower.dtype).eps * jnp.abs(lower).sum(1)
+    live, eye = live & live[:, None], jnp.eye(len(lower), dtype=lower.dtype)
+    relative = (inverse_lower_last(jnp.where(live, lower, eye)) * live) @ change
+    inside = relative @ rotation
+    turn = jnp.triu(inside, 1).T - jnp.triu(inside, 1)
+    slopes = change @ rotation + lower @ turn, relative.T + rotation @ (turn - inside.T)
+    return (lower, rotation), slopes

@@ -1,33 +1,35 @@
-"""The Kalman filter, smoother and simulation smoother, by orthogonal transformations alone.
+"""The Kalman filter, smoother and simulation smoother, one observation at a time.
 
-Given the earlier observations, a state is a_t + S_t w_t with w_t standard normal. An observation
-projects (w_t, e_t), and a QR factorisation rotates what is left into w_(t+1) and a part on which
-the future does not depend. The backward pass undoes those rotations. No covariance is subtracted
-from another or inverted, so any of them may be huge or singular.
+`forward` and `backward` are Durbin and Koopman's (2012, section 6.4) recursions, with the draws
+on the last axis. The public kernels and `TVP` run them, and differ in how they hold the states'
+covariance P. `CovarianceForm` holds P, which costs least and suits whitened, well-scaled data.
+`_RootForm` holds a root of P, so any covariance may be huge or singular.
 """
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsur.kernels._dense import one_at_a_time
+from jaxsur.kernels._dense import ROUNDING, lq
+from jaxsur.kernels._elementary import log, split
+from jaxsur.kernels._small import dot_first, times_last
 from jaxsur.kernels._variates import normal
 
-_ROUNDING = 32  # a spread of this many rounding errors is taken for zero
-
-_Pair = tuple[Array, Array]
-_Triple = tuple[Array, Array, Array]
+_Moments = tuple[Any, Any]  # the states' mean (q, draws), and their covariance as a form holds it
 
 
 class StateSpace(NamedTuple):
     """y_t = Z_t x_t + G_t e_t and x_(t+1) = T x_t + R u_t, with e and u standard normal.
 
     A root is any matrix, of any width and rank, whose product with its transpose is the covariance.
+
+    >>> one = np.ones((1, 1))
+    >>> level = jaxsur.kernels.StateSpace(one, one, one, 0.1 * one, np.zeros(1), 10 * one)
     """
 
     design: ArrayLike  # Z: (n, m, q), or (m, q) for every period
@@ -39,7 +41,11 @@ class StateSpace(NamedTuple):
 
 
 class StateEstimates(NamedTuple):
-    """A normal distribution for each period's state."""
+    """A normal distribution for each period's state.
+
+    >>> jaxsur.kernels.StateEstimates(np.zeros((1, 1)), np.full((1, 1, 1), 2), 0).covariances
+    array([[[4]]])
+    """
 
     means: Array  # (n, q)
     roots: Array  # (n, q, q), lower triangular
@@ -54,119 +60,231 @@ class StateEstimates(NamedTuple):
         return self.log_likelihoods.sum(-1)
 
 
-class _Period(NamedTuple):
-    """x_t = mean + root w_t, and given y so far w_t = shift + gain w_(t+1) + rest · noise."""
-
-    mean: Array
-    root: Array
-    shift: Array
-    gain: Array
-    rest: Array
-    log_likelihood: Array
-
-
 def kalman_filter(model: StateSpace, y: ArrayLike) -> StateEstimates:
     """Each state given y (n, m) up to its own period, and the log likelihood.
 
     NaN in y marks a missing cell, whose rows of Z and G are ignored. A cell that earlier ones fix
     exactly adds nothing to the likelihood; if it contradicts them, the results are NaN.
+
+    >>> level = jaxsur.kernels.StateSpace(*np.ones((4, 1, 1)), np.zeros(1), np.ones((1, 1)))
+    >>> jax.jit(jaxsur.kernels.kalman_filter)(level, np.array([[2.0], [np.nan]])).means.tolist()
+    [[1.0], [1.0]]
     """
-
-    def estimate(period: _Period) -> tuple[Array, Array]:
-        spread = period.root @ jnp.hstack([period.gain, period.rest])
-        return period.mean + period.root @ period.shift, _square(spread)
-
-    periods = _forward(model, y)
-    means, roots = lax.map(estimate, periods)
-    return StateEstimates(means, roots, periods.log_likelihood)
+    steps, log_likelihoods = _filter(model, y)
+    (means, (roots, _)), q = steps.filtered, steps.predicted.root.shape[1]
+    means = _nan_where(jnp.isnan(log_likelihoods)[:, None], means[:, :q, 0])
+    return StateEstimates(means, jax.vmap(lq)(roots[:, :q])[0], log_likelihoods)
 
 
 def kalman_smoother(model: StateSpace, y: ArrayLike) -> StateEstimates:
-    """Each state given all of y (n, m), which is read as by `kalman_filter`."""
+    """Each state given all of y (n, m), which is read as by `kalman_filter`.
 
-    def step(later: _Pair, period: _Period) -> tuple[_Pair, _Pair]:
-        mean = period.shift + period.gain @ later[0]
-        root = _square(jnp.hstack([period.gain @ later[1], period.rest]))
-        return (mean, root), (period.mean + period.root @ mean, period.root @ root)
+    >>> level = jaxsur.kernels.StateSpace(*np.ones((4, 1, 1)), np.zeros(1), np.ones((1, 1)))
+    >>> smoothed = jax.jit(jaxsur.kernels.kalman_smoother)(level, np.array([[np.nan], [3.0]]))
+    >>> np.round(smoothed.means[:, 0].tolist(), 3)
+    array([1., 2.])
+    """
+    steps, log_likelihoods = _filter(model, y)
+    _, size, q = steps.predicted.rotation.shape
+    width, dtype = steps.cells.gain.shape[2], log_likelihoods.dtype
 
-    periods = _forward(model, y)
-    q, dtype = periods.mean.shape[1], periods.mean.dtype
-    start = (jnp.zeros(q, dtype), jnp.eye(q, dtype=dtype))
-    means, roots = lax.scan(step, start, periods, reverse=True)[1]
-    return StateEstimates(means, roots, periods.log_likelihood)
+    def retreat(root: Array, period: _Prediction) -> Array:
+        """A root of w's covariance, with the part on which the future does not depend."""
+        rotation = period.rotation[:width]
+        rest = jnp.eye(width, size, dtype=dtype) - rotation @ period.rotation.T
+        return lq(jnp.hstack([rotation @ root[:q], rest]))[0]
+
+    cells = steps.cells._replace(innovation=jnp.zeros_like(steps.cells.innovation))
+    white = backward(retreat, jnp.eye(width, dtype=dtype), steps._replace(cells=cells))[1]
+    roots = jax.vmap(lq)(steps.predicted.root @ white[:, :q])[0]
+    return StateEstimates(_smoothed(steps, log_likelihoods)[..., 0], roots, log_likelihoods)
 
 
 def ffbs(key: Array, model: StateSpace, y: ArrayLike, shape: Sequence[int] = ()) -> Array:
     """Independent paths (n, q, *shape) of the states given y (n, m), from one pass of the filter.
 
-    Forward filtering, backward sampling (Carter and Kohn 1994); y is read as by `kalman_filter`.
+    A path is the smoothed mean of a model whose shocks have means drawn from their own prior
+    (Durbin and Koopman 2002). y is read as by `kalman_filter`.
+
+    >>> level = jaxsur.kernels.StateSpace(*np.ones((4, 1, 1)), np.zeros(1), np.ones((1, 1)))
+    >>> jax.jit(jaxsur.kernels.ffbs)(jax.random.key(0), level, np.ones((5, 1))).shape
+    (5, 1)
     """
-    periods = _forward(model, y)
-    (n, q), dtype = periods.mean.shape, periods.mean.dtype
-    size, keys = (q, math.prod(shape)), jax.random.split(key, n + 1)
-
-    def step(later: Array, inputs: tuple[Array, _Period]) -> tuple[Array, Array]:
-        key, period = inputs
-        w = period.gain @ later + _square(period.rest) @ normal(key, size, dtype)
-        w += period.shift[:, None]
-        return w, period.mean[:, None] + period.root @ w
-
-    paths = lax.scan(step, normal(keys[n], size, dtype), (keys[:n], periods), reverse=True)[1]
-    return paths.reshape(n, q, *shape)
+    paths = _smoothed(*_filter(model, y, key, math.prod(shape)))
+    return paths.reshape(*paths.shape[:2], *shape)
 
 
-def _forward(model: StateSpace, y: ArrayLike) -> _Period:
+class Cell(NamedTuple):
+    """One observation's update. The loading and the gain are in the coordinates of the score."""
+
+    loading: Array  # z: (q, draws)
+    gain: Array  # K = P z / F
+    variance: Array  # F, of the innovation; infinite if the cell says nothing new
+    innovation: Any = None  # v = y - z'a
+
+
+class Steps(NamedTuple):
+    """What `forward` records, by period."""
+
+    predicted: Any  # whatever the form's `predict` keeps
+    cells: Cell  # each field is (n, m, ...)
+    filtered: _Moments
+
+
+def observe(form: "Form", state: _Moments, cell: tuple[Any, Any]) -> tuple[_Moments, Cell]:
+    """Condition on one observation y (draws,) with loadings z (q, draws): a ← a + K (y - z'a)."""
+    (mean, covariance), (value, row) = state, cell
+    covariance, gain, update = form.update(covariance, row)
+    innovation = value - dot_first(row, mean)
+    return (mean + gain * innovation, covariance), update._replace(innovation=innovation)
+
+
+def forward(form: "Form", start: _Moments, y: Array, z: Array, shocks: Any) -> Steps:
+    """Filter y (n, m, draws) on z (n, m, q, draws). `form.predict` gets each period's `shocks`."""
+
+    def period(state: _Moments, inputs: tuple) -> tuple[_Moments, Steps]:
+        state, predicted = form.predict(state, inputs[0])
+        state, cells = lax.scan(
+            lambda *pair: observe(form, *pair), state, inputs[1:], unroll=y.shape[1] <= 2
+        )
+        return state, Steps(predicted, cells, state)
+
+    return lax.scan(period, start, (shocks, y, z))[1]
+
+
+def backward(retreat: Callable[..., Array], last: Array, steps: Steps) -> tuple[Array, Array]:
+    """The scores r_0 and r_t (n, q, draws), with E(x_t | y) = a_t + P_t r_t.
+
+    A cell gives r ← r + z (v / F - K'r), and `retreat(r, predicted)` is T'r.
+    """
+
+    def recall(score: Array, cell: tuple) -> tuple[Array, None]:
+        loading, gain, surprise = cell
+        return score + loading * (surprise - dot_first(gain, score)), None
+
+    def period(score: Array, inputs: tuple) -> tuple[Array, Array]:
+        score = lax.scan(recall, score, inputs[1:], reverse=True, unroll=len(inputs[1]) <= 2)[0]
+        return retreat(score, inputs[0]), score
+
+    loading, gain, variance, innovation = steps.cells
+    inputs = (steps.predicted, loading, gain, innovation / variance)
+    return lax.scan(period, last, inputs, reverse=True)
+
+
+def deviances(cells: Cell) -> Array:
+    """v² / F + log F, which is -2 log p(v) - log 2π."""
+    return cells.innovation**2 / cells.variance + log(cells.variance)
+
+
+class CovarianceForm(NamedTuple):
+    """P is (q, q, draws), and each observation's noise has unit variance. NumPy arrays work too."""
+
+    transition: Any  # T: (q, q), or its diagonal
+    drift: Any  # Q: (q, q, draws), or zero
+
+    def predict(self, state: _Moments, shock: Array | None = None) -> tuple[_Moments, None]:
+        """a ← T a + shock and P ← T P T' + Q."""
+        mean, half = (times_last(self.transition, moment) for moment in state)
+        covariance = times_last(self.transition, half.swapaxes(0, 1)) + self.drift
+        return (mean if shock is None else mean + shock, covariance), None
+
+    def update(self, covariance: Array, row: Array) -> tuple[Array, Array, Cell]:
+        """P - P z z'P / F, with F = z'P z + 1; the gain; and the record."""
+        cross = dot_first(covariance, row[:, None])
+        variance = 1 + dot_first(row, cross)
+        gain = cross * (1 / variance)
+        return covariance - cross * cross[:, None] * (1 / variance), gain, Cell(row, gain, variance)
+
+    def retreat(self, score: Array, _: None) -> Array:
+        return times_last(self.transition.T, score)
+
+
+class _Prediction(NamedTuple):
+    """Given the earlier periods, x_t = mean + root w_t with w_t = rotation' (w_(t-1), e, u)."""
+
+    mean: Array
+    root: Array
+    rotation: Array
+    largest: Array  # (q + r,): a root keeps the rounding errors of the largest values it has held
+
+
+class _RootForm(NamedTuple):
+    """The state is (x_t, e_t) = a + S w, with w standard normal, and is observed without noise.
+
+    An observation projects w, and a step in time rotates it, so no covariance is subtracted from
+    another or inverted. The score is S'r = E(w | y). All draws share S.
+    """
+
+    transition: Array
+
+    def predict(self, state: _Moments, shock: tuple) -> tuple[_Moments, _Prediction]:
+        (mean, (root, largest)), (offset, drift, key), q = state, shock, len(self.transition)
+        (size, draws), s = mean.shape, drift.shape[1]
+        mean, noise = self.transition @ mean[:q] + offset[:, None], jnp.zeros_like(mean[q:])
+        if key is not None:
+            white = normal(key, (s + size - q, draws), mean.dtype)
+            mean, noise = mean + drift @ white[:s], white[s:]
+        lower, rotation = lq(jnp.hstack([self.transition @ root[:q], drift]))
+        root = jnp.eye(size, dtype=root.dtype).at[:q, :q].set(lower)
+        largest = jnp.maximum(largest, jnp.abs(root).sum(1))
+        predicted = _Prediction(mean, lower, rotation, largest)
+        return (jnp.vstack([mean, noise]), (root, largest)), predicted
+
+    def update(self, covariance: tuple, row: Array) -> tuple[tuple, Array, Cell]:
+        root, largest = covariance
+        loading = root.T @ row
+        variance = (loading**2).sum(0)
+        fixed = jnp.sqrt(variance) <= _rounding_error(row[:, 0], largest)
+        direction = jnp.where(fixed, 0, loading / jnp.where(fixed, 1, variance))
+        gain, cell = root @ direction, Cell(loading, direction, jnp.where(fixed, jnp.inf, variance))
+        return (root - gain * loading.T, largest), gain, cell
+
+
+Form = CovarianceForm | _RootForm
+
+
+def _rounding_error(rows: Array, largest: Array) -> Array:
+    """The standard deviation below which an observation is taken to be known."""
+    return ROUNDING * jnp.finfo(rows.dtype).eps * (jnp.abs(rows) * largest).sum(-1)
+
+
+def _filter(
+    model: StateSpace, y: ArrayLike, key: Array | None = None, draws: int = 1
+) -> tuple[Steps, Array]:
+    """The steps and the log likelihoods (n,). With a key, each draw's shocks have random means."""
     dtype = jnp.result_type(*map(jnp.asarray, (*model, y)), float)
     design, noise, transition, drift, mean, root, y = (jnp.asarray(a, dtype) for a in (*model, y))
     (n, m), q, r = y.shape, len(mean), noise.shape[-1]
-    design, noise = jnp.broadcast_to(design, (n, m, q)), jnp.broadcast_to(noise, (n, m, r))
-    seen, eps = ~jnp.isnan(y), jnp.finfo(dtype).eps
+    rows = jnp.dstack([jnp.broadcast_to(design, (n, m, q)), jnp.broadcast_to(noise, (n, m, r))])
     # A missing cell becomes the statement 0 = 0.
-    design, noise = jnp.where(seen[..., None], design, 0), jnp.where(seen[..., None], noise, 0)
+    rows, y = jnp.where(jnp.isnan(y)[..., None], 0, rows), jnp.where(jnp.isnan(y), 0, y)
+    # The first state is the first shock, to a state of zero.
+    first, s = (jnp.arange(n) == 0)[:, None], max(root.shape[1], drift.shape[1])
+    roots = (jnp.pad(each, ((0, 0), (0, s - each.shape[1]))) for each in (root, drift))
+    keys = None if key is None else split(key, n)
+    shocks = (jnp.where(first, mean, 0), jnp.where(first[..., None], *roots), keys)
+    zeros = jnp.zeros((q + r, q + r), dtype)
+    start = (jnp.zeros((q + r, draws), dtype), (zeros, zeros[0]))
+    steps = forward(_RootForm(transition), start, y[..., None], rows[..., None], shocks)
 
-    def step(state: _Triple, inputs: _Triple) -> tuple[_Triple, _Period]:
-        (mean, root, largest), (z, g, y) = state, inputs
-        # A root keeps the rounding errors of the largest values that it has held.
-        largest = jnp.maximum(largest, jnp.abs(root).sum(1))
-        floors = _ROUNDING * eps * (jnp.abs(z) @ largest + jnp.abs(g).sum(1))
-        slack = _ROUNDING * floors + jnp.sqrt(eps) * (jnp.abs(y) + jnp.abs(z) @ jnp.abs(mean))
-        cells = (jnp.hstack([z @ root, g]), y - z @ mean, floors, slack)
-        start = (jnp.zeros(q + r, dtype), jnp.eye(q + r, dtype=dtype))
-        (shift, left), terms = lax.scan(_observe, start, cells)
-        shift, left = shift[:q], left[:q]
-        rotation, upper = _qr(jnp.hstack([transition @ (root @ left), drift]).T)
-        gain = left @ rotation[: q + r]
-        rest = jnp.pad(left, ((0, 0), (0, drift.shape[1]))) - gain @ rotation.T
-        period = _Period(mean, root, shift, gain, rest, terms.sum())
-        return (transition @ (mean + root @ shift), upper.T, largest), period
-
-    start = (mean, _square(root), jnp.zeros(q, dtype))
-    return lax.scan(step, start, (design, noise, jnp.where(seen, y, 0)))[1]
-
-
-def _observe(
-    state: tuple[Array, Array], cell: tuple[Array, ...]
-) -> tuple[tuple[Array, Array], Array]:
-    """Condition v = shift + left · noise on row · v = value."""
-    (shift, left), (row, value, floor, slack) = state, cell
-    loading, surprise = row @ left, value - row @ shift
-    sd = jnp.sqrt(loading @ loading)
-    fixed = sd <= floor
-    sd = jnp.where(fixed, 1, sd)
-    direction = jnp.where(fixed, 0, loading / sd)
-    z = jnp.where(fixed, jnp.where(jnp.abs(surprise) <= slack, 0, jnp.nan), surprise / sd)
-    moved = left @ direction
-    term = -z * z / 2 - jnp.where(fixed, 0, jnp.log(sd) + math.log(2 * math.pi) / 2)
-    return (shift + moved * z, left - jnp.outer(moved, direction)), term
+    cells, predicted = jax.tree.map(lambda a: a[..., :1], steps.cells), steps.predicted
+    sizes = jnp.abs(y)[..., None] + jnp.abs(rows[..., :q]) @ jnp.abs(predicted.mean[..., :1])
+    slack = ROUNDING * _rounding_error(rows, predicted.largest[:, None])[..., None]
+    slack += jnp.sqrt(jnp.finfo(dtype).eps) * sizes
+    fixed = cells.variance == jnp.inf
+    terms = deviances(cells._replace(variance=jnp.where(fixed, 1, cells.variance)))
+    terms = jnp.where(fixed, 0, -(terms + math.log(2 * math.pi)) / 2).sum((1, 2))
+    contradicted = (fixed & ~(jnp.abs(cells.innovation) <= slack)).any((1, 2))
+    return steps, _nan_where(jnp.cumsum(contradicted) > 0, terms)
 
 
-@one_at_a_time
-def _qr(matrix: Array) -> tuple[Array, Array]:
-    rotation, upper = lax.linalg.qr(matrix, full_matrices=False)
-    return rotation, upper
+def _smoothed(steps: Steps, log_likelihoods: Array) -> Array:
+    """a_t + S_t E(w_t | y), (n, q, draws)."""
+    last, (mean, root, *_) = jnp.zeros_like(steps.filtered[0][0]), steps.predicted
+    q = root.shape[1]
+    scores = backward(lambda w, period: period.rotation[: len(w)] @ w[:q], last, steps)[1]
+    return _nan_where(jnp.isnan(log_likelihoods).any(), mean + root @ scores[:, :q])
 
 
-def _square(root: Array) -> Array:
-    """A lower triangular root of the same covariance."""
-    rows, columns = root.shape
-    return jnp.asarray(_qr(jnp.pad(root, ((0, 0), (0, max(rows - columns, 0)))).T)[1].T)
+def _nan_where(impossible: Array, values: Array) -> Array:
+    return values * jnp.where(impossible, jnp.nan, 1)

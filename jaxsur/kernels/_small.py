@@ -6,7 +6,9 @@ its next column: computed in the same step, XLA would repeat the division for al
 """
 
 from functools import reduce
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -55,6 +57,30 @@ def solve_lower_last(right: Array, lower: Array) -> Array:
     return lax.scan(substitute, start, jnp.arange(m), reverse=True)[1].swapaxes(0, 1)
 
 
+@jax.custom_jvp
+def inverse_lower_last(lower: Array) -> Array:
+    """lower⁻¹, for a lower triangular (m, m, ...)."""
+    eye = np.eye(len(lower), dtype=lower.dtype).reshape(lower.shape[:2] + (1,) * (lower.ndim - 2))
+    return solve_lower_last(jnp.broadcast_to(eye, lower.shape), lower)
+
+
+inverse_lower_last.defjvps(
+    lambda change, inverse, _: -matmul_last(matmul_last(inverse, change), inverse)
+)
+
+
+def matmul_last(left: Array, right: Array) -> Array:
+    """left · right, for (r, k, ...) and (k, c, ...), as one reduction, which compiles quickly."""
+    return (left[:, :, None] * right).sum(1)
+
+
+def times_last(matrix: Any, vectors: Any) -> Any:
+    """matrix · vectors (q, ...), for one matrix (q, q) or its diagonal, in JAX or in NumPy."""
+    if matrix.ndim == 1:
+        return matrix.reshape(-1, *(1,) * (vectors.ndim - 1)) * vectors
+    return (jnp if isinstance(vectors, Array) else np).tensordot(matrix, vectors, 1)
+
+
 def _rows(array: Array) -> list[Array]:
     return [lax.index_in_dim(array, k, keepdims=False) for k in range(len(array))]
 
@@ -67,7 +93,9 @@ def sum_first(terms: Array) -> Array:
 
 
 def dot_first(left: Array, right: Array) -> Array:
-    """Σ_k left[k] * right[k], broadcast, without storing the terms."""
+    """Σ_k left[k] * right[k], broadcast, without storing the terms. NumPy stays NumPy."""
+    if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
+        return np.einsum("k...,k...->...", left, right)
     if not 0 < len(left) <= _LONGEST_UNROLLED_SUM:
         return jnp.einsum("k...,k...->...", left, right)
     return reduce(lax.add, map(lax.mul, _rows(left), _rows(right)))

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.special import betaln, multigammaln
 
 from jaxsur.errors import SpecificationError, _suggest
-from jaxsur.posterior.state_space import Spread, StateSpace
+from jaxsur.posterior.state_space import CovariancePrior, DriftingPosterior
 from jaxsur.priors._default import _WEAK_SPREAD
 from jaxsur.priors._drifting import Drifting
 from jaxsur.priors._values import freeze, is_matrix, positions, square
@@ -146,7 +146,7 @@ def time_axis(index: pd.Index, periods: np.ndarray) -> pd.Index:
     return pd.RangeIndex(n, name="period")
 
 
-def _spread(
+def _covariance_prior(
     prefix: str,
     form: str,
     names: Sequence[str],
@@ -156,8 +156,8 @@ def _spread(
     prior: Drifting,
     periods: int,
     shared: tuple[Sequence[str], np.ndarray] | None = None,
-) -> Spread:
-    """`weak` holds half-normal scales in the data's units; Ω has none. See `Spread`."""
+) -> CovariancePrior:
+    """`weak` holds half-normal scales in the data's units; Ω has none. See `CovariancePrior`."""
     copies = np.zeros(len(names), int)
     if form == "scalar":
         names, copies = ["all"] * len(names), np.maximum(np.cumsum(free) - 1, 0)
@@ -166,10 +166,10 @@ def _spread(
     rows = list(dict.fromkeys(name for name, used in zip(names, free, strict=True) if used))
     d, full = len(rows), form in ("full", "shared")
     place = np.array([rows.index(name) if name in rows else 0 for name in names])
-    members = (place == np.arange(d)[:, None]) & free
+    belongs = (place == np.arange(d)[:, None]) & free
 
     def typical(values: np.ndarray) -> np.ndarray:
-        return np.asarray(np.exp(members @ np.log(values) / members.sum(1)))
+        return np.asarray(np.exp(belongs @ np.log(values) / belongs.sum(1)))
 
     own = typical(units)
     embedding = np.zeros((copies.max() + 1, len(names), d))
@@ -188,7 +188,7 @@ def _spread(
                 )
             later = np.arange(d)  # a column's partial correlations are beta variates
             scale, constant = np.diag(scale), constant - later @ betaln((later + 1) / 2, 0.5)
-        return Spread(embedding, place, pattern, scale, None, np.float64(constant))
+        return CovariancePrior(embedding, place, pattern, scale, None, np.float64(constant))
     size = d if full else 1
     if df is None:
         df, matrix = size + 2.0, np.eye(d)
@@ -208,18 +208,18 @@ def _spread(
     constant = df * np.log(np.diag(root)).sum() + d * (1 - df / 2) * math.log(2)
     constant -= multigammaln(df / 2, size) * (d // size)
     scale = root if full else np.diag(root)
-    return Spread(embedding, place, pattern, scale, np.float64(df), np.float64(constant))
+    return CovariancePrior(embedding, place, pattern, scale, np.float64(df), np.float64(constant))
 
 
 def state_space(
     design: Design, periods: np.ndarray, shape: Structure, prior: Drifting
-) -> StateSpace:
+) -> DriftingPosterior:
     (rows, m), n, (count, q) = design.y.shape, periods[-1] + 1, shape.loadings.shape
     seen = np.ones((rows, m), bool) if design.observed is None else design.observed
     owner = np.repeat(np.arange(m), [len(terms) for terms in design.terms])
     x, y, observed = np.zeros((m, n, count)), np.zeros((m, n)), np.zeros((m, n))
     y[:, periods], observed[:, periods] = design.y.T, seen.T
-    y_units, spreads, centres, sizes = np.ones(m), np.ones(m), np.zeros(m), np.ones(count)
+    y_units, y_sds, centres, sizes = np.ones(m), np.ones(m), np.zeros(m), np.ones(count)
     for j, own in enumerate(design.xs):
         x[j][np.ix_(periods, owner == j)] = own
         response, own = design.y[seen[:, j], j], own[seen[:, j]]
@@ -229,25 +229,25 @@ def state_space(
         both = np.column_stack([response, np.ones(len(own))])
         residuals, level = (both - own @ np.linalg.lstsq(own, both)[0]).T
         centres[j] = response.mean() if level @ level < 1e-12 * len(own) else 0.0
-        spreads[j] = np.sqrt(np.mean((response - centres[j]) ** 2))
+        y_sds[j] = np.sqrt(np.mean((response - centres[j]) ** 2))
         # Differences leave out the slow drift that inflates least-squares residuals.
         rough = np.sqrt(np.mean(np.diff(residuals) ** 2) / 2)
-        y_units[j] = rough if rough > 1e-10 * spreads[j] else spreads[j]
+        y_units[j] = rough if rough > 1e-10 * y_sds[j] else y_sds[j]
 
     def per_state(values: np.ndarray) -> np.ndarray:
         loads = np.abs(shape.loadings)
         logs = np.log(values[:, None] / np.where(loads > 0, loads, 1))
         return np.asarray(np.exp((logs * (loads > 0)).sum(0) / (loads > 0).sum(0)))
 
-    units, reach = y_units[owner] / sizes, spreads[owner] / sizes
+    units, coefficient_sds = y_units[owner] / sizes, y_sds[owner] / sizes
     state_units = per_state(units)
     y, x = y / y_units[:, None], x / y_units[:, None, None]
     z = x @ (shape.loadings * state_units)
     transition = shape.transition * state_units / state_units[:, None]
 
     # The g-prior of `Weak`, for the states of all equations at once.
-    relative = (z * (y_units / spreads)[:, None, None]).reshape(-1, q)
-    target = (observed * (centres / spreads)[:, None]).ravel()
+    relative = (z * (y_units / y_sds)[:, None, None]).reshape(-1, q)
+    target = (observed * (centres / y_sds)[:, None]).ravel()
     mean = np.linalg.lstsq(relative, target)[0] * state_units
     if prior.mean is not None:
         mean = _vector("mean", prior.mean, shape.names, mean)
@@ -266,27 +266,27 @@ def state_space(
 
     everything = np.ones(m, bool)
     parts = {
-        "omega": _spread(
+        "omega": _covariance_prior(
             "", shape.forms["omega"], design.labels, everything, y_units, None, prior, n
         )
     }
     if shape.drifting.any():
         # Over the sample, the shocks add up to so many periods' variance.
         horizon = (np.minimum(np.diag(transition)[:, None] ** 2, 1) ** np.arange(n)).sum(1)
-        weak = _WEAK_SPREAD * per_state(reach) / np.sqrt(horizon)
+        weak = _WEAK_SPREAD * per_state(coefficient_sds) / np.sqrt(horizon)
         form = shape.forms["drift"]
-        parts["drift"] = _spread(
+        parts["drift"] = _covariance_prior(
             "drift_", form, shape.names, shape.drifting, state_units, weak, prior, n
         )
     exposure = None
     if "deviation" in shape.forms and not shape.fixed.all():
-        weak = reach / np.sqrt(np.bincount(owner)[owner])
+        weak = coefficient_sds / np.sqrt(np.bincount(owner)[owner])
         form, names, shared = (
             shape.forms["deviation"],
             design.coefficient_names,
             (_terms(design), owner),
         )
-        parts["deviation"] = _spread(
+        parts["deviation"] = _covariance_prior(
             "deviation_", form, names, ~shape.fixed, units, weak, prior, n, shared
         )
         exposure = (x * units)[None] @ parts["deviation"].embedding[:, None]
@@ -297,7 +297,7 @@ def state_space(
                 "the model's deviation or constant."
             )
     diagonal = np.diag(transition).copy()
-    return StateSpace(
+    return DriftingPosterior(
         y,
         z,
         None if observed.all() else observed,

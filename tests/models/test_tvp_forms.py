@@ -40,9 +40,9 @@ def test_absent_times_of_other_kinds_are_labelled(kind):
 def test_a_shared_diagonal_has_one_variance_for_each_term():
     data = series().assign(w=lambda table: table["y"] ** 2)
     model = TVP(["y ~ x", "w ~ x"], data, time="year", pooled=True, deviation="shared_diagonal")
-    spread = model._space.spreads["deviation"]
-    variances = spread.covariance(np.array([[2.0], [3.0]]))[..., 0]
-    assert spread.size == 2
+    block = model._space.priors["deviation"]
+    variances = block.covariance(np.array([[2.0], [3.0]]))[..., 0]
+    assert block.size == 2
     np.testing.assert_allclose(variances, np.kron(np.eye(2), np.diag(np.diag(variances)[:2])))
 
 

@@ -11,71 +11,84 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsur.kernels._elementary import log, open_uniform
-from jaxsur.kernels._small import cholesky_last, diagonal_last, dot_first, outer_last
+from jaxsur.kernels._metropolis import accept
+from jaxsur.kernels._small import (
+    cholesky_last,
+    diagonal_last,
+    dot_first,
+    inverse_lower_last,
+    outer_last,
+)
 from jaxsur.kernels._variates import normal
-from jaxsur.posterior.state_space import Roots, StateSpace, _inverse
+from jaxsur.posterior.state_space import DriftingPosterior, Roots
 
 _NAMES = ("deviation", "omega")
-_LEAPS = 6
+_LEAPFROG_STEPS = 6
 _TARGET_ACCEPTANCE = 0.8
 _FORGETTING = 0.03
-_LARGEST_SURPRISE = 20.0  # so that the steep slopes of the first sweeps are soon forgotten
+_LARGEST_GROWTH = 20.0  # of the information, so that the first sweeps' steep gradients fade soon
 
 
 class Tuning(NamedTuple):
-    information: Array  # each parameter's mean squared slope, which serves as its mass
+    information: Array  # each parameter's mean squared gradient, which serves as its mass
     log_step: Array
 
 
-def first_tuning(model: StateSpace) -> Tuning:
-    size = sum(model.spreads[name].size for name in _NAMES) if model.exposure is not None else 0
+def first_tuning(model: DriftingPosterior) -> Tuning:
+    size = sum(model.priors[name].size for name in _NAMES) if model.exposure is not None else 0
     return Tuning(jnp.full(size, 1.0 + model.y.shape[1]), jnp.full((), -1.0))
 
 
-def _roots(model: StateSpace, point: Array) -> tuple[Roots, Array]:
-    parts = jnp.split(point[:, None], [model.spreads[_NAMES[0]].size])
-    pairs = {name: model.spreads[name].root(part) for name, part in zip(_NAMES, parts, strict=True)}
+def _roots(model: DriftingPosterior, point: Array) -> tuple[Roots, Array]:
+    parts = jnp.split(point[:, None], [model.priors[_NAMES[0]].size])
+    pairs = {name: model.priors[name].root(part) for name, part in zip(_NAMES, parts, strict=True)}
     density = pairs[_NAMES[0]][1] + pairs[_NAMES[1]][1]
     return {name: pair[0] for name, pair in pairs.items()}, density[0]
 
 
-def _log_density(point: Array, model: StateSpace, residuals: Array) -> tuple[Array, Roots]:
+def _log_density(point: Array, model: DriftingPosterior, residuals: Array) -> tuple[Array, Roots]:
     roots, prior = _roots(model, point)
     total = model.row_covariance(roots)[..., 0]
     if total.ndim == 2:
         return prior - (log(total) + residuals**2 / total).sum() / 2, roots
-    # The slope has a closed form, which spares differentiating the factorisation.
+    # The gradient has a closed form, which spares differentiating the factorisation.
     fixed = lax.stop_gradient(total)
-    whitener = _inverse(cholesky_last(fixed))
+    whitener = inverse_lower_last(cholesky_last(fixed))
     white = dot_first(whitener.swapaxes(0, 1), residuals[:, None])
     score = dot_first(whitener, white[:, None])
-    slope = (score * score[:, None] - outer_last(whitener.swapaxes(0, 1))) / 2
+    gradient = (score * score[:, None] - outer_last(whitener.swapaxes(0, 1))) / 2
     value = (log(diagonal_last(whitener)) - white**2 / 2).sum()
-    return prior + value + (slope * (total - fixed)).sum(), roots
+    return prior + value + (gradient * (total - fixed)).sum(), roots
 
 
 def move(
-    key: Array, model: StateSpace, roots: Roots, residuals: Array, tuning: Tuning, adapt: Array
+    key: Array,
+    model: DriftingPosterior,
+    roots: Roots,
+    residuals: Array,
+    tuning: Tuning,
+    adapt: Array,
 ) -> tuple[Roots, Tuning]:
     """One trajectory, for the residuals y_t - X_t A0 θ_t, (m, periods)."""
-    start = jnp.concatenate([model.spreads[name].point(roots[name]) for name in _NAMES])
+    start = jnp.concatenate([model.priors[name].point(roots[name]) for name in _NAMES])
     momentum, uniforms = normal(key, start.shape), open_uniform(key, (2,), start.dtype, 1)
     step = jnp.exp(tuning.log_step) * (0.5 + uniforms[0]) / jnp.sqrt(tuning.information)
 
-    def leap(state: tuple[Array, Array], share: Array) -> tuple[tuple[Array, Array], tuple]:
+    def leapfrog(state: tuple[Array, Array], share: Array) -> tuple[tuple[Array, Array], tuple]:
         point, momentum = state
-        outputs, slope = jax.value_and_grad(_log_density, has_aux=True)(point, model, residuals)
-        momentum += share * step * slope
-        return (point + step * momentum, momentum), (*outputs, slope)
+        outputs, gradient = jax.value_and_grad(_log_density, has_aux=True)(point, model, residuals)
+        momentum += share * step * gradient
+        return (point + step * momentum, momentum), (*outputs, gradient)
 
-    shares = jnp.array([0.5, *[1] * (_LEAPS - 1), 0.5])
-    (_, last), (values, visited, slopes) = lax.scan(leap, (start, momentum), shares)
+    shares = jnp.array([0.5, *[1] * (_LEAPFROG_STEPS - 1), 0.5])
+    (_, last), (values, visited, gradients) = lax.scan(leapfrog, (start, momentum), shares)
     ratio = values[-1] - values[0] + (momentum @ momentum - last @ last) / 2
-    chance = jnp.where(jnp.isfinite(ratio), jnp.exp(jnp.minimum(ratio, 0)), 0)
-    moved = {k: jnp.where(uniforms[1] < chance, visited[k][-1, ..., 0], roots[k]) for k in _NAMES}
+    ratio = jnp.where(jnp.isfinite(ratio), ratio, -jnp.inf)
+    candidate = {name: visited[name][-1, ..., 0] for name in _NAMES}
+    moved, _ = accept(uniforms[1], ratio, candidate, {name: roots[name] for name in _NAMES})
 
-    squares = jnp.fmin(slopes[0] ** 2, _LARGEST_SURPRISE * tuning.information)
+    squares = jnp.fmin(gradients[0] ** 2, _LARGEST_GROWTH * tuning.information)
     return roots | moved, Tuning(
         tuning.information + adapt * _FORGETTING * (squares - tuning.information),
-        tuning.log_step + adapt * 0.1 * (chance - _TARGET_ACCEPTANCE),
+        tuning.log_step + adapt * 0.1 * (jnp.exp(jnp.minimum(ratio, 0)) - _TARGET_ACCEPTANCE),
     )

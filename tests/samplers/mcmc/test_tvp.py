@@ -43,9 +43,9 @@ def quadrature(data):
     weights = np.exp(logs) * omega * drift * (10 / 69) ** 2
     evidence, weights = np.log(weights.sum()), weights / weights.sum()
     means = 0.5 * powers + cross @ precision @ gap
-    spreads = np.einsum("gii->gi", states - cross @ precision @ cross.swapaxes(1, 2))
+    variances = np.einsum("gii->gi", states - cross @ precision @ cross.swapaxes(1, 2))
     first = np.column_stack([means[:, -1], omega, drift, means[:, 5]])
-    second = first**2 + np.column_stack([spreads[:, -1], 0 * omega, 0 * drift, spreads[:, 5]])
+    second = first**2 + np.column_stack([variances[:, -1], 0 * omega, 0 * drift, variances[:, 5]])
     return evidence, weights @ first, weights @ second - (weights @ first) ** 2
 
 
@@ -77,10 +77,8 @@ def test_units_do_not_matter():
     for name in ("y", "z", "mean", "root"):
         np.testing.assert_allclose(getattr(other, name), getattr(plain, name), rtol=1e-9)
     for name, factor in (("omega", 1e12), ("drift", 1e18)):
-        np.testing.assert_allclose(other.spreads[name].scale, plain.spreads[name].scale)
-        np.testing.assert_allclose(
-            other.spreads[name].pattern, factor * plain.spreads[name].pattern
-        )
+        np.testing.assert_allclose(other.priors[name].scale, plain.priors[name].scale)
+        np.testing.assert_allclose(other.priors[name].pattern, factor * plain.priors[name].pattern)
 
 
 @pytest.mark.parametrize(
@@ -116,18 +114,18 @@ def two_levels(restricted=False):
     return TVP.from_arrays(y, xs, pooled=True, missing="impute", prior=prior, **options)._space
 
 
-def prior_roots(spread, count, rng):
-    d = len(spread.scale)
-    if not spread.full:
-        variances = stats.invgamma(spread.df / 2, scale=spread.scale**2 / 2).rvs((count, d), rng)
+def prior_roots(block, count, rng):
+    d = len(block.scale)
+    if not block.full:
+        variances = stats.invgamma(block.df / 2, scale=block.scale**2 / 2).rvs((count, d), rng)
         return np.sqrt(variances)[:, None] * np.eye(d)
-    if spread.df is not None:
-        block = stats.invwishart(spread.df, spread.scale @ spread.scale.T).rvs(count, rng)
-        return np.linalg.cholesky(block)
+    if block.df is not None:
+        matrix = stats.invwishart(block.df, block.scale @ block.scale.T).rvs(count, rng)
+        return np.linalg.cholesky(matrix)
     cube = np.tril(rng.uniform(-1, 1, (3 * count, d, d)), -1)
     cube = cube + cube.swapaxes(1, 2) + np.eye(d)
     correlation = cube[np.linalg.eigvalsh(cube)[:, 0] > 0][:count]
-    sd = np.abs(rng.normal(size=(count, d))) * np.diag(spread.scale)
+    sd = np.abs(rng.normal(size=(count, d))) * np.diag(block.scale)
     return sd[..., None] * np.linalg.cholesky(correlation)
 
 
@@ -149,11 +147,11 @@ def _sweeps(keys, space, y, roots):
 def test_joint_distribution(restricted):
     space, count, rng = two_levels(restricted), 4000, np.random.default_rng(4)
     roots, noise = {}, {}
-    for name, spread in space.spreads.items():
-        root = prior_roots(spread, count, rng)
-        roots[name] = root if spread.full else np.einsum("cii->ci", root)
-        white = rng.normal(size=(count, 6, len(spread.embedding), len(spread.scale)))
-        noise[name] = np.einsum("rai,cij,ctrj->cta", spread.embedding, root, white)
+    for name, block in space.priors.items():
+        root = prior_roots(block, count, rng)
+        roots[name] = root if block.full else np.einsum("cii->ci", root)
+        white = rng.normal(size=(count, 6, len(block.embedding), len(block.scale)))
+        noise[name] = np.einsum("rai,cij,ctrj->cta", block.embedding, root, white)
         if name == "deviation":
             noise[name] = np.einsum("rati,cij,ctrj->cta", space.exposure, root, white)
     state, path = space.mean + rng.normal(size=(count, len(space.mean))) @ space.root.T, []
@@ -182,15 +180,15 @@ def test_joint_distribution(restricted):
     before = features(roots, path)
     assert paired_z(before, features(*call(_sweeps, (), keys, space, y, roots))) < Z_LIMIT
     # A slightly wrong prior in the deviations' conditionals.
-    spread = space.spreads["deviation"]
-    change = {"scale": 1.15 * spread.scale} if restricted else {"df": np.float64(8)}
-    wrong = space._replace(spreads=space.spreads | {"deviation": spread._replace(**change)})
+    block = space.priors["deviation"]
+    change = {"scale": 1.15 * block.scale} if restricted else {"df": np.float64(8)}
+    wrong = space._replace(priors=space.priors | {"deviation": block._replace(**change)})
     assert paired_z(before, features(*call(_sweeps, (), keys, wrong, y, roots))) > Z_LIMIT
 
 
-def _round_trip(spread, points):
-    roots, density = spread.root(points)
-    return density, spread.point(roots[..., 0] * np.array([1, -1, 1]))
+def _round_trip(block, points):
+    roots, density = block.root(points)
+    return density, block.point(roots[..., 0] * np.array([1, -1, 1]))
 
 
 @pytest.mark.slow
@@ -202,7 +200,7 @@ def test_priors_of_full_covariances_integrate_to_one(prior):
     )
     proposal = stats.multivariate_t(np.zeros(6), df=5)
     points = proposal.rvs(100_000, rng)
-    density, back = call(_round_trip, (), model._space.spreads["drift"], points.T)
+    density, back = call(_round_trip, (), model._space.priors["drift"], points.T)
     weights = np.nan_to_num(np.exp(density - proposal.logpdf(points)))
     assert abs(weights.mean() - 1) < Z_LIMIT * stats.sem(weights) < 0.1
     np.testing.assert_allclose(back, points[0])
