@@ -38,6 +38,10 @@ def metropolis_hastings(
 
     A candidate is rejected if it holds NaN, or if its density or the acceptance ratio is NaN.
     A position whose own density is NaN counts as having none, so a chain can leave it.
+
+    >>> target, reflect = lambda x: -x * x / 2, lambda key, x: -x
+    >>> float(jaxsur.kernels.metropolis_hastings(jax.random.key(0), 1.0, target, reflect).position)
+    -1.0
     """
     proposal_key, accept_key = split(key, 2)
     candidate = propose(proposal_key, position)

@@ -124,6 +124,10 @@ def poly_t(
 
     One coordinate inverts a distribution function tabulated on 4,096 cells. NaN unless the
     precision (k, k) is definite, power ≥ 0 and exponent > power + k.
+
+    >>> draw = jax.jit(jaxsur.kernels.poly_t)
+    >>> draw(jax.random.key(0), np.zeros(2), np.eye(2), 9.0, 1.0, np.ones(2), 3.0).shape
+    (2,)
     """
     inverse, direction, line = _whiten(centre, precision, exponent, intercept, slope, power)
     k, count, dtype = len(inverse), math.prod(shape), inverse.dtype
@@ -145,7 +149,12 @@ def poly_t_log_density(
     slope: ArrayLike,
     power: ArrayLike,
 ) -> Array:
-    """The normalised log density of `poly_t` at x (..., k); NaN where its draws are."""
+    """The normalised log density of `poly_t` at x (..., k); NaN where its draws are.
+
+    >>> cauchy = np.zeros(1), np.eye(1), 2.0, 1.0, np.ones(1), 0.0
+    >>> round(float(jax.jit(jaxsur.kernels.poly_t_log_density)(np.zeros(1), *cauchy)), 2)  # -log π
+    -1.14
+    """
     inverse, _, line = _whiten(centre, precision, exponent, intercept, slope, power)
     k, x = len(inverse), jnp.asarray(x, inverse.dtype)
     half, offset = (line.exponent + k - 1) / 2, x - jnp.asarray(centre, x.dtype)

@@ -29,6 +29,9 @@ def recursive_design(x: ArrayLike, residuals: ArrayLike, j: ArrayLike) -> Array:
 
     The columns of equations j, j + 1, ... are zero, so the shape does not depend on j, which may
     be traced.
+
+    >>> jaxsur.kernels.recursive_design(np.ones((1, 1)), np.array([[2.0, 3.0]]), 1).tolist()
+    [[1.0, 2.0, 0.0]]
     """
     earlier = jnp.arange(jnp.shape(residuals)[1]) < j
     return jnp.concatenate([jnp.asarray(x), jnp.where(earlier, residuals, 0)], axis=1)
@@ -40,6 +43,10 @@ def recursive_step(key: Array, z: ArrayLike, y: ArrayLike, df: ArrayLike) -> Rec
     γ is the residual sum of squares. Under the Jeffreys prior df = n - m - p_j + j, with j
     counted from 1. Columns of zeros are left out of the regression. Without the weight, a chain
     of these steps does not sample the posterior, because Z_j depends on earlier coefficients.
+
+    >>> step = jax.jit(jaxsur.kernels.recursive_step)
+    >>> step(jax.random.key(0), np.ones((5, 1)), np.arange(5.0), 4).coefficients.shape
+    (1,)
     """
     variance_key, normal_key = split(key, 2)
     columns = jnp.concatenate([as_float(z), as_float(y)[:, None]], axis=1)
@@ -57,7 +64,11 @@ def recursive_step(key: Array, z: ArrayLike, y: ArrayLike, df: ArrayLike) -> Rec
 
 
 def omega_from_recursion(rho: ArrayLike, variances: ArrayLike) -> Array:
-    """Ω = (I - P)⁻¹ diag(σ²) (I - P)⁻ᵀ, with P the strictly lower part of rho (m, m)."""
+    """Ω = (I - P)⁻¹ diag(σ²) (I - P)⁻ᵀ, with P the strictly lower part of rho (m, m).
+
+    >>> jaxsur.kernels.omega_from_recursion(np.array([[0, 0], [2.0, 0]]), np.ones(2)).tolist()
+    [[1.0, 2.0], [2.0, 5.0]]
+    """
     deviations = jnp.sqrt(as_float(variances))
     identity = jnp.eye(len(deviations), dtype=deviations.dtype)
     inverse = solve_lower_last(identity, identity - jnp.tril(jnp.asarray(rho), -1))
@@ -65,7 +76,11 @@ def omega_from_recursion(rho: ArrayLike, variances: ArrayLike) -> Array:
 
 
 def recursion_from_omega(omega: ArrayLike) -> tuple[Array, Array]:
-    """The strictly lower ρ (m, m) and the σ² (m,) of Ω; NaN unless Ω is positive definite."""
+    """The strictly lower ρ (m, m) and the σ² (m,) of Ω; NaN unless Ω is positive definite.
+
+    >>> jaxsur.kernels.recursion_from_omega(np.array([[1.0, 2], [2, 5]]))[0].tolist()
+    [[0.0, 0.0], [2.0, 0.0]]
+    """
     root = cholesky_last(as_float(omega))
     deviations = jnp.diagonal(root)
     inverse = solve_lower_last(jnp.eye(len(root), dtype=root.dtype), root / deviations)

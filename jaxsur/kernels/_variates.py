@@ -13,14 +13,22 @@ from jaxsur.kernels._small import cholesky_last, lower_last, outer_last, solve_l
 
 
 def normal(key: Array, shape: Sequence[int] = (), dtype: DTypeLike = float) -> Array:
-    """Standard normal variates, by inverting the distribution function."""
+    """Standard normal variates, by inverting the distribution function.
+
+    >>> jaxsur.kernels.normal(jax.random.key(0), (2,)).shape
+    (2,)
+    """
     return normal_quantile(open_uniform(key, tuple(shape), jax.dtypes.canonicalize_dtype(dtype)))
 
 
 def multivariate_normal(
     key: Array, mean: ArrayLike, covariance: ArrayLike, shape: Sequence[int] = ()
 ) -> Array:
-    """Draws (*shape, k) from N(mean (k,), covariance (k, k)); NaN unless it is definite."""
+    """Draws (*shape, k) from N(mean (k,), covariance (k, k)); NaN unless it is definite.
+
+    >>> jaxsur.kernels.multivariate_normal(jax.random.key(0), np.zeros(2), np.eye(2)).shape
+    (2,)
+    """
     root = cholesky_last(as_float(covariance))
     return jnp.asarray(mean) + normal(key, (*shape, len(root)), root.dtype) @ root.T
 
@@ -47,6 +55,9 @@ def gamma(key: Array, concentration: ArrayLike, shape: Sequence[int] | None = No
     """Gamma(concentration, 1) variates; NaN where the concentration is not positive and finite.
 
     One rejection loop serves the whole array, and seldom turns more than three times.
+
+    >>> round(float(jaxsur.kernels.gamma(jax.random.key(0), 3.0, (10_000,)).mean()))
+    3
     """
     a = as_float(concentration)
     a = a if shape is None else jnp.broadcast_to(a, tuple(shape))
@@ -70,7 +81,11 @@ def gamma(key: Array, concentration: ArrayLike, shape: Sequence[int] | None = No
 def inverse_gamma(
     key: Array, concentration: ArrayLike, scale: ArrayLike, shape: Sequence[int] | None = None
 ) -> Array:
-    """Variates with density proportional to x^(-concentration-1) exp(-scale / x)."""
+    """Variates with density proportional to x^(-concentration-1) exp(-scale / x).
+
+    >>> round(float(jaxsur.kernels.inverse_gamma(jax.random.key(0), 3.0, 8.0, (10_000,)).mean()))
+    4
+    """
     if shape is None:
         shape = jnp.broadcast_shapes(jnp.shape(concentration), jnp.shape(scale))
     dtype = jnp.result_type(concentration, scale, float)
@@ -96,7 +111,11 @@ def bartlett_concentrations(df: Array, m: int) -> Array:
 
 
 def wishart(key: Array, df: ArrayLike, scale: ArrayLike, shape: Sequence[int] = ()) -> Array:
-    """Draws (*shape, m, m) with mean df · scale; NaN unless df > m - 1 and scale is definite."""
+    """Draws (*shape, m, m) with mean df · scale; NaN unless df > m - 1 and scale is definite.
+
+    >>> jaxsur.kernels.wishart(jax.random.key(0), 5.0, np.eye(2)).shape
+    (2, 2)
+    """
     root = cholesky_last(as_float(scale))
     factor = bartlett(key, df, len(root), tuple(shape), root.dtype)
     factor = jnp.einsum("ik,jk...->...ij", root, factor)
@@ -106,7 +125,11 @@ def wishart(key: Array, df: ArrayLike, scale: ArrayLike, shape: Sequence[int] = 
 def inverse_wishart(
     key: Array, df: ArrayLike, scale: ArrayLike, shape: Sequence[int] = ()
 ) -> Array:
-    """Draws (*shape, m, m) with mean scale / (df - m - 1); NaN where `wishart` is."""
+    """Draws (*shape, m, m) with mean scale / (df - m - 1); NaN where `wishart` is.
+
+    >>> jaxsur.kernels.inverse_wishart(jax.random.key(0), 5.0, np.eye(2)).shape
+    (2, 2)
+    """
     root = cholesky_last(as_float(scale))
     factor = bartlett(key, df, len(root), tuple(shape), root.dtype)
     root = jnp.broadcast_to(root.reshape(root.shape + (1,) * len(shape)), factor.shape)

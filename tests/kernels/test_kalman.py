@@ -1,6 +1,8 @@
 """The Kalman kernels against one dense joint Gaussian and against statsmodels."""
 
+import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import linalg, stats
@@ -146,3 +148,33 @@ def test_units_and_unread_rows_do_not_matter(lowered_for_cuda):
     )
     np.testing.assert_allclose(run(scaled, a * y)[1].means / b, run(model, y)[1].means, atol=1e-10)
     assert lowered_for_cuda() == 1
+
+
+def summaries(key, model, y):
+    """The log likelihood, and smooth functions of the filtered and smoothed states and of paths."""
+    filtered, smoothed = kernels.kalman_filter(model, y), kernels.kalman_smoother(model, y)
+    parts = (filtered.covariances, smoothed.covariances, kernels.ffbs(key, model, y, (3,)))
+    return jnp.array([filtered.log_likelihood, *(jnp.sin(part).sum() for part in parts)])
+
+
+def derivatives(key, model, y):
+    return summaries(key, model, y), jax.jacrev(summaries, 1)(key, model, y)
+
+
+@pytest.mark.parametrize("case", ["regular", "no drift", "no noise", "known start"])
+def test_gradients_match_finite_differences(case):
+    (model, y), key, rng = problem(**CASES[case]), jax.random.key(0), np.random.default_rng(1)
+    gradients = call(derivatives, (), key, model, y)[1]
+    for name, value in model._asdict().items():
+        direction, step = rng.standard_normal(value.shape), 1e-6
+        up, down = (
+            call(derivatives, (), key, model._replace(**{name: value + h * direction}), y)[0]
+            for h in (step, -step)
+        )
+        slopes = np.tensordot(getattr(gradients, name), direction, value.ndim)
+        np.testing.assert_allclose(slopes, (up - down) / (2 * step), 1e-5, 1e-6, err_msg=name)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_gradients_are_finite(case):
+    chex.assert_tree_all_finite(call(derivatives, (), jax.random.key(0), *problem(**CASES[case])))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsur.errors import SpecificationError
+from jaxsur.kernels._kalman import CovarianceForm, observe
 from jaxsur.results.comparison.evidence import (
     _DRAWS,
     LogEstimate,
@@ -14,7 +15,7 @@ from jaxsur.results.comparison.evidence import (
     _log_ratio,
     _training_rows,
 )
-from jaxsur.results.fit import Fit
+from jaxsur.results.families.drifting_views import DriftingViews
 from jaxsur.results.prediction.distribution import Law
 from jaxsur.results.prediction.forecast import _CHUNK, Values
 from jaxsur.results.prediction.predictive import Chosen
@@ -30,12 +31,16 @@ from jaxsur.spec.new_data import Rows
 _EXPECTED_STREAM = 25  # apart from whatever else the seed drives
 
 
-class DriftingFit(Fit):
+class DriftingFit(DriftingViews):
     """What `TVP.fit` returns, for y_t = X_t β_t + ε_t, β_t = A0 θ_t + u_t, θ_t = T θ_(t-1) + η_t.
 
     Its draws are "states" (θ, by period), "beta" (A0 θ in the last period) and the covariances
     "omega" of ε, "drift" of η and, if the model has it, "deviation" of u. Predictions, residuals
     and criteria of the fit's rows are given each row's own θ_t, with u_t integrated out.
+
+    >>> fit = jaxsur.TVP("consump ~ income", data).fit(1000, seed=0)
+    >>> fit.coefficient_paths()["mean"].unstack().shape  # periods, coefficients
+    (20, 2)
     """
 
     _model: Any
@@ -85,8 +90,8 @@ class DriftingFit(Fit):
 
     def _integral(self, rows: np.ndarray | None, run: Run) -> Integral:
         with serial_blas():
-            value, mcse, doubts = self._model._log_evidence(rows, run)
-        return Integral(float(value), float(mcse), problem=" ".join(doubts) or None)
+            value, mcse, warnings = self._model._log_evidence(rows, run)
+        return Integral(float(value), float(mcse), problem=" ".join(warnings) or None)
 
     @property
     def _times(self) -> pd.Index:
@@ -148,10 +153,10 @@ class DriftingFit(Fit):
             for start in range(0, len(chosen.positions), stride):
                 positions = chosen.positions[start : start + stride]
                 part = {key: value[positions] for key, value in values.items()}
-                results.append(self._onward(part, ahead, rng, observed, joint, expected))
+                results.append(self._filter_ahead(part, ahead, rng, observed, joint, expected))
         return np.concatenate(results)
 
-    def _onward(
+    def _filter_ahead(
         self,
         values: Values,
         ahead: Future,
@@ -166,8 +171,8 @@ class DriftingFit(Fit):
         fed back: they too are taken along a simulated path.
         """
         (steps, m), depth = ahead.rows.asked.shape, len(ahead.history)
-        transition, state = self._model._transition, values["states"]
-        count, covariance = len(state), np.zeros(values["drift"].shape)
+        form = CovarianceForm(self._model._transition, values["drift"].T)
+        state, count = (values["states"].T, np.zeros(form.drift.shape)), len(values["states"])
         path, result = np.empty((count, depth + steps, m)), []
         path[:, :depth] = ahead.history
         follows = any(ahead.links) or joint or (observed is None and not expected)
@@ -178,22 +183,22 @@ class DriftingFit(Fit):
                     own[:, column] = path[:, depth + t - back, response]
             x = _block_diagonal(xs)
             z = x @ self._model._loadings
-            state = state @ transition.T
-            covariance = transition @ covariance @ transition.T + values["drift"]
+            state, _ = form.predict(state)
             noise = values["omega"] / ahead.rows.weights[t]
             if "deviation" in values:
                 noise = noise + x @ values["deviation"] @ x.mT
-            mean, cross = np.einsum("diq,dq->di", z, state), z @ covariance
-            law = Law(mean[:, None], cross @ z.mT + noise, np.ones(1))
+            mean = np.einsum("diq,qd->di", z, state[0])
+            rows = Law(mean[:, None], z @ state[1].T @ z.mT + noise, np.ones(1))
             if follows:
                 known = observed[[t]] if joint and observed is not None else np.full((1, m), np.nan)
-                path[:, depth + t] = law.complete(known, rng)[:, 0]
-                gain = np.linalg.solve(law.scale, cross).mT
-                state = state + np.einsum("dqi,di->dq", gain, path[:, depth + t] - mean)
-                kept = np.eye(len(transition)) - gain @ z
-                covariance = kept @ covariance @ kept.mT + gain @ noise @ gain.mT
+                path[:, depth + t] = rows.complete(known, rng)[:, 0]
+                white = np.linalg.solve(
+                    np.linalg.cholesky(noise), np.dstack([path[:, depth + t], z])
+                )
+                for cell in np.ascontiguousarray(white.transpose(1, 2, 0)):
+                    state, _ = observe(form, state, (cell[0], cell[1:]))
             if observed is not None:
-                result.append(law.log_density(observed[[t]])[:, 0])
+                result.append(rows.log_density(observed[[t]])[:, 0])
             else:
                 result.append(mean if expected else path[:, depth + t])
         return np.stack(result, axis=1)
