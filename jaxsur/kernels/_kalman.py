@@ -85,33 +85,36 @@ def kalman_smoother(model: StateSpace, y: ArrayLike) -> StateEstimates:
     array([1., 2.])
     """
     steps, log_likelihoods = _filter(model, y)
-    _, size, q = steps.predicted.rotation.shape
-    width, dtype = steps.cells.gain.shape[2], log_likelihoods.dtype
+    (gains, rests), roots = _backward_model(steps), steps.predicted.root
 
-    def retreat(root: Array, period: _Prediction) -> Array:
-        """A root of w's covariance, with the part on which the future does not depend."""
-        rotation = period.rotation[:width]
-        rest = jnp.eye(width, size, dtype=dtype) - rotation @ period.rotation.T
-        return lq(jnp.hstack([rotation @ root[:q], rest]))[0]
+    def step(later: Array, period: tuple) -> tuple[Array, Array]:
+        white = lq(jnp.hstack([period[0] @ later, period[1]]))[0]
+        return white, period[2] @ white
 
-    cells = steps.cells._replace(innovation=jnp.zeros_like(steps.cells.innovation))
-    white = backward(retreat, jnp.eye(width, dtype=dtype), steps._replace(cells=cells))[1]
-    roots = jax.vmap(lq)(steps.predicted.root @ white[:, :q])[0]
-    return StateEstimates(_smoothed(steps, log_likelihoods)[..., 0], roots, log_likelihoods)
+    roots = lax.scan(step, jnp.zeros_like(roots[0]), (gains, rests, roots), reverse=True)[1]
+    return StateEstimates(_smoothed_means(steps, log_likelihoods), roots, log_likelihoods)
 
 
 def ffbs(key: Array, model: StateSpace, y: ArrayLike, shape: Sequence[int] = ()) -> Array:
     """Independent paths (n, q, *shape) of the states given y (n, m), from one pass of the filter.
 
-    A path is the smoothed mean of a model whose shocks have means drawn from their own prior
-    (Durbin and Koopman 2002). y is read as by `kalman_filter`.
+    Forward filtering, backward sampling (Carter and Kohn 1994); y is read as by `kalman_filter`.
 
     >>> level = jaxsur.kernels.StateSpace(*np.ones((4, 1, 1)), np.zeros(1), np.ones((1, 1)))
     >>> jax.jit(jaxsur.kernels.ffbs)(jax.random.key(0), level, np.ones((5, 1))).shape
     (5, 1)
     """
-    paths = _smoothed(*_filter(model, y, key, math.prod(shape)))
-    return paths.reshape(*paths.shape[:2], *shape)
+    steps, log_likelihoods = _filter(model, y)
+    means, draws = _smoothed_means(steps, log_likelihoods), math.prod(shape)
+
+    def step(later: Array, period: tuple) -> tuple[Array, Array]:
+        key, mean, root, gain, rest = period
+        white = gain @ later + rest @ normal(key, (rest.shape[1], draws), rest.dtype)
+        return white, mean[:, None] + root @ white
+
+    periods = (split(key, len(means)), means, steps.predicted.root, *_backward_model(steps))
+    last = jnp.zeros((means.shape[1], draws), means.dtype)
+    return lax.scan(step, last, periods, reverse=True)[1].reshape(*means.shape, *shape)
 
 
 class Cell(NamedTuple):
@@ -212,23 +215,19 @@ class _RootForm(NamedTuple):
     """The state is (x_t, e_t) = a + S w, with w standard normal, and is observed without noise.
 
     An observation projects w, and a step in time rotates it, so no covariance is subtracted from
-    another or inverted. The score is S'r = E(w | y). All draws share S.
+    another or inverted. The score is S'r = E(w | y).
     """
 
     transition: Array
 
     def predict(self, state: _Moments, shock: tuple) -> tuple[_Moments, _Prediction]:
-        (mean, (root, largest)), (offset, drift, key), q = state, shock, len(self.transition)
-        (size, draws), s = mean.shape, drift.shape[1]
-        mean, noise = self.transition @ mean[:q] + offset[:, None], jnp.zeros_like(mean[q:])
-        if key is not None:
-            white = normal(key, (s + size - q, draws), mean.dtype)
-            mean, noise = mean + drift @ white[:s], white[s:]
+        (mean, (root, largest)), (offset, drift), q = state, shock, len(self.transition)
+        size, mean = len(mean), self.transition @ mean[:q] + offset[:, None]
         lower, rotation = lq(jnp.hstack([self.transition @ root[:q], drift]))
         root = jnp.eye(size, dtype=root.dtype).at[:q, :q].set(lower)
         largest = jnp.maximum(largest, jnp.abs(root).sum(1))
         predicted = _Prediction(mean, lower, rotation, largest)
-        return (jnp.vstack([mean, noise]), (root, largest)), predicted
+        return (jnp.pad(mean, ((0, size - q), (0, 0))), (root, largest)), predicted
 
     def update(self, covariance: tuple, row: Array) -> tuple[tuple, Array, Cell]:
         root, largest = covariance
@@ -248,10 +247,8 @@ def _rounding_error(rows: Array, largest: Array) -> Array:
     return ROUNDING * jnp.finfo(rows.dtype).eps * (jnp.abs(rows) * largest).sum(-1)
 
 
-def _filter(
-    model: StateSpace, y: ArrayLike, key: Array | None = None, draws: int = 1
-) -> tuple[Steps, Array]:
-    """The steps and the log likelihoods (n,). With a key, each draw's shocks have random means."""
+def _filter(model: StateSpace, y: ArrayLike) -> tuple[Steps, Array]:
+    """The steps, and the log likelihoods (n,), which are NaN from a contradiction onwards."""
     dtype = jnp.result_type(*map(jnp.asarray, (*model, y)), float)
     design, noise, transition, drift, mean, root, y = (jnp.asarray(a, dtype) for a in (*model, y))
     (n, m), q, r = y.shape, len(mean), noise.shape[-1]
@@ -261,14 +258,13 @@ def _filter(
     # The first state is the first shock, to a state of zero.
     first, s = (jnp.arange(n) == 0)[:, None], max(root.shape[1], drift.shape[1])
     roots = (jnp.pad(each, ((0, 0), (0, s - each.shape[1]))) for each in (root, drift))
-    keys = None if key is None else split(key, n)
-    shocks = (jnp.where(first, mean, 0), jnp.where(first[..., None], *roots), keys)
+    shocks = (jnp.where(first, mean, 0), jnp.where(first[..., None], *roots))
     zeros = jnp.zeros((q + r, q + r), dtype)
-    start = (jnp.zeros((q + r, draws), dtype), (zeros, zeros[0]))
+    start = (zeros[:, :1], (zeros, zeros[0]))
     steps = forward(_RootForm(transition), start, y[..., None], rows[..., None], shocks)
 
-    cells, predicted = jax.tree.map(lambda a: a[..., :1], steps.cells), steps.predicted
-    sizes = jnp.abs(y)[..., None] + jnp.abs(rows[..., :q]) @ jnp.abs(predicted.mean[..., :1])
+    cells, predicted = steps.cells, steps.predicted
+    sizes = jnp.abs(y)[..., None] + jnp.abs(rows[..., :q]) @ jnp.abs(predicted.mean)
     slack = ROUNDING * _rounding_error(rows, predicted.largest[:, None])[..., None]
     slack += jnp.sqrt(jnp.finfo(dtype).eps) * sizes
     fixed = cells.variance == jnp.inf
@@ -278,12 +274,29 @@ def _filter(
     return steps, _nan_where(jnp.cumsum(contradicted) > 0, terms)
 
 
-def _smoothed(steps: Steps, log_likelihoods: Array) -> Array:
-    """a_t + S_t E(w_t | y), (n, q, draws)."""
+def _smoothed_means(steps: Steps, log_likelihoods: Array) -> Array:
+    """a_t + S_t E(w_t | y), (n, q)."""
     last, (mean, root, *_) = jnp.zeros_like(steps.filtered[0][0]), steps.predicted
     q = root.shape[1]
     scores = backward(lambda w, period: period.rotation[: len(w)] @ w[:q], last, steps)[1]
-    return _nan_where(jnp.isnan(log_likelihoods).any(), mean + root @ scores[:, :q])
+    return _nan_where(jnp.isnan(log_likelihoods).any(), mean + root @ scores[:, :q])[..., 0]
+
+
+def _backward_model(steps: Steps) -> tuple[Array, Array]:
+    """A_t and B_t: about their smoothed means, w_t = A_t w_(t+1) + B_t ξ_t with ξ standard normal.
+
+    B_t is left wide, because a square root has no derivative where the drift is zero.
+    """
+    rotations = jnp.roll(steps.predicted.rotation.at[0].set(0), -1, 0)
+    (n, size, q), width = rotations.shape, steps.cells.gain.shape[2]
+
+    def project(left: Array, cell: Cell) -> tuple[Array, None]:
+        return left - (left @ cell.loading) * cell.gain.mT, None
+
+    start = jnp.broadcast_to(jnp.eye(q, width, dtype=rotations.dtype), (n, q, width))
+    left = lax.scan(project, start, jax.tree.map(lambda a: a.swapaxes(0, 1), steps.cells))[0]
+    gains = left @ rotations[:, :width]
+    return gains, jnp.pad(left, ((0, 0), (0, 0), (0, size - width))) - gains @ rotations.mT
 
 
 def _nan_where(impossible: Array, values: Array) -> Array:

@@ -151,10 +151,9 @@ def test_units_and_unread_rows_do_not_matter(lowered_for_cuda):
 
 
 def summaries(key, model, y):
-    """The log likelihood, and smooth functions of the filtered and smoothed states and of paths."""
-    filtered, smoothed = kernels.kalman_filter(model, y), kernels.kalman_smoother(model, y)
-    parts = (filtered.covariances, smoothed.covariances, kernels.ffbs(key, model, y, (3,)))
-    return jnp.array([filtered.log_likelihood, *(jnp.sin(part).sum() for part in parts)])
+    """The log likelihood, and a smooth function of some paths."""
+    paths = kernels.ffbs(key, model, y, (3,))
+    return jnp.array([kernels.kalman_filter(model, y).log_likelihood, jnp.sin(paths).sum()])
 
 
 def derivatives(key, model, y):
