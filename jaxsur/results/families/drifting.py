@@ -16,7 +16,7 @@ from jaxsur.results.comparison.evidence import (
     _training_rows,
 )
 from jaxsur.results.families.drifting_views import DriftingViews
-from jaxsur.results.prediction.distribution import Law
+from jaxsur.results.prediction.distribution import RowDistribution
 from jaxsur.results.prediction.forecast import _CHUNK, Values
 from jaxsur.results.prediction.predictive import Chosen
 from jaxsur.results.summaries import statistics
@@ -122,17 +122,19 @@ class DriftingFit(DriftingViews):
             )
         return super()._new_rows(new_data, weights, given)
 
-    def _law(self, values: Values, rows: Rows) -> Law:
+    def _law(self, values: Values, rows: Rows) -> RowDistribution:
         return self._regression(values, rows)
 
-    def _regression(self, values: Values, rows: Rows) -> Law:
+    def _regression(self, values: Values, rows: Rows) -> RowDistribution:
         x = _block_diagonal(rows.xs)
         states = values["states"][:, self._model._periods[rows.positions]]
         mean = np.einsum("riq,drq->dri", x @ self._model._loadings, states)
         if "deviation" not in values:
-            return Law(mean, values["omega"], rows.weights)
+            return RowDistribution(mean, values["omega"], rows.weights)
         scale = values["omega"][:, None] / rows.weights[:, None, None]
-        return Law(mean, scale + x @ values["deviation"][:, None] @ x.mT, np.ones(len(rows)))
+        return RowDistribution(
+            mean, scale + x @ values["deviation"][:, None] @ x.mT, np.ones(len(rows))
+        )
 
     def _paths(
         self,
@@ -188,7 +190,7 @@ class DriftingFit(DriftingViews):
             if "deviation" in values:
                 noise = noise + x @ values["deviation"] @ x.mT
             mean = np.einsum("diq,qd->di", z, state[0])
-            rows = Law(mean[:, None], z @ state[1].T @ z.mT + noise, np.ones(1))
+            rows = RowDistribution(mean[:, None], z @ state[1].T @ z.mT + noise, np.ones(1))
             if follows:
                 known = observed[[t]] if joint and observed is not None else np.full((1, m), np.nan)
                 path[:, depth + t] = rows.complete(known, rng)[:, 0]
