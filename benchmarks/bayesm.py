@@ -23,7 +23,7 @@ from benchmarks.measure import (
 from benchmarks.problems import FULTON_PRIOR, Arrays
 from jaxsur import datasets
 from jaxsur.results.summaries.statistics import Layout
-from jaxsur.runtime.machine import cores
+from jaxsur.runtime.threads import cores
 
 ABSENT = "it needs Rscript and the R package (Debian's r-cran-bayesm)"
 _BURN_IN = 100

@@ -19,7 +19,7 @@ from jaxsur.kernels._variates import normal
 from jaxsur.runtime import chunks, sample
 from jaxsur.runtime.chunks import chunk_size, run_chunks
 from jaxsur.runtime.driver import Run
-from jaxsur.runtime.machine import serial_blas
+from jaxsur.runtime.threads import serial_blas
 from jaxsur.samplers import auto
 from jaxsur.samplers.importance import coefficients_first, covariance_first
 from jaxsur.samplers.importance.calibration import Scheme

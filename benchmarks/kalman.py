@@ -9,7 +9,8 @@ import pandas as pd
 
 from benchmarks.measure import Effort, Tables, timed
 from jaxsur import kernels
-from jaxsur.runtime.machine import call, program, serial_blas
+from jaxsur.runtime.programs import call, program
+from jaxsur.runtime.threads import serial_blas
 
 _BATCH = 1024
 _SMALL_BATCH = 256  # in which the filter is a larger share of the time

@@ -9,7 +9,7 @@ import jaxsur
 from benchmarks import _smith_kohn
 from benchmarks.measure import Tables, timed
 from jaxsur.results.summaries.statistics import Layout, moments, tabulate
-from jaxsur.runtime.machine import cores, serial_blas
+from jaxsur.runtime.threads import cores, serial_blas
 from replicate.selection import BETA, simulate
 
 _SWEEPS = 10_000

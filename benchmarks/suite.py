@@ -9,7 +9,7 @@ import pandas as pd
 from benchmarks import _error, _plots, bayesm, measure
 from benchmarks._families import FAMILIES, SAMPLERS, Family
 from benchmarks.measure import Effort, Profile, Tables
-from jaxsur.runtime.machine import serial_blas
+from jaxsur.runtime.threads import serial_blas
 
 _REFERENCE_DRAWS = 200_000
 _DEFAULT = [name for name in FAMILIES if name != "hierarchical-wishart"]  # that is its own group

@@ -3,20 +3,20 @@ from functools import partial
 import jax
 import pytest
 
-from jaxsur.runtime import machine
+from jaxsur.runtime import programs
 
 
 @pytest.fixture
 def lowered_for_cuda(monkeypatch):
     """A function that lowers for CUDA every program that the test has run, and counts them."""
-    programs, compile_for_host = set(), machine._compile
+    seen, compile_for_host = set(), programs._compile
 
     def record(*program):
-        programs.add(program)
+        seen.add(program)
         return compile_for_host(*program)
 
     def lower():
-        for function, static, structure, types, (_, x64) in programs:
+        for function, static, structure, types, (_, x64) in seen:
             shapes = [jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types]
             with jax.enable_x64(x64):
                 traced = jax.jit(partial(function, *static)).trace(*structure.unflatten(shapes))
@@ -25,7 +25,7 @@ def lowered_for_cuda(monkeypatch):
             assert "lapack" not in text
             assert "infeed" not in text
             assert "outfeed" not in text
-        return len(programs)
+        return len(seen)
 
-    monkeypatch.setattr(machine, "_compile", record)
+    monkeypatch.setattr(programs, "_compile", record)
     return lower

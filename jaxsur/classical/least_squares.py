@@ -108,6 +108,3 @@ class LinearSystem:
         for _ in range(len(scale).bit_length()):
             linked = linked @ linked
         return np.asarray(scale / (linked * scale).max(axis=1))
-
-
-System = LinearSystem

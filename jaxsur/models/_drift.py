@@ -11,7 +11,7 @@ from scipy.special import betaln, multigammaln
 
 from jaxsur.errors import SpecificationError, _suggest
 from jaxsur.posterior.state_space import CovariancePrior, DriftingPosterior
-from jaxsur.priors._default import _WEAK_SPREAD
+from jaxsur.priors._default import WEAK_SD
 from jaxsur.priors._drifting import Drifting
 from jaxsur.priors._values import freeze, is_matrix, positions, square
 from jaxsur.spec.design import Design
@@ -262,7 +262,7 @@ def state_space(
                 "collinear terms, or give priors.Drifting a covariance."
             )
         sharing = np.array([len(set(owner[column != 0])) for column in shape.loadings.T])
-        root = np.sqrt(sharing * rows)[:, None] * _WEAK_SPREAD * vectors.T / values
+        root = np.sqrt(sharing * rows)[:, None] * WEAK_SD * vectors.T / values
 
     everything = np.ones(m, bool)
     parts = {
@@ -273,7 +273,7 @@ def state_space(
     if shape.drifting.any():
         # Over the sample, the shocks add up to so many periods' variance.
         horizon = (np.minimum(np.diag(transition)[:, None] ** 2, 1) ** np.arange(n)).sum(1)
-        weak = _WEAK_SPREAD * per_state(coefficient_sds) / np.sqrt(horizon)
+        weak = WEAK_SD * per_state(coefficient_sds) / np.sqrt(horizon)
         form = shape.forms["drift"]
         parts["drift"] = _covariance_prior(
             "drift_", form, shape.names, shape.drifting, state_units, weak, prior, n

@@ -14,15 +14,15 @@ from jax.typing import ArrayLike
 from jaxsur.errors import SamplingError, SamplingWarning, SpecificationError, _warn
 from jaxsur.kernels._elementary import fold_in, split
 from jaxsur.posterior.priors.conjugate import ConjugatePrior
-from jaxsur.posterior.state_space import StateSpace
+from jaxsur.posterior.state_space import DriftingPosterior
 from jaxsur.posterior.system import Posterior
 from jaxsur.posterior.target import Target, locate
 from jaxsur.runtime.caller import call, in_float32, measuring_float32, raw_key
 from jaxsur.runtime.chunks import ChunkKernel
 from jaxsur.runtime.driver import Run
 from jaxsur.runtime.health import weight_problem
-from jaxsur.runtime.machine import serial_blas
 from jaxsur.runtime.precision import rounding_error
+from jaxsur.runtime.threads import serial_blas
 from jaxsur.samplers.importance import drifting
 from jaxsur.samplers.importance.calibration import Calibration
 from jaxsur.spec.arguments import whole
@@ -164,9 +164,9 @@ def density_of_system(posterior: Posterior) -> LogDensity:
         return LogDensity(_system_density, _system_values, *locate(posterior))
 
 
-def density_of_state_space(space: StateSpace) -> LogDensity:
+def density_of_state_space(space: DriftingPosterior) -> LogDensity:
     with serial_blas():
-        return LogDensity(_drifting_density, _drifting_values, space, *drifting.locate(space))
+        return LogDensity(_drifting_density, _drifting_values, space, *drifting.mode(space)[:2])
 
 
 def _system_density(target: Target, point: Array) -> Array:
@@ -177,13 +177,13 @@ def _system_values(key: Array, target: Target, point: Array) -> Values:
     return target.complete(key, target.log_density(point[:, None])[1], weighted=False)
 
 
-def _drifting_density(space: StateSpace, point: Array) -> Array:
+def _drifting_density(space: DriftingPosterior, point: Array) -> Array:
     value = space.log_density(point[:, None])[0]
     # Only variances that overflow or vanish, where the posterior has no mass, give a NaN.
     return jnp.where(jnp.isfinite(value) | jnp.isnan(point).any(), value, -jnp.inf)
 
 
-def _drifting_values(key: Array, space: StateSpace, point: Array) -> Values:
+def _drifting_values(key: Array, space: DriftingPosterior, point: Array) -> Values:
     roots = space.roots(point[:, None])[0]
     return space.report(roots, space.smooth(key, roots).path)
 

@@ -14,7 +14,7 @@ from jaxsur.results.fit import Fit
 from jaxsur.results.storage.recipe import Recipe
 from jaxsur.results.summaries.parameters import Block, system_blocks
 from jaxsur.runtime.driver import Run
-from jaxsur.runtime.machine import serial_blas
+from jaxsur.runtime.threads import serial_blas
 from jaxsur.samplers import auto
 from jaxsur.samplers.auto import Drawn, Plan
 from jaxsur.spec.arguments import choice

@@ -13,8 +13,9 @@ from jaxsur.results.checks import Check
 from jaxsur.results.draws import Draws
 from jaxsur.results.summaries.streaming import RunningSums
 from jaxsur.runtime.driver import Run
-from jaxsur.runtime.machine import Progress, require_memory
+from jaxsur.runtime.memory import require_memory
 from jaxsur.runtime.sample import Sample
+from jaxsur.runtime.threads import Progress
 from jaxsur.spec.arguments import real, whole
 
 _FIRST_ROUND = 10_000  # enough for `auto` to judge the weights, and to place the histograms

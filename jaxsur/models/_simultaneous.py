@@ -16,14 +16,14 @@ from jaxsur.posterior.standardise import Standardised
 from jaxsur.posterior.system import Simultaneous
 from jaxsur.priors import Custom, Prior
 from jaxsur.priors._base import Resolved
-from jaxsur.runtime.machine import serial_blas
+from jaxsur.runtime.threads import serial_blas
 from jaxsur.samplers.auto import Importance, Plan
 from jaxsur.samplers.importance import simultaneous
 from jaxsur.spec.arguments import choice, whole
 from jaxsur.spec.design import Design
 from jaxsur.spec.existence import check_identified
 from jaxsur.spec.identification import identify, unconfined
-from jaxsur.spec.simultaneous import _LAG
+from jaxsur.spec.simultaneous import LAG_TERM
 from jaxsur.spec.structure import Structure
 
 _IMPORTANCE = ("mixture", "prior", *simultaneous.SINGLE)
@@ -53,7 +53,7 @@ class SimultaneousSystem(System):
             return super()._resolve_prior(design, data)
         structure, origins = self._structure, []
         for name in structure.predetermined:
-            lag = _LAG.fullmatch(name)
+            lag = LAG_TERM.fullmatch(name)
             origins.append(
                 structure.lags.get(name, (lag[1], int(lag[2] or 1)) if lag else (name, 0))
             )

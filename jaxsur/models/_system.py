@@ -27,7 +27,7 @@ from jaxsur.results.families.prior import PriorDraws, sample_prior
 from jaxsur.results.fit import Fit
 from jaxsur.results.summaries.parameters import Block, reported_blocks, system_blocks
 from jaxsur.runtime.chains import Chains
-from jaxsur.runtime.machine import serial_blas
+from jaxsur.runtime.threads import serial_blas
 from jaxsur.samplers.auto import Importance, Plan
 from jaxsur.samplers.importance import (
     coefficients_first,
@@ -35,8 +35,7 @@ from jaxsur.samplers.importance import (
     hybrid,
     recursive,
 )
-from jaxsur.samplers.importance.hybrid_plan import Plan as HybridPlan
-from jaxsur.samplers.importance.hybrid_plan import plan as plan_hybrid
+from jaxsur.samplers.importance.hybrid_plan import HybridPlan, plan_hybrid
 from jaxsur.samplers.mcmc import equationwise, gibbs
 from jaxsur.spec.checks import check_design
 from jaxsur.spec.design import Design

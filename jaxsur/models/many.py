@@ -22,17 +22,18 @@ from jaxsur.errors import (
 from jaxsur.models._model import Model
 from jaxsur.models._run import checked_run, same_on_all_hosts
 from jaxsur.models.registry import METHODS
-from jaxsur.results.many import Fits, Member
+from jaxsur.results.many import Fits, Outcome
 from jaxsur.runtime.devices import across_hosts
 from jaxsur.runtime.driver import Run
-from jaxsur.runtime.machine import Progress, require_memory, serial_blas
+from jaxsur.runtime.memory import require_memory
 from jaxsur.runtime.sample import Sample
+from jaxsur.runtime.threads import Progress, serial_blas
 from jaxsur.samplers import auto
 from jaxsur.spec.arguments import choice, whole
 
 _MOST_NAMED = 5
 # Two threads that catch warnings at once can leave them switched off.
-_catching = threading.RLock()
+catching_warnings = threading.RLock()
 
 Given = Model | Callable[[], Model]
 
@@ -68,22 +69,22 @@ def fit_many(
     shared: Any = seed if listed is None else 0
     run = checked_run(draws, shared, chains, warmup, progress, devices=devices)
     seeds = _derived_seeds(run.seed, len(given)) if listed is None else listed
-    members = [Member(name, own) for name, own in zip(names, seeds, strict=True)]
+    outcomes = [Outcome(name, own) for name, own in zip(names, seeds, strict=True)]
     with serial_blas():
-        for member, each in _watched(list(zip(members, given, strict=True)), "models built", run):
-            _build(member, each)
-        built = [member for member in members if member.error is None]
+        for outcome, each in _watched(list(zip(outcomes, given, strict=True)), "models built", run):
+            _build(outcome, each)
+        built = [outcome for outcome in outcomes if outcome.error is None]
         _require_room(built, run)
         if across_hosts(run.devices):
-            texts = [f"{method} {member.seed} {member.model!r}" for member in built]
-            designs = [member.model._design for member in built]
+            texts = [f"{method} {outcome.seed} {outcome.model!r}" for outcome in built]
+            designs = [outcome.model._design for outcome in built]
             same_on_all_hosts(run, *texts, *(a for each in designs for a in (each.y, *each.xs)))
         with np.errstate(all="ignore"):  # the draws are checked
             _fit_together(built, method, run)
-        for member in _watched([each for each in built if each.pending], "single fits", run):
-            _fit_alone(member, method, run)
-    _sum_up(members)
-    return Fits(members, run.seed if listed is None else tuple(listed))
+        for outcome in _watched([each for each in built if each.pending], "single fits", run):
+            _fit_alone(outcome, method, run)
+    _sum_up(outcomes)
+    return Fits(outcomes, run.seed if listed is None else tuple(listed))
 
 
 def _named(models: Any) -> tuple[list[Hashable], list[Given]]:
@@ -120,15 +121,15 @@ def _derived_seeds(seed: int, count: int) -> list[int]:
     return list((np.random.SeedSequence(seed).generate_state(count, np.uint64) >> 11).tolist())
 
 
-def _require_room(members: Sequence[Member], run: Run) -> None:
+def _require_room(outcomes: Sequence[Outcome], run: Run) -> None:
     """Refuse a call whose coefficients, covariances and weights alone would not fit."""
-    terms = [member.model._design.terms for member in members]
+    terms = [outcome.model._design.terms for outcome in outcomes]
     per_draw = 8 * sum(sum(map(len, each)) + len(each) ** 2 + 1 for each in terms)
     try:
         require_memory(run.draws, per_draw)
     except ResourceError:
         raise ResourceError(
-            f"{len(members):,} models of {run.draws:,} draws each need at least "
+            f"{len(outcomes):,} models of {run.draws:,} draws each need at least "
             f"{run.draws * per_draw / 1e9:,.1f} GB of memory, which is more than is free. Ask for "
             "fewer draws, or fit fewer models in a call."
         ) from None
@@ -142,73 +143,73 @@ def _watched(items: list[Any], unit: str, run: Run) -> Iterator[Any]:
 
 
 @contextmanager
-def _may_fail(member: Member) -> Iterator[None]:
+def _may_fail(outcome: Outcome) -> Iterator[None]:
     try:
         yield
     except JaxsurError as error:
-        member.error = error.with_traceback(None)  # whose frames hold the draws
+        outcome.error = error.with_traceback(None)  # whose frames hold the draws
     except np.linalg.LinAlgError as error:
-        member.error = SamplingError(
+        outcome.error = SamplingError(
             f"A matrix could not be factorised ({error}). Rescale data of extreme size, or use a "
             "proper prior such as priors.Weak()."
         )
 
 
-def _build(member: Member, given: Given) -> None:
+def _build(outcome: Outcome, given: Given) -> None:
     if isinstance(given, Model):
-        member.model = given
+        outcome.model = given
         return
     with (
-        _catching,
+        catching_warnings,
         warnings.catch_warnings(record=True, action="always") as caught,
-        _may_fail(member),
+        _may_fail(outcome),
     ):
-        member.model = given()
-        if not isinstance(member.model, Model):
+        outcome.model = given()
+        if not isinstance(outcome.model, Model):
             raise SpecificationError(
-                f"Its function returned a {type(member.model).__name__}. It must return a model."
+                f"Its function returned a {type(outcome.model).__name__}. It must return a model."
             )
-    member.note(str(each.message) for each in caught)
+    outcome.note(str(each.message) for each in caught)
 
 
-def _fit_together(members: Sequence[Member], method: str, run: Run) -> None:
+def _fit_together(outcomes: Sequence[Outcome], method: str, run: Run) -> None:
     """Sample all in batches. One that fails there stays `pending`."""
     planned, plans = [], []
-    for member in members:
-        with _may_fail(member):
-            plans.append(member.model._plan(choice("method", method, member.model._methods)))
-            planned.append(member)
+    for outcome in outcomes:
+        with _may_fail(outcome):
+            plans.append(outcome.model._plan(choice("method", method, outcome.model._methods)))
+            planned.append(outcome)
     for i, drawn in auto.sample_all(plans, [each.seed for each in planned], run).items():
-        member = planned[i]
-        finish = partial(member.model._finish, drawn, member.seed)
-        if drawn.even and member.model._warns_only_of_weights() and _finite(drawn.sample):
-            member.promise(drawn.sample, drawn.method, finish)
+        outcome = planned[i]
+        finish = partial(outcome.model._finish, drawn, outcome.seed)
+        if drawn.even and outcome.model._warns_only_of_weights() and _finite(drawn.sample):
+            outcome.promise(drawn.sample, drawn.method, finish)
         else:
-            with _may_fail(member):
-                member.keep(finish())
+            with _may_fail(outcome):
+                outcome.keep(finish())
 
 
 def _finite(sample: Sample) -> bool:
     return all(math.isfinite(value.sum()) for value in sample.values.values())
 
 
-def _fit_alone(member: Member, method: str, run: Run) -> None:
+def _fit_alone(outcome: Outcome, method: str, run: Run) -> None:
     """What `model.fit` gives, with its warnings kept back; or its own error."""
-    own = replace(run, seed=member.seed, progress=False)
-    with _may_fail(member), np.errstate(all="ignore"):
-        member.keep(member.model._finish(auto.sample(member.model._plan(method), own), own.seed))
+    own = replace(run, seed=outcome.seed, progress=False)
+    with _may_fail(outcome), np.errstate(all="ignore"):
+        outcome.keep(outcome.model._finish(auto.sample(outcome.model._plan(method), own), own.seed))
 
 
-def _sum_up(members: Sequence[Member]) -> None:
-    failed = [(each.name, str(each.error)) for each in members if each.error is not None]
-    warned = [(each.name, each.notes[0]) for each in members if each.notes and each.error is None]
+def _sum_up(outcomes: Sequence[Outcome]) -> None:
+    failed = [(each.name, str(each.error)) for each in outcomes if each.error is not None]
+    warned = [(each.name, each.notes[0]) for each in outcomes if each.notes and each.error is None]
     parts = []
     for cases, verdict in ((failed, "failed"), (warned, "gave warnings")):
         if cases:
             names = ", ".join(repr(name) for name, _ in cases[:_MOST_NAMED])
             more = f" and {len(cases) - _MOST_NAMED:,} more" if len(cases) > _MOST_NAMED else ""
             parts.append(
-                f"{len(cases):,} of {len(members):,} models {verdict} ({names}{more}). "
+                f"{len(cases):,} of {len(outcomes):,} models {verdict} ({names}{more}). "
                 f"For {cases[0][0]!r}: {cases[0][1]}"
             )
     if parts:

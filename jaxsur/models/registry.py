@@ -12,10 +12,6 @@ from jaxsur.models.sem import SEM
 from jaxsur.models.sparse import SparseSUR
 from jaxsur.models.sur import SUR
 from jaxsur.models.tvp import TVP
-from jaxsur.results.families.drifting_views import DriftingViews
-
-if not issubclass(TVP._result, DriftingViews):  # until DriftingFit names this base itself
-    TVP._result.__bases__ = (DriftingViews,)
 
 REPEATED = {"action": "append"}
 SWITCH = {"action": "store_const", "const": True}

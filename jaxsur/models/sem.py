@@ -17,7 +17,7 @@ from jaxsur.results.families.structural import StructuralFit
 from jaxsur.results.families.system_estimates import Estimators
 from jaxsur.results.fit import Fit
 from jaxsur.results.storage.recipe import recorded
-from jaxsur.runtime.machine import serial_blas
+from jaxsur.runtime.threads import serial_blas
 from jaxsur.spec.arguments import choice
 from jaxsur.spec.simultaneous import from_equations
 

@@ -12,10 +12,10 @@ from jaxsur.errors import ImproperPosteriorError, SpecificationError
 from jaxsur.models._model import Model
 from jaxsur.models._run import checked_run
 from jaxsur.priors import Jeffreys, Prior, SpikeSlab, Weak
-from jaxsur.priors._default import _WEAK_SPREAD
+from jaxsur.priors._default import WEAK_SD
 from jaxsur.results.families.selection import SparseFit
 from jaxsur.results.storage.recipe import recorded
-from jaxsur.runtime.machine import serial_blas
+from jaxsur.runtime.threads import serial_blas
 from jaxsur.samplers.auto import Plan
 from jaxsur.spec import build
 from jaxsur.spec.arguments import choice
@@ -116,7 +116,7 @@ class SparseSUR(Model[SparseFit]):
             self._selection = build_selection(
                 design,
                 terms,
-                spread=_WEAK_SPREAD,
+                spread=WEAK_SD,
                 slab=explicit.slab,
                 a=explicit.a,
                 b=explicit.b,

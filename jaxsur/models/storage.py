@@ -14,7 +14,7 @@ import pandas as pd
 
 from jaxsur.errors import JaxsurError, JaxsurWarning, SpecificationError, _warn
 from jaxsur.models._absent import Absent
-from jaxsur.models.many import _catching
+from jaxsur.models.many import catching_warnings
 from jaxsur.models.registry import FAMILIES
 from jaxsur.priors import Custom, Weak
 from jaxsur.priors._plain import from_plain
@@ -204,7 +204,7 @@ class _Saved:
 @contextmanager
 def _quietly() -> Iterator[None]:
     """The user heard of dropped rows when the model was first built."""
-    with _catching, warnings.catch_warnings(action="ignore"):
+    with catching_warnings, warnings.catch_warnings(action="ignore"):
         yield
 
 

@@ -18,7 +18,7 @@ from jaxsur.results.storage.recipe import recorded
 from jaxsur.results.summaries.parameters import Block, system_blocks
 from jaxsur.runtime.chains import Chains
 from jaxsur.runtime.driver import Run
-from jaxsur.runtime.machine import serial_blas
+from jaxsur.runtime.threads import serial_blas
 from jaxsur.samplers.auto import Importance, Plan
 from jaxsur.samplers.evidence import marginal_likelihood
 from jaxsur.samplers.importance import drifting
@@ -218,16 +218,16 @@ class TVP(Model[DriftingFit]):
         if self._shape.forms["omega"] != "full":
             blocks[1:] = [self._variances("omega", "equation", self.labels)]
         blocks.append(self._variances("drift", "state", states))
-        if "deviation" in self._space.spreads:
+        if "deviation" in self._space.priors:
             blocks.append(self._variances("deviation", "coefficient", coefficients))
         return (*blocks, Block("states", {"time": list(self._times), "state": states}))
 
     def _variances(self, key: str, axis: str, names: Sequence[str]) -> Block:
         """Names for the distinct variances of a covariance matrix."""
-        form, spread = self._shape.forms[key], self._space.spreads.get(key)
+        form, prior = self._shape.forms[key], self._space.priors.get(key)
         terms = [term for equation in self._design.terms for term in equation]
         positions: dict[str, tuple[int, ...]] = {}
-        for i in [] if spread is None else np.flatnonzero(np.diag(spread.pattern)).tolist():
+        for i in [] if prior is None else np.flatnonzero(np.diag(prior.pattern)).tolist():
             name = terms[i] if form.startswith("shared") else names[i]
             name = f"{name},{name}" if key == "omega" else name
             positions.setdefault(key if form == "scalar" else f"{key}[{name}]", (i, i))

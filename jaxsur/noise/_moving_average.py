@@ -10,7 +10,7 @@ from jaxsur.noise._lag_prior import log_stable_mass
 from jaxsur.posterior.errors.moving_average import MovingAverageErrors
 from jaxsur.posterior.protocols import Errors
 from jaxsur.posterior.standardise import Standardised, in_units
-from jaxsur.runtime.machine import available_memory
+from jaxsur.runtime.memory import available_memory
 from jaxsur.spec.arguments import real, whole
 from jaxsur.spec.design import Design
 

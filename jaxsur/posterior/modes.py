@@ -29,7 +29,7 @@ from jaxsur.posterior.system import (
     prior_curvature,
 )
 from jaxsur.runtime.batches import stack, take
-from jaxsur.runtime.machine import program
+from jaxsur.runtime.programs import program
 
 _MOST_ITERATIONS = 100
 _CONVERGED = 1e-4  # the squared length of a last step, in posterior standard deviations
@@ -232,20 +232,11 @@ def climb_all(
     function, so that it compiles once. A start where the density is not finite is dropped. If all
     are, the first guess is returned with a height of -inf.
     """
-    return _climb_all(with_gradient(log_density), arguments, starts, root)
-
-
-@cache
-def with_gradient(log_density: Callable[[Any, Array], Array]) -> Any:
-    return jax.value_and_grad(log_density, argnums=1)
-
-
-def _climb_all(slope: Any, arguments: Any, starts: np.ndarray, root: np.ndarray) -> list[Mode]:
     # One start needs no `vmap`, which makes a gradient slower to compile.
     size, shape = len(root), (len(root),) if len(starts) == 1 else (_WIDTH, len(root))
     with jax.enable_x64(True):
         placed = jax.device_put(arguments)
-        compiled = program(_evaluate, (slope,), placed, np.zeros(shape))
+        compiled = program(_evaluate, (log_density,), placed, np.zeros(shape))
 
         def costs(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             """Minus the log density at each point, and its gradient along the root's columns."""
@@ -276,11 +267,11 @@ def _climb_all(slope: Any, arguments: Any, starts: np.ndarray, root: np.ndarray)
     return found or [Mode(starts[0], root, -np.inf)]
 
 
-def _evaluate(slope: Any, arguments: Any, points: Array) -> Array:
+def _evaluate(log_density: Any, arguments: Any, points: Array) -> Array:
     """The log density and then its gradient, along the last axis."""
     if points.ndim == 2:
-        return jax.vmap(partial(_evaluate, slope, arguments))(points)
-    return jnp.hstack(slope(arguments, points))
+        return jax.vmap(partial(_evaluate, log_density, arguments))(points)
+    return jnp.hstack(jax.value_and_grad(log_density, argnums=1)(arguments, points))
 
 
 def _lbfgs(size: int) -> Generator[np.ndarray, Any, tuple[np.ndarray, float, np.ndarray]]:
@@ -323,7 +314,3 @@ def _direction_program(size: int, device: Any) -> tuple[Any, Any]:
     lbfgs, zero = optax.scale_by_lbfgs(_MEMORY), np.zeros(size)
     memory = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(lbfgs.init, zero))
     return program(lbfgs.update, (), zero, memory, zero), memory
-
-
-def climb(slope: Any, arguments: Any, start: np.ndarray, root: np.ndarray) -> tuple[Any, Any]:
-    return _climb_all(slope, arguments, start[None], root)[0][:2]

@@ -150,8 +150,6 @@ class DriftingPosterior(NamedTuple):
     state_units: Arrays
     loadings: Arrays  # (K, q), in the data's units
 
-    spreads = property(lambda self: self.priors)
-
     @property
     def dimension(self) -> int:
         return sum(prior.size for prior in self.priors.values())
@@ -265,6 +263,3 @@ class DriftingPosterior(NamedTuple):
         values = {"drift": jnp.zeros((path.shape[1], *path.shape[1:]))}
         values |= {name: self.priors[name].covariance(root) for name, root in roots.items()}
         return values | {"states": states, "beta": self.loadings @ states[-1]}
-
-
-StateSpace = DriftingPosterior

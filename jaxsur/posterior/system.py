@@ -9,8 +9,6 @@ from jaxsur.posterior.constraints import Constraints
 from jaxsur.posterior.protocols import CoefficientPrior, Errors
 from jaxsur.posterior.standardise import Arrays, Units
 
-_MODE_ITERATIONS, _MODE_TOLERANCE = 100, 1e-4
-
 
 class Endogeneity(NamedTuple):
     """A simultaneous system's endogenous directions, starts and tails, for importance sampling."""
@@ -55,17 +53,6 @@ def prior_curvature(prior: CoefficientPrior, delta: np.ndarray) -> tuple[np.ndar
     return gradient + tightness * (shift - matrix @ delta), precision + tightness * matrix
 
 
-def laplace(posterior: Posterior, start: Any = None, known: Any = ()) -> tuple[Any, Any]:
-    from jaxsur.posterior.modes import find_modes, first_mode
-
-    if start is not None:
-        notes = posterior.endogeneity._replace(starts=start[None])  # type: ignore[attr-defined]
-        for mode in find_modes([Simultaneous.of(posterior, notes)])[0]:
-            return mode.centre, mode.precision
-    mode = first_mode(posterior)
-    return mode.centre, mode.precision
-
-
 def covariance_root(precision: np.ndarray) -> np.ndarray:
     """The lower Cholesky factor of the inverse, without squaring the condition number again."""
     reversed_root = np.linalg.inv(np.linalg.cholesky(precision[..., ::-1, ::-1])).mT
@@ -74,7 +61,7 @@ def covariance_root(precision: np.ndarray) -> np.ndarray:
 
 def lower_root(root: np.ndarray) -> np.ndarray:
     """The lower Cholesky factor of root · root', without forming that product."""
-    upper = np.linalg.qr(root.T, mode="r")
+    upper = np.asarray(np.linalg.qr(root.T, mode="r"))
     return np.asarray(upper.T * np.where(np.diag(upper) < 0, -1, 1))
 
 

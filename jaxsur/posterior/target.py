@@ -14,7 +14,7 @@ from jax import Array
 from jaxsur.kernels._elementary import log, split
 from jaxsur.kernels._small import sum_first
 from jaxsur.posterior.bounds import Box, Star, fit_bounds
-from jaxsur.posterior.modes import Mode, climb_all, find_modes, first_mode, with_gradient
+from jaxsur.posterior.modes import Mode, climb_all, find_modes, first_mode
 from jaxsur.posterior.standardise import Arrays, trailing
 from jaxsur.posterior.system import Posterior, lower_root
 
@@ -152,9 +152,6 @@ def _located(posterior: Posterior, modes: list[Mode]) -> Located:
 
 def _log_density(target: Target, point: Array) -> Array:
     return target.log_density(point)[0]
-
-
-_slope = with_gradient(_log_density)
 
 
 def images(bounds: Box | Star | None, frame: np.ndarray, modes: list[Mode]) -> list[Mode]:

@@ -17,7 +17,8 @@ from jaxsur.posterior.standardise import Standardised
 from jaxsur.priors._base import Prior, Resolved
 from jaxsur.priors._covariance import COVARIANCE_CHECKS, describe_covariance, resolve_covariance
 from jaxsur.priors._values import Values, freeze, freeze_fields, over_coefficients
-from jaxsur.runtime.machine import call, serial_blas
+from jaxsur.runtime.programs import call
+from jaxsur.runtime.threads import serial_blas
 from jaxsur.spec.design import Design
 
 

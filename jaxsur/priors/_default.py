@@ -12,7 +12,6 @@ from jaxsur.spec.arguments import real
 from jaxsur.spec.design import Design
 
 WEAK_SD = 2.5  # prior standard deviation of a term's effect, in those of the response
-_WEAK_SPREAD = WEAK_SD
 
 
 @dataclass(frozen=True)

@@ -68,9 +68,6 @@ def encode(value: Any) -> Any:
     return "inf" if value == math.inf else value
 
 
-_encode = encode
-
-
 def _decode(name: str, value: Any) -> Any:
     if name == "sd":  # the one argument that may be infinite, for which JSON has no number
         if isinstance(value, Mapping):

@@ -60,7 +60,7 @@ def of_draws(fit: "Draws") -> Iterator[Check]:
 def unit_root(model: Source, method: str) -> Iterator[Check]:
     """Importance weights can look healthy while they miss the funnel at a unit root."""
     serial = method == "dmc" and isinstance(model._noise, Serial)
-    if serial and getattr(model._posterior.errors, "persistent", False):
+    if serial and model._noise._may_have_unit_root(model._posterior.errors):
         yield Check(
             "Unit root",
             "The errors may be near a unit root, where importance sampling can miss the tails of "

@@ -71,9 +71,6 @@ class Outcome:
         )
 
 
-Member = Outcome  # former name
-
-
 class _ByName(Mapping[Hashable, Fit | None]):
     def __init__(self, outcomes: Sequence[Outcome]) -> None:
         self._outcomes = {outcome.name: outcome for outcome in outcomes}

@@ -16,7 +16,10 @@ class Source(Protocol):
     _prior: Prior
     _noise: Any
     _resolved: Resolved
-    _posterior: Posterior
+
+    @property
+    def _posterior(self) -> Posterior:
+        """What the samplers drew from."""
 
     def _assumptions(self) -> list[tuple[str, str]]:
         """What a printed fit says besides its prior."""

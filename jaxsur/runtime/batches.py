@@ -15,9 +15,9 @@ import numpy as np
 from jax import lax
 
 from jaxsur.errors import JaxsurError
-from jaxsur.runtime.devices import spread, workers
+from jaxsur.runtime.devices import run_sharded, workers
 from jaxsur.runtime.driver import Run
-from jaxsur.runtime.machine import Work
+from jaxsur.runtime.threads import Work
 
 # What one data set can cause. Anything else is a fault of the program, and is raised.
 FAILURES = (JaxsurError, np.linalg.LinAlgError)
@@ -78,7 +78,7 @@ def run_block(
     """`function(*static, lanes, *shared)`, with an equal share of the lanes on each device."""
     count = len(run.devices)
     shares = jax.tree.map(lambda x: x.reshape(count, len(x) // count, *x.shape[1:]), lanes)
-    results = spread(function, static, shares, shared, run.devices)
+    results = run_sharded(function, static, shares, shared, run.devices)
     return jax.tree.map(lambda x: x.reshape(count * x.shape[1], *x.shape[2:]), results)
 
 

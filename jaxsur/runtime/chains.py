@@ -2,8 +2,6 @@
 
 A sampler describes its work as `Chains`. Chains are put in groups of a fixed size, and one program
 advances a group by a segment of sweeps. The states stay on the devices between segments.
-
-Until its callers have switched, `run_chains(kernel, arguments, run)` works as well.
 """
 
 import time
@@ -65,13 +63,11 @@ class Chains(NamedTuple):
     with_warmup: Callable[[int], Markov] | None = None
 
 
-def run_chains(job: Chains, run: Run, *old: Any) -> Sample:
+def run_chains(job: Chains, run: Run) -> Sample:
     """One data set's chains, in a group for each core or device.
 
     In float32 the warm-up is still in float64.
     """
-    if old:
-        job, run = Chains(job, (run,)), old[0]  # type: ignore[arg-type]
     job, devices = _settle_warmup(job, run), run.devices
     width = -(-run.chain_count // (workers(devices) if one_cpu(devices) else len(devices)))
     common = len(job.arguments) == 1

@@ -18,19 +18,20 @@ from jaxsur.kernels._elementary import fold_in
 from jaxsur.runtime import batches
 from jaxsur.runtime.devices import (
     Devices,
-    deal,
     device_memory,
-    each_of,
     gather,
+    map_rows,
     one_cpu,
     program_on,
-    share,
+    replicate,
+    shard,
     workers,
 )
 from jaxsur.runtime.driver import Run, Store, draws_first, stream_key
-from jaxsur.runtime.machine import Work, require_memory
+from jaxsur.runtime.memory import require_memory
 from jaxsur.runtime.precision import STATISTIC, in_precision, narrow, rounding_error
 from jaxsur.runtime.sample import Sample
+from jaxsur.runtime.threads import Work
 
 _CHUNK_VALUES = 2**16  # one array of this many float64 fills half a core's second-level cache
 _COMPARED_DRAWS = 512
@@ -47,7 +48,7 @@ ChunkKernel = Callable[[Array, Any, int], dict[str, Array]]
 def _chunks(
     kernel: ChunkKernel, size: int, indices: Array, key: Array, arguments: Any
 ) -> dict[str, Array]:
-    return each_of(lambda index: kernel(fold_in(key, index), arguments, size), indices)
+    return map_rows(lambda index: kernel(fold_in(key, index), arguments, size), indices)
 
 
 class Chunks:
@@ -56,12 +57,12 @@ class Chunks:
     def __init__(
         self, kernel: ChunkKernel, arguments: Any, size: int, key: np.ndarray, devices: Devices
     ) -> None:
-        self._devices, self._shared = devices, share((key, arguments), devices)
+        self._devices, self._shared = devices, replicate((key, arguments), devices)
         memory = device_memory(devices)
         width = 1 if memory is None else _MOST_CHUNKS
         while True:
             self._offsets = np.arange(len(devices) * width, dtype=np.uint32).reshape(-1, width)
-            indices = deal(self._offsets, devices)
+            indices = shard(self._offsets, devices)
             self._draw = program_on(devices, _chunks, (kernel, size), indices, *self._shared)
             if memory is None or width == 1:
                 break
@@ -73,7 +74,7 @@ class Chunks:
         self.count = self._offsets.size
 
     def __call__(self, first: int, wanted: Callable[[str], bool]) -> list[dict[str, np.ndarray]]:
-        made = self._draw(deal(self._offsets + np.uint32(first), self._devices), *self._shared)
+        made = self._draw(shard(self._offsets + np.uint32(first), self._devices), *self._shared)
         made = gather({k: v for k, v in made.items() if wanted(k)}, self._devices)
         return [{k: v[at] for k, v in made.items()} for at in np.ndindex(self._offsets.shape)]
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxsur.runtime import machine
+from jaxsur.runtime import programs, threads
 
 Devices = tuple[Any, ...]
 
@@ -39,7 +39,7 @@ def workers(devices: Devices) -> int:
     computes, except across hosts, which must all make their calls in the same order.
     """
     if one_cpu(devices):
-        return machine.cores()
+        return threads.cores()
     return 1 if across_hosts(devices) else 2
 
 
@@ -126,7 +126,7 @@ def program_on(
     """`function(*static, a device's slice, *replicated)`, compiled. Its results are sharded."""
     mesh = _mesh(devices) if len(devices) > 1 else None
     with jax.default_device(devices[0] if mesh is None else None):
-        return machine.program(_on_each_device, (function, static, mesh), sharded, *replicated)
+        return programs.program(_on_each_device, (function, static, mesh), sharded, *replicated)
 
 
 def run_sharded(
@@ -140,6 +140,3 @@ def run_sharded(
     with jax.enable_x64(True):
         arguments = (shard(sharded, devices), *replicate(tuple(replicated), devices))
         return gather(program_on(devices, function, static, *arguments)(*arguments), devices)
-
-
-share, deal, each_of, spread = replicate, shard, map_rows, run_sharded  # the former names

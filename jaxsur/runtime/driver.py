@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxsur.runtime.devices import Devices, local_devices
-from jaxsur.runtime.machine import require_memory
+from jaxsur.runtime.memory import require_memory
 
 DEFAULT_CHAINS = 4
 DEFAULT_WARMUP = 500

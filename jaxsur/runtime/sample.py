@@ -28,7 +28,7 @@ class Sample:
     # So many further draws of the same run, with statistics of all so far. It can be called once,
     # and for chains only after a whole number of draws a chain.
     more: Callable[[int], "Sample"] | None = None
-    # If these draws are only those kept of a longer run, the `results.tally.Totals` of that run.
+    # If these draws are only those kept of a longer run, the `streaming.Totals` of that run.
     totals: Any = None
 
     @cached_property

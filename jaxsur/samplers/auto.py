@@ -16,8 +16,8 @@ from jaxsur.runtime.chunks import Batch
 from jaxsur.runtime.devices import workers
 from jaxsur.runtime.driver import Run
 from jaxsur.runtime.health import PARETO_K_LIMIT, weight_problem
-from jaxsur.runtime.machine import Work
 from jaxsur.runtime.sample import Sample
+from jaxsur.runtime.threads import Work
 from jaxsur.samplers.importance.calibration import (
     EVEN,
     LEAST_SHARE,

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxsur.errors import DataError, SpecificationError
 from jaxsur.spec.design import Design
 from jaxsur.spec.formulas import clean_name, read_side
-from jaxsur.spec.simultaneous import _LAG
+from jaxsur.spec.simultaneous import LAG_TERM
 from jaxsur.spec.structure import Structure
 
 Reads = dict[str, set[int]]  # for each column of the data, how many rows back it is read
@@ -19,7 +19,7 @@ Reads = dict[str, set[int]]  # for each column of the data, how many rows back i
 
 def lag_of(term: str) -> tuple[str, int] | None:
     """("x", 2) for "lag(x, 2)"."""
-    found = _LAG.fullmatch(term)
+    found = LAG_TERM.fullmatch(term)
     return (found[1], int(found[2] or 1)) if found and int(found[2] or 1) else None
 
 

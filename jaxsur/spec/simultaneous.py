@@ -20,7 +20,7 @@ from jaxsur.spec.table import Table
 _BRACKET = re.compile(
     r"""`[^`]*`|"[^"]*"|'[^']*'|\[((?:`[^`]*`|[^\[\]~`])*)~((?:`[^`]*`|[^\[\]`])*)\]"""
 )
-_LAG = re.compile(r"lag\(((?:.(?!, *\d+\)$))*.)(?:, *(\d+))?\)")
+LAG_TERM = re.compile(r"lag\(((?:.(?!, *\d+\)$))*.)(?:, *(\d+))?\)")
 _BROKEN = 1e-6  # an identity's error, as a share of its terms
 
 
@@ -259,7 +259,7 @@ def _check_identity(text: str, terms: np.ndarray, source: Design) -> None:
 def _lags(
     given: Mapping[str, Any] | None, endogenous: Sequence[str], predetermined: Sequence[str]
 ) -> dict[str, tuple[str, int]]:
-    found = {name: _LAG.fullmatch(name) for name in predetermined}
+    found = {name: LAG_TERM.fullmatch(name) for name in predetermined}
     lags = {k: (m[1], int(m[2] or 1)) for k, m in found.items() if m and m[1] in endogenous}
     if given is not None and not isinstance(given, Mapping):
         raise SpecificationError("lags must be a dict, such as {'gnpLag': 'gnp', 'x2': ('x', 2)}.")

@@ -8,7 +8,7 @@ import pytest
 from scipy import linalg, stats
 
 from jaxsur import kernels
-from jaxsur.runtime.machine import call
+from jaxsur.runtime.programs import call
 
 N, M, Q, DRAWS = 7, 2, 3, 20_000
 

@@ -18,7 +18,7 @@ from oracles import Z_LIMIT, assert_matches, chain_moments, dense_gibbs, fit_mom
 
 import jaxsur
 from jaxsur import SUR, fit_many, noise, priors
-from jaxsur.runtime import batches, machine
+from jaxsur.runtime import batches, programs
 from jaxsur.samplers.importance import coefficients_first
 
 quiet = pytest.mark.filterwarnings("ignore::jaxsur.SamplingWarning")
@@ -251,9 +251,9 @@ def test_bad_arguments(models, options, message):
 @pytest.mark.parametrize("method", ["auto", "gibbs"])
 def test_neither_members_nor_draws_cause_a_compilation(models, method):
     fit_many(models[:1], 1000, seed=0, method=method)
-    before = machine._compile.cache_info().misses
+    before = programs._compile.cache_info().misses
     fit_many(models * 5, 1777, seed=1, method=method, chains=3, warmup=50)
-    assert machine._compile.cache_info().misses == before
+    assert programs._compile.cache_info().misses == before
 
 
 @pytest.mark.slow
@@ -338,7 +338,7 @@ def test_mixed_shapes_and_families(models):
 )
 def test_stacked_arguments_batch_no_lapack_call(options, monkeypatch):
     """Two threads in batched LAPACK calls can deadlock."""
-    texts, compile_ = set(), machine._compile.__wrapped__
+    texts, compile_ = set(), programs._compile.__wrapped__
 
     def trace(function, static, structure, types, setting):
 
@@ -349,7 +349,7 @@ def test_stacked_arguments_batch_no_lapack_call(options, monkeypatch):
         return compile_(function, static, structure, types, setting)
 
     member = model(0, sizes=(2, 2), **options)
-    monkeypatch.setattr(machine, "_compile", trace)
+    monkeypatch.setattr(programs, "_compile", trace)
     monkeypatch.setattr("jaxsur.models.many._fit_alone", lambda *_: None)
     fit_many([member], 100, seed=0, method="gibbs")
     assert texts == {"0"}

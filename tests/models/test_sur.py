@@ -12,7 +12,7 @@ from oracles import simulate
 
 import jaxsur
 from jaxsur import SUR, priors
-from jaxsur.runtime import machine
+from jaxsur.runtime import threads
 
 METHODS = ["dmc", "dmc-recursive", "gibbs", "nuts"]
 
@@ -26,7 +26,7 @@ def test_a_seed_reproduces_the_draws_on_any_number_of_cores(method, monkeypatch)
     first = model().fit(9001, method=method, seed=None if method == "dmc" else 5)
     again = model().fit(9001, seed=first.seed, method=method)
     other = model().fit(9001, seed=first.seed + 1, method=method)
-    monkeypatch.setattr(machine, "cores", lambda: 3)
+    monkeypatch.setattr(threads, "cores", lambda: 3)
     spread = model().fit(9001, seed=first.seed, method=method)
     assert first.method == method
     assert first.draws["beta"].shape == (9001, 6)
@@ -147,7 +147,7 @@ def test_progress_bar(capsys):
 
 
 def test_an_interrupt_stops_a_run_that_would_never_end(monkeypatch):
-    started, add = threading.Event(), machine.Work.add
+    started, add = threading.Event(), threads.Work.add
 
     def interrupt_once(work, count):
         add(work, count)
@@ -155,7 +155,7 @@ def test_an_interrupt_stops_a_run_that_would_never_end(monkeypatch):
             started.set()
             os.kill(os.getpid(), signal.SIGINT)
 
-    monkeypatch.setattr(machine.Work, "add", interrupt_once)
+    monkeypatch.setattr(threads.Work, "add", interrupt_once)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):

@@ -8,7 +8,7 @@ import pytest
 from oracles import simulate
 
 from jaxsur import SUR, SamplingError
-from jaxsur.runtime import machine
+from jaxsur.runtime import programs
 from jaxsur.runtime.chains import Chains, run_batch, run_chains
 from jaxsur.runtime.driver import Run
 
@@ -55,9 +55,9 @@ def test_a_batch_gives_each_job_the_draws_of_its_own_run(chains):
         alone = run_chains(job, replace(run, seed=seed))
         np.testing.assert_equal(sample.values, alone.values)
         assert sample.statistics == alone.statistics
-    compiled = machine._compile.cache_info().misses
+    compiled = programs._compile.cache_info().misses
     run_batch(jobs * 3, range(45), run)
-    assert machine._compile.cache_info().misses == compiled
+    assert programs._compile.cache_info().misses == compiled
 
 
 def test_a_failed_batch_leaves_the_others_alone():

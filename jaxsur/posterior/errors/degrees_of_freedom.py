@@ -13,7 +13,6 @@ from jaxsur.kernels._elementary import log, open_uniform
 # tied observations would make the posterior improper under Jeffreys's prior.
 LEAST_DF = 1.0
 DF_RATE = 0.1
-_RATE = DF_RATE
 _MOST_SHRINKS = 30  # staying put after these is reversible too
 
 

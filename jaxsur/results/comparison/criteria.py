@@ -13,7 +13,7 @@ from jaxsur.results.prediction.predictive import Chosen, Predictive
 from jaxsur.results.summaries import arviz_adapter
 from jaxsur.runtime import convergence
 from jaxsur.runtime.health import PARETO_K_LIMIT
-from jaxsur.runtime.machine import require_memory
+from jaxsur.runtime.memory import require_memory
 from jaxsur.runtime.weights import log_average, normalised
 from jaxsur.spec.arguments import choice
 from jaxsur.spec.new_data import fitted_responses, fitted_rows

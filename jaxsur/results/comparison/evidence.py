@@ -20,7 +20,7 @@ from jaxsur.results.draws import Draws
 from jaxsur.results.export import text
 from jaxsur.results.source import Source
 from jaxsur.runtime.driver import Run
-from jaxsur.runtime.machine import serial_blas
+from jaxsur.runtime.threads import serial_blas
 from jaxsur.samplers.evidence.marginal_likelihood import Integral, log_integral, log_prior_mass
 from jaxsur.spec.arguments import whole
 from jaxsur.spec.design import Design
@@ -42,7 +42,7 @@ class LogEstimate:
         return self.value
 
     def __repr__(self) -> str:
-        value, mcse = (text._number(x, 10 * self.mcse) for x in (self.value, self.mcse))
+        value, mcse = (text.rounded(x, 10 * self.mcse) for x in (self.value, self.mcse))
         lines = [f"{value} (mcse {mcse}, by {self.method})"]
         return "\n".join(lines + [f"Warning: {message}" for message in self.warnings])
 

@@ -31,9 +31,6 @@ def rounded(value: float, sd: float) -> str:
     return f"{value:.{min(max(first - last, 0), 16)}e}"
 
 
-_number = rounded
-
-
 def _sd(row: dict[Any, Any]) -> float:
     """The sd or, where none exists, a quarter of the width of the 95% interval."""
     sd, low, high = (

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsur.classical.least_squares import Estimate, System
+from jaxsur.classical.least_squares import Estimate, LinearSystem
 from jaxsur.errors import DataError, SpecificationError
 from jaxsur.noise import Normal
 from jaxsur.posterior.standardise import Units
 from jaxsur.results.draws import describe_size
 from jaxsur.results.export import text
 from jaxsur.results.source import Source
-from jaxsur.runtime.machine import serial_blas
+from jaxsur.runtime.threads import serial_blas
 from jaxsur.spec.arguments import choice
 from jaxsur.spec.design import Design
 
@@ -133,7 +133,7 @@ def breusch_pagan(model: Source) -> ChiSquareTest:
     return ChiSquareTest(statistic, df, float(chdtrc(df, statistic)))
 
 
-def least_squares_system(model: Source, debiased: bool) -> System:
+def least_squares_system(model: Source, debiased: bool) -> LinearSystem:
     """The model in standard coordinates, or an error if least squares does not apply to it."""
     design, limits = model._design, model._posterior.constraints
     if limits is not None and limits.rows.size:
@@ -158,7 +158,7 @@ def least_squares_system(model: Source, debiased: bool) -> System:
     if limits is not None:
         origin, basis = np.asarray(limits.origin), np.asarray(limits.basis)
     root_df = np.sqrt(n - sizes * bool(debiased))
-    system = System(data.columns[:, -1].T, xs, origin, basis, np.outer(root_df, root_df))
+    system = LinearSystem(data.columns[:, -1].T, xs, origin, basis, np.outer(root_df, root_df))
     if not system.identified:
         raise DataError(
             "The regressors are collinear, so least squares has no single solution. Remove a "

@@ -23,7 +23,8 @@ from jaxsur.results.summaries import statistics
 from jaxsur.results.summaries.parameters import Block
 from jaxsur.results.summaries.statistics import LEVELS
 from jaxsur.runtime.driver import Run
-from jaxsur.runtime.machine import require_memory, serial_blas
+from jaxsur.runtime.memory import require_memory
+from jaxsur.runtime.threads import serial_blas
 from jaxsur.samplers.evidence.marginal_likelihood import Integral
 from jaxsur.spec.future import Future
 from jaxsur.spec.new_data import Rows

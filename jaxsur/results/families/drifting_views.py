@@ -27,13 +27,13 @@ class _DriftingPrior(PriorCurves):
         """The last period's coefficients are normal given the covariance of the drift."""
         space, at = self._model._space, block.positions[name]
         if block.key != "beta":
-            return self._covariance(block, space.spreads[block.key], at, grid, rng)
+            return self._covariance(block, space.priors[block.key], at, grid, rng)
         reach = [self._model._loadings[at[0]]]
         for _ in self._model._times:
             reach.append(reach[-1] @ self._model._transition)
         first, shocks = reach[-1] * space.state_units, np.array(reach[:-1])
         variances = np.sum((first @ space.root) ** 2, keepdims=True)
-        if (drift := space.spreads.get("drift")) is not None:
+        if (drift := space.priors.get("drift")) is not None:
             places = np.eye(len(drift.scale))[drift.place]
             loads = places.T @ (shocks.T @ shocks * drift.pattern) @ places
             used = np.flatnonzero(np.diag(loads))

@@ -15,7 +15,8 @@ from jaxsur.results.summaries.statements import Probability
 from jaxsur.results.summaries.statistics import LEVELS, Layout
 from jaxsur.runtime import convergence, weights
 from jaxsur.runtime.health import weight_problem
-from jaxsur.runtime.machine import require_memory, serial_blas
+from jaxsur.runtime.memory import require_memory
+from jaxsur.runtime.threads import serial_blas
 from jaxsur.spec import lags
 from jaxsur.spec.arguments import choice, whole
 from jaxsur.spec.structure import Structure

@@ -18,8 +18,8 @@ from jaxsur.results.summaries.parameters import reported_blocks, system_blocks
 from jaxsur.results.summaries.statements import Statements
 from jaxsur.runtime.chunks import chunk_size, run_chunks
 from jaxsur.runtime.driver import Run
-from jaxsur.runtime.machine import serial_blas
 from jaxsur.runtime.sample import Sample
+from jaxsur.runtime.threads import serial_blas
 from jaxsur.samplers.evidence import marginal_likelihood
 
 _DYNAMICS_STREAM = 25  # apart from whatever else the seed drives
@@ -88,6 +88,7 @@ def _errors(key: Array, arguments: Any, size: int) -> dict[str, Array]:
     factor = bartlett(omega_key, df, len(root), (size,), root.dtype)
     return {
         "omega": covariance_last(jnp.broadcast_to(root[..., None], factor.shape), factor),
-        "df": degrees_of_freedom.LEAST_DF + gamma(df_key, 2.0, (size,)) / degrees_of_freedom._RATE,
+        "df": degrees_of_freedom.LEAST_DF
+        + gamma(df_key, 2.0, (size,)) / degrees_of_freedom.DF_RATE,
         "log_weight": jnp.zeros(size),
     }

@@ -10,7 +10,7 @@ from scipy.linalg import null_space
 
 from jaxsur.classical.full_information import Concentrated, Maxima
 from jaxsur.classical.instrumental import Instrumented, k_class, own_bases
-from jaxsur.classical.least_squares import Estimate, System
+from jaxsur.classical.least_squares import Estimate, LinearSystem
 from jaxsur.errors import DataError, JaxsurWarning, SpecificationError, _warn
 from jaxsur.noise import Normal
 from jaxsur.results.families.classical import ClassicalFit, least_squares_system
@@ -45,7 +45,7 @@ class Estimators:
         y = structure.weighted @ structure.matrix(centre)[:, :m] / self._units.scale
         root_df = np.sqrt(np.maximum(self._n - sizes * bool(debiased), 0))
         xs = self._regressors(structure.weighted)
-        self._raw = System(y, xs, origin, basis, np.outer(root_df, root_df))
+        self._raw = LinearSystem(y, xs, origin, basis, np.outer(root_df, root_df))
         self._instrumented = Instrumented(self._raw, xs, structure.instruments)
 
     def fit(self, method: str, balance: float) -> ClassicalFit:

@@ -13,8 +13,8 @@ from jaxsur.results.summaries.marginals import Marginals
 from jaxsur.results.summaries.parameters import Block, Parameters, scalar_block
 from jaxsur.runtime.driver import Run
 from jaxsur.runtime.health import weight_problem
-from jaxsur.runtime.machine import serial_blas
 from jaxsur.runtime.sample import Sample
+from jaxsur.runtime.threads import serial_blas
 from jaxsur.samplers.evidence import marginal_likelihood
 
 DRAWS = 20_000  # for a kernel estimate

@@ -98,7 +98,6 @@ class WithIdentities(NamedTuple):
 
 
 Responses = RowDistribution | WithIdentities
-Law = RowDistribution  # former name
 
 
 def _patterns(y: np.ndarray) -> Iterator[tuple[np.ndarray | slice, np.ndarray]]:

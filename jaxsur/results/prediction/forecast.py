@@ -11,7 +11,8 @@ from jaxsur.results.prediction.distribution import Responses, RowDistribution
 from jaxsur.results.prediction.predictive import Chosen, Predictive
 from jaxsur.results.prediction.row_draws import Cells, Density, Prediction
 from jaxsur.results.summaries.parameters import Values
-from jaxsur.runtime.machine import require_memory, serial_blas
+from jaxsur.runtime.memory import require_memory
+from jaxsur.runtime.threads import serial_blas
 from jaxsur.spec import future
 from jaxsur.spec.arguments import whole
 from jaxsur.spec.future import Future

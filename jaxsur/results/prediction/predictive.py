@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsur.errors import SamplingWarning, _warn
-from jaxsur.noise import StudentT
 from jaxsur.noise._base import Serial
 from jaxsur.results.draws import Draws
 from jaxsur.results.prediction.distribution import Responses, RowDistribution
 from jaxsur.results.prediction.row_draws import Cells, Density, Prediction, RowDraws, Stream
 from jaxsur.results.summaries.parameters import Values
 from jaxsur.runtime.health import weight_problem
-from jaxsur.runtime.machine import require_memory, serial_blas
+from jaxsur.runtime.memory import require_memory
+from jaxsur.runtime.threads import serial_blas
 from jaxsur.runtime.weights import effective_size, resample
 from jaxsur.spec import new_data as reader
 from jaxsur.spec.arguments import whole
@@ -78,9 +78,7 @@ class Predictive(Draws):
         return RowDistribution(mean, values["omega"], rows.weights, self._degrees(values))
 
     def _degrees(self, values: Values) -> np.ndarray | None:
-        if isinstance(noise := self._model._noise, StudentT) and noise.df is not None:
-            return np.full(len(values["omega"]), float(noise.df))
-        return values.get("df")
+        return self._model._noise._degrees_of_freedom(values)
 
     @property
     def _explained(self) -> Design:

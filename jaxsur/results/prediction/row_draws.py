@@ -13,7 +13,7 @@ from jaxsur.results.summaries import statistics
 from jaxsur.results.summaries.statistics import LEVELS, Layout
 from jaxsur.runtime import convergence, weights
 from jaxsur.runtime.health import weight_health, weight_problem
-from jaxsur.runtime.machine import require_memory
+from jaxsur.runtime.memory import require_memory
 from jaxsur.spec.new_data import read_cells
 
 _PRINTED_CELLS = 60

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsur.priors import Custom
-from jaxsur.priors._plain import _encode, to_plain
+from jaxsur.priors._plain import encode, to_plain
 from jaxsur.spec.design import Design
 from jaxsur.spec.table import Table
 
@@ -39,7 +39,7 @@ def describe(value: Any) -> Mapping[str, Any]:
     given = {field.name: getattr(value, field.name) for field in fields(value) if field.init}
     if isinstance(value, Custom):
         given["log_density"] = getattr(value.log_density, "__name__", "a function")
-        return {"type": "Custom", **_encode(given)}
+        return {"type": "Custom", **encode(given)}
     return {"type": type(value).__name__, **dict.fromkeys(given), **to_plain(value)}
 
 

@@ -8,9 +8,6 @@ from typing import Any
 import numpy as np
 
 from jaxsur.results.summaries.parameters import Block
-from jaxsur.runtime import convergence
-
-ess = convergence.ess  # former name
 
 
 @cache

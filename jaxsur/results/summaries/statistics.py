@@ -28,9 +28,6 @@ class Layout(NamedTuple):
     chains: int | None = None  # laid out as in `Sample`
 
 
-normalise = weights.positive  # former name
-
-
 def check_levels(levels: Iterable[float] | float) -> tuple[float, ...]:
     given = tuple(levels) if np.iterable(levels) else (levels,)  # type: ignore[arg-type]
     checked = [float(level) for level in given if isinstance(level, Real)]

@@ -11,8 +11,8 @@ import pandas as pd
 from jaxsur.results.summaries.parameters import Block, Parameters
 from jaxsur.runtime import convergence
 from jaxsur.runtime.health import WeightHealth, pareto_k, tail_length
-from jaxsur.runtime.machine import Work
 from jaxsur.runtime.sample import Sample
+from jaxsur.runtime.threads import Work
 
 _MOST_BINS = 2**13
 _ALL_BINS = 2**24  # over all parameters

@@ -15,7 +15,7 @@ from jaxsur.posterior.system import Posterior, Simultaneous
 from jaxsur.posterior.target import Target, locate
 from jaxsur.runtime.driver import Run
 from jaxsur.runtime.health import weight_health
-from jaxsur.runtime.machine import call
+from jaxsur.runtime.programs import call
 from jaxsur.runtime.sample import Sample
 from jaxsur.runtime.weights import log_mean
 from jaxsur.samplers.evidence import annealing, prior_draws

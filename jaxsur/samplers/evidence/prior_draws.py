@@ -18,7 +18,8 @@ from jaxsur.posterior.protocols import CoefficientPrior
 from jaxsur.posterior.system import Posterior
 from jaxsur.runtime.chunks import chunk_size
 from jaxsur.runtime.driver import Run
-from jaxsur.runtime.machine import call, require_memory
+from jaxsur.runtime.memory import require_memory
+from jaxsur.runtime.programs import call
 from jaxsur.runtime.sample import Sample
 
 _ROUNDING = 1e-10

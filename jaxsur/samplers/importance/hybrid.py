@@ -33,7 +33,7 @@ from jaxsur.posterior.standardise import Arrays, Standardised
 from jaxsur.posterior.system import Posterior, Simultaneous
 from jaxsur.runtime.chunks import chunk_size
 from jaxsur.samplers.importance.calibration import Scheme
-from jaxsur.samplers.importance.hybrid_plan import Plan
+from jaxsur.samplers.importance.hybrid_plan import HybridPlan
 from jaxsur.samplers.proposals import mixture
 from jaxsur.samplers.proposals.mixture import Component, Mixture
 from jaxsur.samplers.proposals.student import StudentT
@@ -183,7 +183,7 @@ def scheme(
     xs: Sequence[np.ndarray],
     df: float,
     scale: np.ndarray,
-    plan: Plan,
+    plan: HybridPlan,
 ) -> Scheme:
     """For y and xs on any rotation of the rows, and Ω's prior in standard coordinates.
 
@@ -206,7 +206,7 @@ def scheme(
 
 
 def _coordinates(
-    posterior: Posterior, plan: Plan
+    posterior: Posterior, plan: HybridPlan
 ) -> tuple[np.ndarray, Box | Star | None, np.ndarray, Any]:
     """β as a function of v, the map onto the bounds, their mode, and the first proposal."""
     found, (errors, _, units, limits) = first_mode(posterior), posterior
@@ -247,7 +247,7 @@ def _regressions(
     prior_df: float,
     prior_scale: np.ndarray,
     conjugate: ConjugatePrior | None,
-    plan: Plan,
+    plan: HybridPlan,
 ) -> Regressions:
     """The regressions of (2.30), with the prior as dummy observations. x is (rows, K)."""
     order, equations, units = list(plan.order), data.equations, data.units.scale

@@ -8,7 +8,7 @@ import numpy as np
 _SAME = 1e-11  # the relative distance within which two regressors are one
 
 
-class Plan(NamedTuple):
+class HybridPlan(NamedTuple):
     order: tuple[int, ...]  # of the equations
     regressors: np.ndarray  # (K,): a number for each coefficient, equal where the regressors are
     analytic: np.ndarray  # (K,) masks
@@ -19,9 +19,9 @@ class Plan(NamedTuple):
         return ~(self.analytic | self.poly_t)
 
 
-def plan(
+def plan_hybrid(
     xs: Sequence[np.ndarray], jacobian: np.ndarray, restricted: np.ndarray, reorder: bool
-) -> Plan:
+) -> HybridPlan:
     """The order, among those tried, that leaves the fewest coefficients to importance sampling.
 
     A coefficient is integrated if it is unrestricted, stays out of the Jacobian (Steel 1991, 2.16),
@@ -40,12 +40,14 @@ def plan(
             shared = shared & eligible[order[0]]
         return tuple(order)
 
-    def in_order(order: tuple[int, ...]) -> Plan:
+    def in_order(order: tuple[int, ...]) -> HybridPlan:
         analytic, shared = np.zeros(len(equations), bool), eligible[order[-1]]
         for j in reversed(order):
             shared = shared & eligible[j]
             analytic |= (equations == j) & np.isin(regressors, list(shared))
-        return Plan(order, regressors, analytic, (equations == order[-1]) & jacobian & ~restricted)
+        return HybridPlan(
+            order, regressors, analytic, (equations == order[-1]) & jacobian & ~restricted
+        )
 
     orders = [tuple(range(m)), *(ending_with(j) for j in range(m) if reorder)]
     return min(map(in_order, orders), key=lambda each: each.sampled.sum())

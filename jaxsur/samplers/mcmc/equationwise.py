@@ -22,9 +22,7 @@ from jaxsur.posterior.errors.normal import NormalErrors
 from jaxsur.posterior.priors.gaussian import GaussianPrior
 from jaxsur.posterior.standardise import Arrays, Standardised
 from jaxsur.posterior.system import Posterior
-from jaxsur.runtime.chains import Chains, run_chains
-from jaxsur.runtime.driver import Run
-from jaxsur.runtime.sample import Sample
+from jaxsur.runtime.chains import Chains
 
 LARGE = 600  # coefficients, from which a joint draw or proposal costs more than it gains
 _WARMUP = 100  # the chains forget their start within a few dozen sweeps
@@ -155,7 +153,3 @@ def chains(posterior: Posterior, data: Standardised, scale: np.ndarray) -> Chain
     """`scale` is the prior's S0, in standard coordinates."""
     arguments = (equations(posterior, data, scale),)
     return Chains(Equationwise(), arguments, vectorise=False, warmup=_WARMUP)
-
-
-def sample(posterior: Posterior, data: Standardised, scale: np.ndarray, run: Run) -> Sample:
-    return run_chains(chains(posterior, data, scale), run)

@@ -12,11 +12,9 @@ from jax import Array
 from jaxsur.kernels._elementary import split
 from jaxsur.kernels._variates import normal
 from jaxsur.posterior.conditional import Conditional
-from jaxsur.posterior.priors.hierarchical import HierarchicalPrior
-from jaxsur.posterior.system import Posterior, covariance_root, laplace
-from jaxsur.runtime.chains import Chains, run_chains
-from jaxsur.runtime.driver import Run
-from jaxsur.runtime.sample import Sample
+from jaxsur.posterior.modes import first_mode
+from jaxsur.posterior.system import Posterior
+from jaxsur.runtime.chains import Chains
 
 _DISPERSION = 3.0  # of the starts, in least-squares standard errors
 
@@ -59,18 +57,12 @@ def prepared(posterior: Posterior) -> Posterior:
     constraints = posterior.constraints
     if constraints is not None and constraints.rows.shape[1] > 1:
         # The axes of the truncated posterior run along whichever bounds bind.
-        root = covariance_root(laplace(posterior)[1])[constraints.bounded]
+        root = first_mode(posterior).root[constraints.bounded]
         axes = np.linalg.svd(root, full_matrices=False)[0].T
         constraints = constraints._replace(directions=np.vstack([constraints.directions, axes]))
         posterior = posterior._replace(constraints=constraints)
-    if constraints is not None and isinstance(posterior.prior, HierarchicalPrior):
-        posterior = posterior._replace(prior=posterior.prior.within(constraints))
     return posterior
 
 
 def chains(posterior: Posterior) -> Chains:
     return Chains(Gibbs(), (prepared(posterior),))
-
-
-def sample(posterior: Posterior, run: Run) -> Sample:
-    return run_chains(chains(posterior), run)

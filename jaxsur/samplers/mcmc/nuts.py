@@ -16,9 +16,7 @@ from numpyro.infer.util import constrain_fn, potential_energy, unconstrain_fn
 from jaxsur.kernels._elementary import split
 from jaxsur.posterior.system import Posterior
 from jaxsur.posterior.target import locate
-from jaxsur.runtime.chains import Chains, run_chains
-from jaxsur.runtime.driver import Run
-from jaxsur.runtime.sample import Sample
+from jaxsur.runtime.chains import Chains
 
 Finish = Callable[[Array, dict[str, Array], Any], dict[str, Array]]
 
@@ -91,11 +89,3 @@ def model_chains(model: Callable[[Any], None], finish: Finish, arguments: Any) -
 
 def chains(posterior: Posterior) -> Chains:
     return model_chains(_whitened_model, _complete, tuple(locate(posterior)))
-
-
-def run_model(model: Any, finish: Any, arguments: Any, run: Run) -> Sample:
-    return run_chains(model_chains(model, finish, arguments), run)
-
-
-def sample(posterior: Posterior, run: Run) -> Sample:
-    return run_chains(chains(posterior), run)

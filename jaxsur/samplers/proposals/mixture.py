@@ -16,6 +16,7 @@ from jaxsur.kernels._small import dot_first, sum_first
 from jaxsur.kernels._variates import gamma_candidate, log_mean_acceptance
 from jaxsur.posterior.modes import Mode
 from jaxsur.posterior.standardise import Arrays
+from jaxsur.posterior.system import lower_root
 from jaxsur.runtime.weights import tempered
 from jaxsur.samplers.proposals.student import log_t_constant
 
@@ -141,12 +142,6 @@ def guarded(components: Sequence[Component], tail: float, caution: float = 1.0) 
             for share, each in zip(shares, components, strict=True)
         ),
     ]
-
-
-def lower_root(columns: np.ndarray) -> np.ndarray:
-    """The Cholesky factor of columns · columns', without forming that."""
-    root = np.asarray(np.linalg.qr(columns.T, mode="r")).T
-    return np.asarray(root * np.sign(np.diag(root)))
 
 
 def refit(

@@ -24,9 +24,7 @@ from jaxsur.kernels._elementary import open_uniform, split
 from jaxsur.kernels._metropolis import accept
 from jaxsur.kernels._variates import gamma, normal
 from jaxsur.posterior.selection import Selection, State
-from jaxsur.runtime.chains import Chains, run_chains
-from jaxsur.runtime.driver import Run
-from jaxsur.runtime.sample import Sample
+from jaxsur.runtime.chains import Chains
 from jaxsur.samplers.selection.smith_kohn import SmithKohn, Stacked, stack_equations, sweep
 
 _LEARNING_RATE = 0.05
@@ -111,7 +109,3 @@ class Ando:
 
 def chains(selection: Selection) -> Chains:
     return Chains(Ando(), stack_equations(selection, "ando"), vectorise=False)
-
-
-def sample(selection: Selection, run: Run) -> Sample:
-    return run_chains(chains(selection), run)

@@ -28,9 +28,7 @@ from jaxsur.kernels._elementary import fold_in, log, normal_quantile, open_unifo
 from jaxsur.kernels._metropolis import accept
 from jaxsur.kernels._variates import bartlett
 from jaxsur.posterior.selection import ALWAYS, Selection
-from jaxsur.runtime.chains import Chains, run_chains
-from jaxsur.runtime.driver import Run
-from jaxsur.runtime.sample import Sample
+from jaxsur.runtime.chains import Chains
 from jaxsur.samplers.selection import across_equations, sweep_operator
 from jaxsur.samplers.selection.sweep_operator import Equation, History, Swept, first_true, put, take
 
@@ -300,7 +298,3 @@ def _tied(
 def chains(selection: Selection) -> Chains:
     kernel, plan = prepare(selection)
     return Chains(kernel, tuple((each, plan) for each in selection.starts()), vectorise=False)
-
-
-def sample(selection: Selection, run: Run) -> Sample:
-    return run_chains(chains(selection), run)

@@ -21,9 +21,7 @@ from jaxsur.kernels._elementary import open_uniform, split
 from jaxsur.kernels._metropolis import accept
 from jaxsur.kernels._variates import bartlett, normal
 from jaxsur.posterior.selection import Selection, State
-from jaxsur.runtime.chains import Chains, run_chains
-from jaxsur.runtime.driver import Run
-from jaxsur.runtime.sample import Sample
+from jaxsur.runtime.chains import Chains
 
 _MOST_COLUMNS = 1000
 
@@ -159,7 +157,3 @@ class SmithKohn:
 
 def chains(selection: Selection) -> Chains:
     return Chains(SmithKohn(), stack_equations(selection, "smith-kohn"), vectorise=False)
-
-
-def sample(selection: Selection, run: Run) -> Sample:
-    return run_chains(chains(selection), run)

@@ -204,8 +204,9 @@ def test_no_regressors_marginal_likelihood_and_nuts():
 
 @pytest.mark.slow
 def test_importance_sampling_warns_near_a_unit_root():
-    with pytest.warns(jaxsur.errors.SamplingWarning, match="unit root"):
+    with pytest.warns(jaxsur.errors.SamplingWarning) as caught:
         jaxsur.SUR("y ~ 1", single(1.0), noise=noise.VAR()).fit(seed=0, method="dmc")
+    assert any("unit root" in str(each.message) for each in caught)
 
 
 def test_prior_draws_are_stationary_and_their_mass_matches_a_count():

@@ -20,7 +20,7 @@ from jaxsur.results.families.drifting import DriftingFit
 from jaxsur.results.families.selection import SparseFit
 from jaxsur.results.families.structural import StructuralFit
 from jaxsur.results.fit import Fit
-from jaxsur.runtime import machine
+from jaxsur.runtime import programs
 from jaxsur.runtime.sample import Sample
 
 LEVELS = [0.025, 0.25, 0.5, 0.75, 0.975]
@@ -371,7 +371,7 @@ def test_a_restricted_prior_is_simulated():
 def test_real_fits_report_without_compiling(name, own, monkeypatch):
     build, options = SAMPLERS[name]
     fit = build().fit(4000, seed=0, **options)
-    monkeypatch.setattr(machine, "_compile", lambda *_: pytest.fail("A program was run."))
+    monkeypatch.setattr(programs, "_compile", lambda *_: pytest.fail("A program was run."))
     figures = {title: draw() for title, _, draw in fit._report_figures()}
     assert own in figures
     for figure in (*figures.values(), fit.plot()):

@@ -10,7 +10,7 @@ from scipy import linalg, stats
 import jaxsur
 from jaxsur import TVP, priors
 from jaxsur.runtime.driver import Run
-from jaxsur.runtime.machine import call
+from jaxsur.runtime.programs import call
 from jaxsur.samplers.mcmc import interweaving
 from replicate import _growth
 

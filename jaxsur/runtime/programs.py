@@ -7,12 +7,6 @@ from typing import Any
 
 import jax
 
-from jaxsur.runtime.memory import available_memory, require_memory
-from jaxsur.runtime.threads import Progress, Work, cores, serial_blas
-
-# Moved, and still imported from here.
-__all__ = ["Progress", "Work", "available_memory", "cores", "require_memory", "serial_blas"]
-
 # On a CPU, use whole AVX-512 registers, and keep a program on one thread: the workers fill the
 # cores better than XLA's own splitting does. Other processors ignore these options.
 _COMPILER_OPTIONS = {
