@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 from scipy import special, stats
 
-from jaxsur import Fit
+from jaxsur import Fit, noise
 from jaxsur.runtime.sample import Sample
 
 OMEGA = np.array([[1.0, 0.7, -0.3], [0.7, 2.0, 0.4], [-0.3, 0.4, 0.5]])
@@ -50,7 +50,7 @@ def exact_sample(y, x, draws, seed=0, inflation=1.0):
 
 
 def fit_of(design, sample, df=None):
-    model = SimpleNamespace(_noise=SimpleNamespace(df=df))
+    model = SimpleNamespace(_noise=noise.Normal() if df is None else noise.StudentT(df))
     return Fit(design, sample, method="dmc", reason="", seed=0, prior="Jeffreys", model=model)
 
 

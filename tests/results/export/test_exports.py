@@ -24,7 +24,7 @@ from jaxsur.cli._output import FORMATS
 from jaxsur.results.export.exports import table_text
 from jaxsur.results.export.report import ReportTable
 from jaxsur.results.families.selection import SparseFit
-from jaxsur.results.many import Fits, Member
+from jaxsur.results.many import Fits, Outcome
 from jaxsur.results.plots import estimates
 from jaxsur.runtime.sample import Sample
 
@@ -235,7 +235,7 @@ def test_notebook_shows_predictions(fit):
 
 
 def test_notebook_lists_troubled_members_first(model):
-    members = [Member(i, i) for i in range(70)]
+    members = [Outcome(i, i) for i in range(70)]
     for member in members[:-1]:
         member.keep(invented(model, draws=20))
     members[-1].error = jaxsur.DataError(WARNING)
