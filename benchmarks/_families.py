@@ -11,7 +11,8 @@ import jaxsur
 from benchmarks import _error, bayesm, problems
 from benchmarks.measure import Posterior
 from jaxsur.results.summaries.parameters import system_blocks
-from jaxsur.results.summaries.statistics import Layout, normalise
+from jaxsur.results.summaries.statistics import Layout
+from jaxsur.runtime.weights import positive
 from tests import enumeration
 
 SAMPLERS = ("dmc", "gibbs", "nuts", "bayesm")
@@ -41,7 +42,7 @@ def _simulated(function: str, *arguments: str) -> Callable[[list[str], int, bool
         from benchmarks import _references
 
         values, log_weights, chains = getattr(_references, function)(*arguments, draws)
-        kept, weights = (None, None) if log_weights is None else normalise(log_weights)
+        kept, weights = (None, None) if log_weights is None else positive(log_weights)
         named = dict(zip(names, (values if kept is None else values[kept]).T, strict=True))
         return _error.estimates(Posterior(named, Layout(weights, chains)), heavy)
 

@@ -76,7 +76,7 @@ def find_modes(posteriors: Sequence[Posterior]) -> list[list[Mode]]:
         layouts[layout].append(index)
     found: dict[int, list[Mode]] = {}
     for indices in layouts.values():
-        size = max(1, _BLOCK_VALUES // len(posteriors[0].units.centre) ** 2)
+        size = max(1, _BLOCK_VALUES // (1 + len(posteriors[0].units.centre) ** 2))
         for block in (indices[first : first + size] for first in range(0, len(indices), size)):
             with np.errstate(all="ignore"):  # a start may lead off along a ridge
                 found.update(zip(block, _search([posteriors[i] for i in block]), strict=True))

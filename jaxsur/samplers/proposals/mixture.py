@@ -27,7 +27,8 @@ _SCOUT_WIDTH = 10.0
 _EM_STEPS = 3
 _NEGLIGIBLE = 1e-3
 _LEAST_SHARE = 0.01
-_FARTHEST = 1e11  # squared radius beyond which a determinant is all rounding error
+# In standard errors of least squares. Rounding moves a log density by about 1e-16 times its square.
+_FARTHEST = 1e6
 
 
 class Component(NamedTuple):
@@ -79,11 +80,10 @@ class Mixture(NamedTuple):
         own = jnp.vstack([self.dfs, self.log_acceptances, self.centres.T]) @ chosen
         half_chi_square, log_acceptance = gamma_candidate(z[d], own[0] / 2)
         stretch = own[0] / (2 * half_chi_square)
-        remote = stretch > _FARTHEST
         steps = (self.roots.reshape(-1, d) @ z[:d]).reshape(slots, d, -1)
-        points = own[2:] + dot_first(steps, chosen[:, None]) * jnp.sqrt(
-            jnp.where(remote, 1, stretch)
-        )
+        points = own[2:] + dot_first(steps, chosen[:, None]) * jnp.sqrt(stretch)
+        remote = ~(sum_first(points**2) < _FARTHEST**2)
+        points = jnp.where(remote, own[2:], points)
         white = (self.whiteners.reshape(-1, d) @ points).reshape(slots, d, -1)
         white -= (self.whiteners * self.centres[:, None]).sum(2)[..., None]
         dfs = self.dfs[:, None]

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 import jaxsur
 from jaxsur import priors
 from jaxsur.errors import SpecificationError
+from jaxsur.posterior.priors.multipliers import Quantities
 
 MACRO = jaxsur.datasets.load("us_macro").set_index("year")
 
@@ -33,7 +34,7 @@ def test_multipliers_and_stability_match_a_simulated_path(lowered_for_cuda):
 
     @jax.jit
     def ours(beta):
-        p = jaxsur.samplers.multipliers.Quantities(pattern, beta)
+        p = Quantities(pattern, beta)
         return jax.jit(lambda q: [q[name] for name in names])(p)
 
     # A zero pivot, complex roots, a nilpotent transition and an explosive one.

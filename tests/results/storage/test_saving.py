@@ -20,12 +20,12 @@ from oracles import simulate
 import jaxsur
 from jaxsur import SEM, SUR, TVP, SparseSUR, noise, priors
 from jaxsur.errors import DataError, JaxsurWarning, SamplingWarning, SpecificationError
-from jaxsur.models._run import checked_run
 from jaxsur.models.storage import load
 from jaxsur.results.storage import netcdf
 from jaxsur.results.storage.codec import Decoder, Encoder
 from jaxsur.results.summaries.arviz_adapter import _arviz
 from jaxsur.runtime.sample import Sample
+from jaxsur.samplers.auto import Drawn
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::jaxsur.errors.SamplingWarning", "ignore::jaxsur.errors.MissingDataWarning"
@@ -47,7 +47,7 @@ def invented(model, seed=7):
         "omega": (np.eye(m) + 0.5) * rng.uniform(1, 2, (90, 1, 1)),
     }
     sample = Sample(values, rng.normal(size=90) / 9)
-    return model._finish(sample, "dmc", "", checked_run(90, seed, None, None, None))
+    return model._finish(Drawn(sample, "dmc"), seed)
 
 
 def assert_same(fit, loaded):
