@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.measure import Posterior
-from jaxsur.results.summaries import arviz_adapter
 from jaxsur.results.summaries.statistics import Columns, Layout, quantiles, scores, tabulate
+from jaxsur.runtime import convergence
 
 # Over the suite's 2,500 comparisons, chance alone gives gaps of about 3.7 Monte Carlo errors.
 LARGEST_GAP = 5
@@ -68,7 +68,7 @@ def _average(values: np.ndarray, layout: Layout) -> tuple[np.ndarray, np.ndarray
         return mean, sd, np.sqrt(squares @ weights**2)
     standard = (values - mean[:, None]) / np.where(sd > 0, sd, 1)[:, None]
     chains = standard[:, : n - n % layout.chains].reshape(len(values), layout.chains, -1)
-    return mean, sd, sd / np.sqrt(arviz_adapter.ess(chains))
+    return mean, sd, sd / np.sqrt(convergence.ess(chains))
 
 
 def _by_moments(draws: np.ndarray, layout: Layout) -> Columns:

@@ -29,7 +29,7 @@ def run(quick: bool) -> Tables:
         given = model._selection
         slopes = np.einsum("jpq,djq->djp", given.transform, draws["beta"].reshape(count, 2, -1))
         beta = (given.centre + slopes).reshape(count, -1)[:, given.position]
-        return seconds, {"beta": beta, "omega": draws["omega"] * np.outer(*[given.spread] * 2)}
+        return seconds, {"beta": beta, "omega": draws["omega"] * np.outer(*[given.error_units] * 2)}
 
     def ours(method: str, count: int, seed: int) -> tuple[float, dict[str, np.ndarray]]:
         options = {"chains": cores(), "warmup": _WARMUP, "start": "empty", "progress": False}

@@ -116,7 +116,7 @@ class SparseSUR(Model[SparseFit]):
             self._selection = build_selection(
                 design,
                 terms,
-                spread=WEAK_SD,
+                wide_sd=WEAK_SD,
                 slab=explicit.slab,
                 a=explicit.a,
                 b=explicit.b,

@@ -50,10 +50,10 @@ class Selection(NamedTuple):
     df: Any
     scale: Any  # (m, m)
     # In the data's units, equation j's coefficients are centre[j] + transform[j] @ delta[j], in
-    # the order of its columns here, and its errors are spread[j] times as large.
+    # the order of its columns here, and its errors are error_units[j] times as large.
     centre: Any  # (m, P)
     transform: Any  # (m, P, P)
-    spread: Any  # (m,)
+    error_units: Any  # (m,)
     position: Any  # (K,) int: where each of the model's coefficients lies in a flattened (m, P)
     # These guide samplers, and are no part of the posterior.
     searched: Any  # (m, G) bool: the terms that a forward search keeps
@@ -89,6 +89,6 @@ class Selection(NamedTuple):
         beta = self.centre + jnp.einsum("jpq,jq->jp", self.transform, delta)
         return {
             "beta": beta.ravel()[self.position],
-            "omega": omega * (self.spread * self.spread[:, None]),
+            "omega": omega * (self.error_units * self.error_units[:, None]),
             "included": active.ravel()[self.position],
         }

@@ -73,14 +73,14 @@ def build_selection(
     design: Design,
     terms: Terms,
     *,
-    spread: float,
+    wide_sd: float,
     slab: float,
     a: float,
     b: float,
     df: float,
     scale: np.ndarray | None,
 ) -> Selection:
-    """The posterior. `spread` is that of the g-prior; a missing `scale` comes from the data."""
+    """The posterior. `wide_sd` is that of the g-prior; a missing `scale` comes from the data."""
     (n, m), small = design.y.shape, design.compressed
     sizes = [len(columns) for columns in design.terms]
     groups = np.split(terms.groups, np.cumsum(sizes)[:-1])
@@ -111,7 +111,7 @@ def build_selection(
         units[j] = _length(left) / np.sqrt(n)
         y[j] = response / units[j]
         centre[j, :p], transform[j, :p, :p] = back[:, :kept] @ (basis @ mean), back * units[j]
-        precision[j, :kept], precision[j, kept:] = 1 / (spread**2 * y[j] @ y[j]), 1 / (slab**2 * n)
+        precision[j, :kept], precision[j, kept:] = 1 / (wide_sd**2 * y[j] @ y[j]), 1 / (slab**2 * n)
         searched[j, :count], variance[j] = _search(
             x[j], left / units[j], first[j, :count], width[j, :count], n - kept
         )
@@ -141,7 +141,7 @@ def build_selection(
         scale=standard,
         centre=centre,
         transform=transform,
-        spread=units,
+        error_units=units,
         position=np.concatenate(position),
         searched=searched,
         variance=variance,

@@ -138,7 +138,7 @@ class NormalErrors(NamedTuple):
         v = entries.take(self.slots.reshape(-1, m, width)[0], -1)
         # half[j, i, a] is the product of u_j with column a of W_i.
         half = v[..., None, :] @ gram.reshape(*gram.shape[:-2], -1)
-        scores = half.reshape(*batch, m, -1).take(self.positions.reshape(-1, count)[0], -1)
+        scores = half.reshape(*batch, m, -1).take(np.atleast_2d(self.positions)[0], -1)
         return scores.mT, np.vecdot(half.reshape(*batch, m, m, width), v[..., None, :, :])
 
     def curvature(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -148,7 +148,7 @@ class NormalErrors(NamedTuple):
         δ may have leading axes, and so may the errors, if their `positions` are all the same.
         """
         gram, (m, width) = np.asarray(self.gram), self.slots.shape[-2:]
-        positions = np.asarray(self.positions).reshape(-1, delta.shape[-1])[0]
+        positions = np.atleast_2d(self.positions)[0]
         equations, df = positions // width, np.asarray(self.df)[..., None, None]
         scores, products = self.against_residuals(delta)
         inverse = nan_on_failure(np.linalg.inv, products)

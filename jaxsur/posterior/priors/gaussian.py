@@ -18,7 +18,7 @@ class GaussianPrior(NamedTuple):
     mean: Arrays  # (K,)
     factor: Arrays  # (K,) for a diagonal matrix, or (rank, K)
     precision: Arrays  # factor' · factor, (K,) or (K, K)
-    spread: Arrays  # a covariance root, (K,) or (K, rank); zero in the flat directions
+    root: Arrays  # a covariance root, (K,) or (K, rank); zero in the flat directions
     log_constant: Arrays
 
     @classmethod
@@ -80,7 +80,7 @@ class GaussianPrior(NamedTuple):
         return {}
 
     def draw_normal(self, key: Array) -> tuple[Array, Array, dict[str, Array]]:
-        return self.mean, _matrix(self.spread), {}
+        return self.mean, _matrix(self.root), {}
 
 
 def _matrix(values: Array) -> Array:

@@ -123,7 +123,7 @@ class DriftingFit(DriftingViews):
             )
         return super()._new_rows(new_data, weights, given)
 
-    def _law(self, values: Values, rows: Rows) -> RowDistribution:
+    def _distribution(self, values: Values, rows: Rows) -> RowDistribution:
         return self._regression(values, rows)
 
     def _regression(self, values: Values, rows: Rows) -> RowDistribution:

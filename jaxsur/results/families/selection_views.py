@@ -25,7 +25,7 @@ class _SpikeSlabPrior(PriorCurves):
         """β is normal given the included terms: each is orthogonal to those that are always in."""
         prior = self._model._selection
         if block.key == "omega":
-            return self._inverse_wishart(prior, prior.spread, block, name, grid, rng)
+            return self._inverse_wishart(prior, prior.error_units, block, name, grid, rng)
         j, column = divmod(int(prior.position[block.positions[name][0]]), prior.group.shape[1])
         group, parts = prior.group[j], prior.transform[j, column] ** 2 / prior.precision[j]
         if group[column] >= 0:

@@ -67,7 +67,7 @@ class PriorCurves:
             k = block.positions[name][0]
             row = np.asarray(units.transform)[k]
             root, factor = (
-                np.diag(x) if x.ndim == 1 else np.asarray(x) for x in (prior.spread, prior.factor)
+                np.diag(x) if x.ndim == 1 else np.asarray(x) for x in (prior.root, prior.factor)
             )
             # A coefficient's prior is proper if it has no part in a flat direction.
             proper = np.linalg.norm(row - row @ root @ factor) < 1e-8 * np.linalg.norm(row)

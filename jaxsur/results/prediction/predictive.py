@@ -42,7 +42,7 @@ Blocks = Callable[[Chosen], Iterator[np.ndarray]]
 class Predictive(Draws):
     _follows_data = True  # whether serial errors in the fit's rows follow the observed ones
 
-    def _law(self, values: Values, rows: Rows) -> Responses:
+    def _distribution(self, values: Values, rows: Rows) -> Responses:
         """The distribution of some rows' responses under some draws.
 
         Predictions, residuals and criteria know the model through this method alone. For rows of
@@ -82,7 +82,7 @@ class Predictive(Draws):
 
     @property
     def _explained(self) -> Design:
-        """The design whose responses and rows `_law` describes."""
+        """The design whose responses and rows `_distribution` describes."""
         return self._design
 
     @property
@@ -207,7 +207,9 @@ class Predictive(Draws):
                 for start in range(0, count, step):
                     positions = chosen.positions[start : start + step]
                     values = {key: value[positions] for key, value in chosen.values.items()}
-                    results.append(statistic((distribution or self._law)(values, block), part))
+                    results.append(
+                        statistic((distribution or self._distribution)(values, block), part)
+                    )
             yield np.concatenate(results)
 
     def _streams(self, blocks: Blocks) -> tuple[Stream, Stream]:

@@ -55,7 +55,7 @@ class Reduced(Multipliers, Predictive):
     def _limits(self, powers: np.ndarray) -> tuple[np.ndarray | None, str]:
         return self._pole / powers, FEEDBACK
 
-    def _law(self, values: Mapping[str, np.ndarray], rows: Rows) -> Responses:
+    def _distribution(self, values: Mapping[str, np.ndarray], rows: Rows) -> Responses:
         mean = np.zeros((len(values["beta"]), 1, len(self._design.labels)))
         errors = RowDistribution(mean, values["omega"], rows.weights, self._degrees(values))
         return self._solved(values["beta"], rows.xs[0], errors)

@@ -38,7 +38,7 @@ _JUMP_FROM_LARGE, _JUMP_FROM_SMALL = 1 / 8, 1 / 1024
 _SLOWEST_RATE = 0.3
 
 
-class Plan(NamedTuple):
+class Schedule(NamedTuple):
     """What the moves need besides the posterior. An equation has at most B wider terms."""
 
     squares: Any  # (m, P), the diagonal of gram
@@ -53,8 +53,8 @@ class Plan(NamedTuple):
     links: across_equations.Links
 
 
-Arguments = tuple[Selection, Plan]
-_Given = tuple[Equation, Selection, Plan]
+Arguments = tuple[Selection, Schedule]
+_Given = tuple[Equation, Selection, Schedule]
 
 
 class State(NamedTuple):
@@ -79,27 +79,31 @@ class CollapsedGibbs:
         return State(included, delta, selection.y, omega, inverse, history)
 
     def step(self, key: Array, state: State, arguments: Arguments, warmup_left: Array) -> State:
-        selection, plan = arguments
+        selection, schedule = arguments
         m, size, rows = selection.x.shape
         dtype = state.delta.dtype
         keys = split(key, 5)
         normals = normal_quantile(open_uniform(keys[0], (m, size + rows), dtype))
-        uniforms = open_uniform(keys[1], (m, 2 * size + 3 + 3 * plan.wide.shape[1]), dtype)
+        uniforms = open_uniform(keys[1], (m, 2 * size + 3 + 3 * schedule.wide.shape[1]), dtype)
 
         def equation(j: Array, state: State) -> State:
-            return _update_equation(j, state, selection, plan, take(normals, j), take(uniforms, j))
+            return _update_equation(
+                j, state, selection, schedule, take(normals, j), take(uniforms, j)
+            )
 
         state = lax.fori_loop(0, m, equation, state)
-        if len(plan.links.columns):
+        if len(schedule.links.columns):
             fitted = across_equations.Regressions(state.included, state.delta, state.errors)
-            moved = across_equations.update(keys[4], fitted, state.inverse, selection, plan.links)
+            moved = across_equations.update(
+                keys[4], fitted, state.inverse, selection, schedule.links
+            )
             state = state._replace(**moved._asdict())
-        if len(plan.tied):
+        if len(schedule.tied):
 
             def column(i: Array, state: State) -> State:
-                return _redraw_tied(fold_in(keys[2], i), i, state, selection, plan)
+                return _redraw_tied(fold_in(keys[2], i), i, state, selection, schedule)
 
-            state = lax.fori_loop(0, len(plan.tied), column, state)
+            state = lax.fori_loop(0, len(schedule.tied), column, state)
         factor = bartlett(keys[3], selection.df + selection.n, m, (), dtype)
         scale = selection.scale + state.errors @ state.errors.T
         omega, inverse = covariance_and_precision(scale, factor)
@@ -112,7 +116,12 @@ class CollapsedGibbs:
 
 
 def _update_equation(
-    j: Array, state: State, selection: Selection, plan: Plan, normals: Array, uniforms: Array
+    j: Array,
+    state: State,
+    selection: Selection,
+    schedule: Schedule,
+    normals: Array,
+    uniforms: Array,
 ) -> State:
     """New indicators and coefficients for equation j."""
     x, y, precision = (take(each, j) for each in (selection.x, selection.y, selection.precision))
@@ -120,9 +129,9 @@ def _update_equation(
     equation = Equation(selection.gram, j.astype(jnp.int32), take(row, j), precision)
     target = row @ state.errors + equation.weight * (y - take(state.errors, j))
     noise = jnp.sqrt(equation.weight) * (x @ normals[size:]) + jnp.sqrt(precision) * normals[:size]
-    swept = sweep_operator.unswept(equation, take(plan.squares, j), x @ target, noise)
+    swept = sweep_operator.unswept(equation, take(schedule.squares, j), x @ target, noise)
 
-    given = (equation, selection, plan)
+    given = (equation, selection, schedule)
     swept, history = _single_columns(swept, state.history, take(state.included, j), uniforms, given)
     swept, history = _term_blocks(swept, history, uniforms[2 * size + 1 :], given)
 
@@ -142,9 +151,9 @@ def _single_columns(
     swept: Swept, history: History, included: Array, uniforms: Array, given: _Given
 ) -> tuple[Swept, History]:
     """Sweep in the `included` columns, with moves 1 and 2."""
-    equation, selection, plan = given
+    equation, selection, schedule = given
     size, j, precision = len(included), equation.number, equation.precision
-    columns, single = jnp.arange(size, dtype=jnp.int32), take(plan.single, j)
+    columns, single = jnp.arange(size, dtype=jnp.int32), take(schedule.single, j)
     terms = take(selection.terms, j)
 
     # Leaving the column out from the start makes the swap cost no pivot.
@@ -175,7 +184,7 @@ def _single_columns(
         swept, history = sweep_operator.pivot(equation, swept, history, k)
         return following(swept, q, jnp.where(swapping, -1, k)), False, q, swept, history
 
-    q, swapping = jnp.sum(swept.included & take(plan.leads, j)), dropped < size
+    q, swapping = jnp.sum(swept.included & take(schedule.leads, j)), dropped < size
     k = jnp.where(swapping, replacement, following(swept, q, -1))
     return lax.while_loop(lambda c: c[0] < size, event, (k, swapping, q, swept, history))[3:]
 
@@ -184,9 +193,9 @@ def _term_blocks(
     swept: Swept, history: History, uniforms: Array, given: _Given
 ) -> tuple[Swept, History]:
     """Moves 3 and 4. Each flips a set of terms, and is its own reverse."""
-    equation, selection, plan = given
-    j, wide = equation.number, plan.wide.shape[1]
-    leads, terms = take(plan.leads, j), take(selection.terms, j)
+    equation, selection, schedule = given
+    j, wide = equation.number, schedule.wide.shape[1]
+    leads, terms = take(schedule.leads, j), take(selection.terms, j)
 
     def jump_rate(swept: Swept) -> Array:
         large = 2 * jnp.sum(swept.included & leads) > terms
@@ -199,11 +208,11 @@ def _term_blocks(
     def move(i: Array, carry: tuple[Swept, History]) -> tuple[Swept, History]:
         """Step 0 is move 3; each wider term then has a flip and a swap."""
         old, history = carry
-        mask = take(plan.unsearched, j)
+        mask = take(schedule.unsearched, j)
         if wide:
             slot, group = jnp.maximum(i - 1, 0) // 2, take(selection.group, j)
-            own = group == plan.wide[j, slot]
-            partner = jnp.sum(plan.partners[j, slot] < uniforms[2 + 2 * wide + slot])
+            own = group == schedule.wide[j, slot]
+            partner = jnp.sum(schedule.partners[j, slot] < uniforms[2 + 2 * wide + slot])
             other = group == partner
             differ = jnp.any(own & old.included) != jnp.any(other & old.included)
             mask = jnp.where(i == 0, mask, jnp.where(i % 2 == 1, own, (own | other) & differ))
@@ -214,15 +223,17 @@ def _term_blocks(
         return accept(u, change + jnp.log(1 - u), new, old)[0], history
 
     begin = jnp.where(uniforms[0] < jump_rate(swept), 0, 1)
-    return lax.fori_loop(begin, 1 + 2 * take(plan.wide_count, j), move, (swept, history))
+    return lax.fori_loop(begin, 1 + 2 * take(schedule.wide_count, j), move, (swept, history))
 
 
-def _redraw_tied(key: Array, i: Array, state: State, selection: Selection, plan: Plan) -> State:
+def _redraw_tied(
+    key: Array, i: Array, state: State, selection: Selection, schedule: Schedule
+) -> State:
     """Redraw one column's coefficient in all the equations that include it."""
-    c = plan.tied[i]
+    c = schedule.tied[i]
     x, prior, delta = selection.x[:, c], selection.precision[:, c], state.delta[:, c]
     used = state.included[:, c] | (selection.group[:, c] == ALWAYS)
-    precision = jnp.where(used & used[:, None], state.inverse * plan.tied_gram[i], 0)
+    precision = jnp.where(used & used[:, None], state.inverse * schedule.tied_gram[i], 0)
     shift = jnp.sum(state.inverse * (x @ state.errors.T), axis=1) - prior * delta
     step = jnp.where(used, normal_from_precision(key, precision + jnp.diag(prior), shift), 0)
     return state._replace(
@@ -230,8 +241,8 @@ def _redraw_tied(key: Array, i: Array, state: State, selection: Selection, plan:
     )
 
 
-def prepare(selection: Selection) -> tuple[CollapsedGibbs, Plan]:
-    """In NumPy: the kernel, and the plan of its moves."""
+def prepare(selection: Selection) -> tuple[CollapsedGibbs, Schedule]:
+    """In NumPy: the kernel, and the schedule of its moves."""
     group, width = selection.group, selection.width
     size = group.shape[1]
 
@@ -256,7 +267,7 @@ def prepare(selection: Selection) -> tuple[CollapsedGibbs, Plan]:
     tied, tied_gram = _tied(selection, inverse, used)
     linked, _ = _tied(selection, inverse, single)
     leads = (group >= 0) & (by_column(selection.first) == np.arange(size))
-    plan = Plan(
+    schedule = Schedule(
         squares=np.einsum("jpp->jp", selection.gram).copy(),
         single=single,
         leads=leads,
@@ -269,7 +280,7 @@ def prepare(selection: Selection) -> tuple[CollapsedGibbs, Plan]:
         links=across_equations.find_links(selection, single, leads, linked),
     )
     # A column is swept in at the start, in a flip and in move 3; a swap takes two terms.
-    return CollapsedGibbs(int(3 * size + 2 * counts.max() * width.max())), plan
+    return CollapsedGibbs(int(3 * size + 2 * counts.max() * width.max())), schedule
 
 
 def _error_precision(selection: Selection, used: np.ndarray) -> np.ndarray:
@@ -296,5 +307,5 @@ def _tied(
 
 
 def chains(selection: Selection) -> Chains:
-    kernel, plan = prepare(selection)
-    return Chains(kernel, tuple((each, plan) for each in selection.starts()), vectorise=False)
+    kernel, schedule = prepare(selection)
+    return Chains(kernel, tuple((each, schedule) for each in selection.starts()), vectorise=False)

@@ -51,6 +51,7 @@ def test_log_likelihood_with_weights_and_unobserved_cells(df):
     fit = fixed_fit(design, df=None if df == "drawn" else df, omega=OMEGA)
     if df == "drawn":
         fit = fit_of(design, Sample({**fit.draws, "df": np.array([9.0, 3.0])}, np.zeros(2)))
+        fit._model._noise = jaxsur.noise.StudentT()
     mean = X @ fit.draws["beta"][1].reshape(3, 2).T
     for t, value in enumerate(fit.log_likelihood()[1]):
         seen = observed[t]

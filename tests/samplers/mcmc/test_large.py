@@ -55,7 +55,7 @@ def test_a_sweep_keeps_the_joint_distribution_unless_it_is_wrong():
     )
     posterior = Posterior(NormalErrors.build(data, df, scale), prior, data.units)
     arrays = equationwise.equations(posterior, data, scale)
-    delta = (prior.mean + rng.normal(size=(count, 4)) * prior.spread).reshape(-1, 2, 2)
+    delta = (prior.mean + rng.normal(size=(count, 4)) * prior.root).reshape(-1, 2, 2)
     omega = stats.invwishart.rvs(df, scale, count, rng)
     before = equationwise.State(
         delta, np.linalg.cholesky(omega) @ rng.normal(size=(count, 2, 7)), omega

@@ -73,7 +73,7 @@ def test_standard_coordinates_give_the_same_weighted_residuals():
     beta = selection.centre + np.einsum("jpq,jq->jp", selection.transform, delta)
     beta = np.split(beta.ravel()[selection.position], [5])
     errors = design.y - np.column_stack([x @ b for x, b in zip(design.xs, beta, strict=True)])
-    standard = selection.spread[:, None] * (
+    standard = selection.error_units[:, None] * (
         selection.y - np.einsum("jp,jpr->jr", delta, selection.x)
     )
     np.testing.assert_allclose(standard @ standard.T, errors.T * weights @ errors)
@@ -83,7 +83,7 @@ def test_standard_coordinates_give_the_same_weighted_residuals():
 def test_the_scale_from_the_data_is_near_the_error_variance(noise):
     for seed in range(5):
         selection = SparseSUR.from_arrays(*wide(seed, noise))._selection
-        ratio = np.diag(selection.scale) * selection.spread**2 / noise**2 / [0.1, 0.2]
+        ratio = np.diag(selection.scale) * selection.error_units**2 / noise**2 / [0.1, 0.2]
         assert (np.abs(np.log(ratio)) < Z_LIMIT * np.sqrt(2 / 47)).all()
 
 
