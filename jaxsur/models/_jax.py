@@ -1,6 +1,6 @@
 """A model's log posterior and its sampler, as pure functions for a user's own JAX programs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -17,11 +17,13 @@ from jaxsur.posterior.priors.conjugate import ConjugatePrior
 from jaxsur.posterior.state_space import DriftingPosterior
 from jaxsur.posterior.system import Posterior
 from jaxsur.posterior.target import Target, locate
+from jaxsur.results.checks import Check
 from jaxsur.runtime.caller import call, in_float32, measuring_float32, raw_key
 from jaxsur.runtime.chunks import ChunkKernel
 from jaxsur.runtime.driver import Run
 from jaxsur.runtime.health import weight_problem
 from jaxsur.runtime.precision import rounding_error
+from jaxsur.runtime.sample import Sample
 from jaxsur.runtime.threads import serial_blas
 from jaxsur.samplers.importance import drifting
 from jaxsur.samplers.importance.calibration import Calibration
@@ -57,6 +59,11 @@ class LogDensity:
     ) -> None:
         """Both functions take `posterior`, a pytree, and its coordinates, centre + root · point."""
         self._size = len(centre)
+        if not self._size:
+            raise SpecificationError(
+                "This model has no free coefficient, so nothing remains once Ω is integrated out. "
+                "Use model.sampler()."
+            )
         self._arguments = (posterior, centre, root, np.linalg.slogdet(root)[1])
         self._evaluate = partial(_evaluate, evaluate)
         self._complete = partial(_complete, complete)
@@ -118,7 +125,10 @@ class Sampler:
     ((100, 4), (100, 2, 2), (100,))
     """
 
-    def __init__(self, calibration: Calibration) -> None:
+    def __init__(
+        self, calibration: Calibration, check: Callable[[Sample], Iterable[Check]]
+    ) -> None:
+        """`check` gives what a fit of these draws would check."""
         self._scheme, self._measured = calibration.scheme, False
         self._run = Run(_PILOT_DRAWS, seed=0, progress=False)
         pilot = self._scheme.sample(self._run)
@@ -132,6 +142,9 @@ class Sampler:
                 f"of the draws and Pareto k = {pilot.health.pareto_k:.2f}. {remedy}",
                 SamplingWarning,
             )
+        for each in check(pilot):
+            if each.warns and each.name not in ("Weights", "Precision"):
+                _warn(each.finding, SamplingWarning)
         best = pilot.log_weights.argmax()
         self._filler = {name: np.array(value[best]) for name, value in pilot.values.items()}
 

@@ -9,11 +9,13 @@ from jaxsur.models._jax import LogDensity, Sampler
 from jaxsur.models._rounds import checked_goal, in_rounds
 from jaxsur.models._run import checked_run, same_on_all_hosts
 from jaxsur.priors import Prior
+from jaxsur.results.checks import Check
 from jaxsur.results.draws import describe_size
 from jaxsur.results.fit import Fit
 from jaxsur.results.storage.recipe import Recipe
 from jaxsur.results.summaries.parameters import Block, system_blocks
 from jaxsur.runtime.driver import Run
+from jaxsur.runtime.sample import Sample
 from jaxsur.runtime.threads import serial_blas
 from jaxsur.samplers import auto
 from jaxsur.samplers.auto import Drawn, Plan
@@ -88,8 +90,14 @@ class Model(Generic[Result]):
         Its proposal is calibrated now, on pilot runs that `seed` fixes.
         """
         run = checked_run(1, seed, None, None, False)
+        plan = self._independent_plan()
+
+        def check(sample: Sample) -> tuple[Check, ...]:
+            drawn = Drawn(sample, plan.importance_method, warnings=plan.warnings)
+            return self._finish(drawn, run.seed)._checked
+
         with serial_blas():
-            return Sampler(auto.calibrated(self._independent_plan(), run))
+            return Sampler(auto.calibrated(plan, run), check)
 
     def _log_density(self) -> LogDensity:
         raise NotImplementedError

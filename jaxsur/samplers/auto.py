@@ -126,7 +126,9 @@ def _calibrated(plans: Mapping[int, Plan], batch: Batch) -> dict[int, Calibratio
     groups, turn = [list(waiting)], 0
     while waiting:
         for group in groups:
-            built = waiting[group[0]].schemes([waiting[i].posterior for i in group])
+            built: Sequence[Scheme | None] = [None] * len(group)
+            with suppress(*batches.FAILURES if batch.work or turn else ()):
+                built = waiting[group[0]].schemes([waiting[i].posterior for i in group])
             first = {i: each for i, each in zip(group, built, strict=True) if each is not None}
             for schemes in _alike(first):
                 for i, found in calibrate_all(schemes, batch).items():

@@ -284,3 +284,14 @@ def test_degenerate_weights_are_announced():
     comb = priors.Custom(lambda p: 200 * (jnp.cos(300 * p["y0[x1]"]) + jnp.cos(300 * p["y1[x1]"])))
     with pytest.warns(SamplingWarning, match=r"degenerate.*log_density"):
         sur(prior=comb).sampler()
+
+
+def test_a_sampler_gives_the_warnings_of_a_fit():
+    with pytest.warns(SamplingWarning) as caught:
+        SUR.from_arrays(Y[:7], [x[:7] for x in XS]).sampler()
+    assert any("heavy tails" in str(each.message) for each in caught)
+
+
+def test_a_density_of_nothing_is_refused():
+    with pytest.raises(SpecificationError, match="sampler"):
+        SUR.from_arrays(Y, [x[:, :0] for x in XS]).log_density()
