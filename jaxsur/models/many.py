@@ -1,6 +1,6 @@
 """Fit many models in one call."""
 
-import math
+import gc
 import threading
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
@@ -26,7 +26,6 @@ from jaxsur.results.many import Fits, Outcome
 from jaxsur.runtime.devices import across_hosts
 from jaxsur.runtime.driver import Run
 from jaxsur.runtime.memory import require_memory
-from jaxsur.runtime.sample import Sample
 from jaxsur.runtime.threads import Progress, serial_blas
 from jaxsur.samplers import auto
 from jaxsur.spec.arguments import choice, whole
@@ -79,7 +78,7 @@ def fit_many(
             texts = [f"{method} {outcome.seed} {outcome.model!r}" for outcome in built]
             designs = [outcome.model._design for outcome in built]
             same_on_all_hosts(run, *texts, *(a for each in designs for a in (each.y, *each.xs)))
-        with np.errstate(all="ignore"):  # the draws are checked
+        with np.errstate(all="ignore"), _without_collection():  # the draws are checked
             _fit_together(built, method, run)
         for outcome in _watched([each for each in built if each.pending], "single fits", run):
             _fit_alone(outcome, method, run)
@@ -155,6 +154,18 @@ def _may_fail(outcome: Outcome) -> Iterator[None]:
         )
 
 
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Sampling makes many small objects, for which the collector would scan every model again."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
 def _build(outcome: Outcome, given: Given) -> None:
     if isinstance(given, Model):
         outcome.model = given
@@ -182,15 +193,11 @@ def _fit_together(outcomes: Sequence[Outcome], method: str, run: Run) -> None:
     for i, drawn in auto.sample_all(plans, [each.seed for each in planned], run).items():
         outcome = planned[i]
         finish = partial(outcome.model._finish, drawn, outcome.seed)
-        if drawn.even and outcome.model._warns_only_of_weights() and _finite(drawn.sample):
+        if drawn.sound and outcome.model._warns_only_of_weights():
             outcome.promise(drawn.sample, drawn.method, finish)
         else:
             with _may_fail(outcome):
                 outcome.keep(finish())
-
-
-def _finite(sample: Sample) -> bool:
-    return all(math.isfinite(value.sum()) for value in sample.values.values())
 
 
 def _fit_alone(outcome: Outcome, method: str, run: Run) -> None:

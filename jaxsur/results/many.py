@@ -11,14 +11,12 @@ import numpy as np
 import pandas as pd
 
 from jaxsur.errors import _suggest
-from jaxsur.results.checks import uneven
 from jaxsur.results.export import html
 from jaxsur.results.fit import Fit
 from jaxsur.results.summaries.parameters import Parameters, UnknownNameError
 from jaxsur.results.summaries.stacked import Summarised, summarise
 from jaxsur.results.summaries.statistics import LEVELS, check_levels
 from jaxsur.runtime.sample import Sample
-from jaxsur.runtime.weights import effective_size
 
 
 class Outcome:
@@ -47,8 +45,6 @@ class Outcome:
     def promise(self, sample: Sample, method: str, finish: Callable[[], Fit]) -> None:
         """Put off building a fit that has no warnings: that costs as much as its draws did."""
         self._promised, self.method = (sample, finish), method
-        if uneven(float(effective_size(sample.log_weights)), len(sample.log_weights)):
-            self.keep(finish())
 
     @property
     def fit(self) -> Fit | None:

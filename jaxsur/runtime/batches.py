@@ -29,7 +29,7 @@ Result = TypeVar("Result")
 def signature(tree: Any) -> Hashable:
     """What two sets of arguments must share for one program to serve both."""
     leaves, structure = jax.tree.flatten(tree)
-    return structure, *[(array.shape, array.dtype) for array in map(np.asarray, leaves)]
+    return structure, *[getattr(leaf, "shape", ()) for leaf in leaves]
 
 
 def grouped(keys: Iterable[Hashable]) -> list[list[int]]:

@@ -81,7 +81,7 @@ class Chunks:
 
 def chunk_size(values_per_draw: int) -> int:
     """The draws in a chunk whose largest array has so many values for each draw."""
-    return 2 ** int(np.clip(round(math.log2(_CHUNK_VALUES / max(values_per_draw, 1))), 4, 13))
+    return 1 << min(max(round(math.log2(_CHUNK_VALUES / max(values_per_draw, 1))), 4), 13)
 
 
 def _wanted(only: Collection[str] | None, name: str) -> bool:

@@ -5,6 +5,7 @@ independent draws if their weights are healthy, in a pilot run and again in the 
 otherwise.
 """
 
+import math
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -65,7 +66,7 @@ class Drawn(NamedTuple):
     method: str
     reason: str = ""
     warnings: tuple[str, ...] = ()
-    even: bool = False  # whether the weights are so even that no check of them can fail
+    sound: bool = False  # known to be finite, with weights so even that no check of them can fail
 
 
 def sample(plan: Plan, run: Run) -> Drawn:
@@ -116,12 +117,13 @@ def calibrated(plan: Plan, run: Run) -> Calibration:
     """The best of a plan's importance samplers."""
     if not (found := _calibrated({0: plan}, Batch(run))):
         raise no_mode()
-    return found[0]
+    return found[0][0]
 
 
-def _calibrated(plans: Mapping[int, Plan], batch: Batch) -> dict[int, Calibration]:
-    """The plans' first importance samplers are of one `_kind`."""
+def _calibrated(plans: Mapping[int, Plan], batch: Batch) -> list[dict[int, Calibration]]:
+    """In groups that one program serves. The plans' first samplers are of one `_kind`."""
     best: dict[int, Calibration] = {}
+    results: list[dict[int, Calibration]] = []
     waiting = {i: plan.importance[0] for i, plan in plans.items()}
     groups, turn = [list(waiting)], 0
     while waiting:
@@ -131,7 +133,8 @@ def _calibrated(plans: Mapping[int, Plan], batch: Batch) -> dict[int, Calibratio
                 built = waiting[group[0]].schemes([waiting[i].posterior for i in group])
             first = {i: each for i, each in zip(group, built, strict=True) if each is not None}
             for schemes in _alike(first):
-                for i, found in calibrate_all(schemes, batch).items():
+                results.append(calibrate_all(schemes, batch))
+                for i, found in results[-1].items():
                     best[i] = found if i not in best or found.share > best[i].share else best[i]
         turn += 1
         waiting = {
@@ -140,34 +143,40 @@ def _calibrated(plans: Mapping[int, Plan], batch: Batch) -> dict[int, Calibratio
             if each.share <= 2 * LEAST_SHARE and turn < len(plans[i].importance)
         }
         groups = _groups({i: _kind(each) for i, each in waiting.items()})
-    return best
+    kept = ({i: found for i, found in group.items() if found is best[i]} for group in results)
+    return [group for group in kept if group]
 
 
 def _weighted(plans: Mapping[int, Plan], batch: Batch) -> dict[int, Drawn | str]:
     """Each data set's weighted draws, or the reason to run its chains instead."""
     outcomes: dict[int, Drawn | str] = {}
-    schemes, reasons = {}, {}
-    for i, (scheme, share, health) in _calibrated(plans, batch).items():
-        plan = plans[i]
-        reasons[i] = f"a pilot run's importance weights had an ESS of {share:.0%} of its draws"
-        # Where chains are a poor substitute the bar is lower, and the full run judges the tail.
-        usable = share >= LEAST_SHARE / 2 if plan.fallback_warning else False
-        if plan.chains is None or usable or acceptable(share, health.pareto_k):
-            schemes[i] = scheme
-        elif health.pareto_k > PARETO_K_LIMIT:
-            outcomes[i] = f"{reasons[i]}, with Pareto k = {health.pareto_k:.2f}"
-        else:
-            outcomes[i] = reasons[i]
-    for group in _alike(schemes):
-        for samples in batch.draw({i: each.job() for i, each in group.items()}, batch.run.draws):
+    for group in _calibrated(plans, batch):
+        jobs, reasons = {}, {}
+        for i, (scheme, share, health) in group.items():
+            plan = plans[i]
+            reasons[i] = f"a pilot run's importance weights had an ESS of {share:.0%} of its draws"
+            # Where chains are a poor substitute the bar is lower, and the full run judges the tail.
+            usable = share >= LEAST_SHARE / 2 if plan.fallback_warning else False
+            if plan.chains is None or usable or acceptable(share, health.pareto_k):
+                jobs[i] = scheme.job()
+            elif health.pareto_k > PARETO_K_LIMIT:
+                outcomes[i] = f"{reasons[i]}, with Pareto k = {health.pareto_k:.2f}"
+            else:
+                outcomes[i] = reasons[i]
+        for samples in batch.draw(jobs, batch.run.draws):
             for (i, each), share in zip(samples.items(), shares([*samples.values()]), strict=True):
                 plan, even = plans[i], share >= EVEN
                 if plan.chains is None or even or _healthy(each, share):
                     reason = plan.reason if plan.chains is None else reasons[i]
-                    outcomes[i] = Drawn(each, plan.importance_method, reason, plan.warnings, even)
+                    sound = even and batch.work is not None and _finite(each)
+                    outcomes[i] = Drawn(each, plan.importance_method, reason, plan.warnings, sound)
                 else:
                     outcomes[i] = "the importance weights of a full run of dmc were degenerate"
     return outcomes
+
+
+def _finite(sample: Sample) -> bool:
+    return all(math.isfinite(value.sum()) for value in sample.values.values())
 
 
 def _healthy(sample: Sample, share: float) -> bool:

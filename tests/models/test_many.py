@@ -269,13 +269,13 @@ def test_an_accelerators_layout_gives_the_same_draws(models, method, monkeypatch
 
 @pytest.mark.slow
 @quiet
-def test_poor_weights_get_a_single_fit():
+def test_poor_weights_get_the_chains_of_a_single_fit():
     # With more coefficients than rows, no t density is close.
     good, poor = (model(7, n, (5,) * 6, prior=priors.Weak()) for n in (400, 12))
     fits = fit_many([good, poor], 2000, seed=7)
     single = poor.fit(2000, seed=fits[1].seed)
     assert_same(fits[1], single)
-    assert str(fits[1]) == str(single)
+    assert fits[1].warnings == single.warnings
     assert fits[0].method == "dmc"
 
 

@@ -7,7 +7,6 @@ from runtime.test_health import autoregression, chain_fit
 
 from jaxsur.results.checks import Check, listed
 from jaxsur.results.fit import Fit
-from jaxsur.results.many import Outcome
 
 
 def test_chains_warn_exactly_when_the_summary_is_past_a_limit():
@@ -27,7 +26,7 @@ def test_chains_warn_exactly_when_the_summary_is_past_a_limit():
     assert 5 < sum(verdicts) < 35
 
 
-def test_a_small_ess_under_passable_weights_reaches_the_fit_and_its_batch():
+def test_a_small_ess_under_passable_weights_is_a_warning():
     beta = np.random.default_rng(0).normal(size=(2, 2000))
     log_weights = np.where(np.arange(2000) < 20, 4.0, 0)
     beta[1, :20] *= 10
@@ -35,9 +34,6 @@ def test_a_small_ess_under_passable_weights_reaches_the_fit_and_its_batch():
     ess = fit.summary().loc["a[x]", "ess"]
     assert ess < 100 < fit._health.ess
     assert f"size is {ess:.0f} for a[x]" in fit.warnings[0]
-    outcome = Outcome("one", 0)
-    outcome.promise(fit._sample, "dmc", lambda: fit)
-    assert outcome.notes == fit.warnings
 
 
 def test_a_short_run_gets_a_note_and_no_warning():

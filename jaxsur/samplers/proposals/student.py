@@ -1,6 +1,7 @@
 """An importance function: a multivariate t with a defensive, heavier-tailed companion."""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -23,6 +24,18 @@ def log_t_constant(df: float, d: int) -> float:
     return math.lgamma((df + d) / 2) - math.lgamma(df / 2) - d / 2 * math.log(df * math.pi)
 
 
+@lru_cache
+def _tails(df: float, d: int) -> np.ndarray:
+    """The rows `dfs`, `log_constants` for a scale matrix I, and `log_acceptances`."""
+    shares = (1 - _DEFENSIVE_SHARE, df), (_DEFENSIVE_SHARE, min(df, _DEFENSIVE_DF))
+    return np.transpose(
+        [
+            (nu, math.log(share) + log_t_constant(nu, d), log_mean_acceptance(nu / 2))
+            for share, nu in shares
+        ]
+    ).copy()
+
+
 class StudentT(NamedTuple):
     """Two multivariate t densities with one centre and one scale matrix, root · root'."""
 
@@ -35,10 +48,8 @@ class StudentT(NamedTuple):
 
     @classmethod
     def build(cls, centre: np.ndarray, root: np.ndarray, df: float, most_df: float) -> "StudentT":
-        dfs = np.array([df, min(df, _DEFENSIVE_DF)], float)
-        constants = np.log([1 - _DEFENSIVE_SHARE, _DEFENSIVE_SHARE]) - np.log(np.diag(root)).sum()
-        constants += [log_t_constant(each, len(centre)) for each in dfs]
-        acceptances = np.array([log_mean_acceptance(each / 2) for each in dfs])
+        dfs, constants, acceptances = _tails(float(df), len(centre))
+        constants = constants - np.log(root.diagonal()).sum()
         return cls(centre, root, dfs, constants, acceptances, np.float64(most_df))
 
     @property

@@ -102,7 +102,7 @@ def test_marginal_likelihood_matches_averaging_over_the_prior():
 def test_auto_says_when_the_mixture_fails(monkeypatch):
     calibrated = auto._calibrated
     monkeypatch.setattr(
-        auto, "_calibrated", lambda *a: {0: calibrated(*a)[0]._replace(share=0.001)}
+        auto, "_calibrated", lambda *a: [{0: calibrated(*a)[0][0]._replace(share=0.001)}]
     )
     with pytest.warns(jaxsur.SamplingWarning):
         fit = fulton(prior=priors.Jeffreys()).fit(40_000, seed=5)
