@@ -73,17 +73,17 @@ class Mixture(NamedTuple):
         return True
 
     def draw(self, key: Array, z: Array) -> tuple[Array, Array]:
-        """As `StudentT.draw`. A draw too remote to evaluate is moved in, and given no weight."""
+        """As `StudentT.draw`. A draw too remote to evaluate is given no weight."""
         slots, d = self.centres.shape
         u = open_uniform(key, z.shape[1:], z.dtype)
         chosen = ((self.edges[:-1, None] < u) & (u <= self.edges[1:, None])).astype(z.dtype)
         own = jnp.vstack([self.dfs, self.log_acceptances, self.centres.T]) @ chosen
         half_chi_square, log_acceptance = gamma_candidate(z[d], own[0] / 2)
         stretch = own[0] / (2 * half_chi_square)
+        remote = stretch > _FARTHEST**2
         steps = (self.roots.reshape(-1, d) @ z[:d]).reshape(slots, d, -1)
-        points = own[2:] + dot_first(steps, chosen[:, None]) * jnp.sqrt(stretch)
-        remote = ~(sum_first(points**2) < _FARTHEST**2)
-        points = jnp.where(remote, own[2:], points)
+        length = jnp.sqrt(jnp.where(remote, 1, stretch))
+        points = own[2:] + dot_first(steps, chosen[:, None]) * length
         white = (self.whiteners.reshape(-1, d) @ points).reshape(slots, d, -1)
         white -= (self.whiteners * self.centres[:, None]).sum(2)[..., None]
         dfs = self.dfs[:, None]
@@ -92,6 +92,7 @@ class Mixture(NamedTuple):
         )
         top = parts.max(0)
         log_density = top + log(sum_first(jnp.exp(parts - top))) - log_acceptance + own[1]
+        remote |= sum_first(points**2) > _FARTHEST**2
         return points, jnp.where(remote, jnp.inf, log_density)
 
     def refit(self, points: np.ndarray, log_weights: np.ndarray) -> "Mixture":
