@@ -169,7 +169,13 @@ def _anneal(scheme: Scheme, least: int, run: Run) -> tuple[np.ndarray, np.ndarra
     log_density = partial(_evaluate, scheme.target)
     rng = np.random.default_rng(run.key(5))
     path = annealing.find_path(log_density, cast(StudentT, scheme.proposal), rng)
-    return path.run(log_density, math.ceil(least / _BATCH) * _BATCH, rng)
+    particles = math.ceil(least / _BATCH) * _BATCH
+    points, log_weights = path.run(log_density, particles, rng)
+    if _healthy(log_weights) or not np.isfinite(log_weights.max()):
+        return points, log_weights
+    # The run has shown tails that the pilots missed, so it serves as one more pilot.
+    path = path.refit(points, log_weights)._replace(steps=4 * path.steps)
+    return path.run(log_density, particles, rng)
 
 
 def _mean(log_weights: np.ndarray, annealed: bool = False) -> Integral:
