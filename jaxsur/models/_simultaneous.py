@@ -1,7 +1,7 @@
 """The posterior of simultaneous equations: whether it exists, its Jacobian and its samplers."""
 
 from collections.abc import Iterable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,11 @@ from jaxsur.models._system import System
 from jaxsur.noise import Noise
 from jaxsur.posterior.constraints import Constraints
 from jaxsur.posterior.errors.jacobian import Feedback
-from jaxsur.posterior.priors.multipliers import Pattern, Structural
+from jaxsur.posterior.errors.reduced_form_prior import given_gamma, with_prior_rows
+from jaxsur.posterior.priors.invariant import InvariantPrior
 from jaxsur.posterior.standardise import Standardised
 from jaxsur.posterior.system import Simultaneous
-from jaxsur.priors import Custom, Prior
+from jaxsur.priors import Prior
 from jaxsur.priors._base import Resolved
 from jaxsur.runtime.threads import serial_blas
 from jaxsur.samplers.auto import Importance, Plan
@@ -23,7 +24,6 @@ from jaxsur.spec.arguments import choice, whole
 from jaxsur.spec.design import Design
 from jaxsur.spec.existence import check_identified
 from jaxsur.spec.identification import identify, unconfined
-from jaxsur.spec.simultaneous import LAG_TERM
 from jaxsur.spec.structure import Structure
 
 _IMPORTANCE = ("mixture", "prior", *simultaneous.SINGLE)
@@ -48,25 +48,13 @@ class SimultaneousSystem(System):
             found = simultaneous.describe(self._data, endogenous, constant, self._tails.min())
         self._posterior = Simultaneous.of(self._posterior, found)
 
+    @cached_property
+    def _unbounded(self) -> np.ndarray:
+        """Whether the restrictions let each equation's endogenous regressors' coefficients grow."""
+        return unconfined(self._structure, self._data, True, self._posterior.constraints) > 0
+
     def _resolve_prior(self, design: Design, data: Standardised) -> Resolved:
-        if not isinstance(self._prior, Custom):
-            return super()._resolve_prior(design, data)
-        structure, origins = self._structure, []
-        for name in structure.predetermined:
-            lag = LAG_TERM.fullmatch(name)
-            origins.append(
-                structure.lags.get(name, (lag[1], int(lag[2] or 1)) if lag else (name, 0))
-            )
-        pattern = Pattern(
-            design.coefficient_names,
-            structure.endogenous,
-            structure.predetermined,
-            tuple(map(tuple, structure.fixed.tolist())),
-            tuple(structure.variables.tolist()),
-            tuple(structure.equations.tolist()),
-            tuple(origins),
-        )
-        return self._prior._resolve_over(Structural(pattern, data.units), design, data)
+        return self._prior._resolve_system(self._structure, design, data)
 
     def _check_existence(
         self, design: Design, data: Standardised, limits: Constraints | None
@@ -121,7 +109,10 @@ class SimultaneousSystem(System):
         def gamma(beta: np.ndarray) -> np.ndarray:
             return structure.spread @ structure.matrix(beta)[..., :count, :m]
 
-        centre, transform, scale = data.units
+        (centre, transform, scale), rows, prior = data.units, float(data.n), self._resolved
+        if isinstance(invariant := prior.coefficients, InvariantPrior):
+            errors = given_gamma(errors, data, invariant.gamma, prior.df, invariant.log_scale)
+            rows += prior.df
         if not self._identification.feedback.any() and np.isclose(
             abs(np.linalg.det(gamma(centre))), 1
         ):
@@ -137,7 +128,7 @@ class SimultaneousSystem(System):
             errors,
             root @ gamma(centre) / scale,
             np.tensordot(root, slopes, 1) / scale[:, None],
-            np.float64(data.n),
+            np.float64(rows),
             np.log(scale).sum() - np.linalg.slogdet(root)[1],
         )
 
@@ -151,6 +142,11 @@ class SimultaneousSystem(System):
             cofactors = inverse[structure.equations[inside], structure.variables[inside]]
             result[inside] = cofactors > 1e-13 * inverse.max()
         return result
+
+    def _rows_and_scale(self) -> tuple[Standardised, np.ndarray]:
+        if isinstance(prior := self._resolved.coefficients, InvariantPrior):
+            return with_prior_rows(self._data, prior.gamma), 0 * self._resolved.scale
+        return super()._rows_and_scale()
 
     def _recursive_order(self) -> np.ndarray:
         # An equation drawn before those of its regressors would be drawn by least squares.

@@ -146,7 +146,7 @@ class System(Model[Fit]):
         if method == "dmc-covariance":
             return Plan((self._covariance_first(),), importance_method=method)
         if method == "dmc-recursive":
-            arguments = posterior, self._data, self._resolved.scale, self._recursive_order()
+            arguments = posterior, *self._rows_and_scale(), self._recursive_order()
             build = partial(recursive.scheme, *arguments)
             return Plan((Importance.built_by(build),), importance_method=method)
         if method == "nuts":
@@ -187,6 +187,10 @@ class System(Model[Fit]):
         from jaxsur.samplers.mcmc import nuts
 
         return nuts.chains(self._posterior)
+
+    def _rows_and_scale(self) -> tuple[Standardised, np.ndarray]:
+        """Rows whose errors' cross-products, with the scale, are those that Ω's posterior has."""
+        return self._data, self._resolved.scale
 
     def _recursive_order(self) -> np.ndarray:
         return np.arange(len(self.labels))

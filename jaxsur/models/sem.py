@@ -11,7 +11,7 @@ from jaxsur.models._run import checked_run
 from jaxsur.models._simultaneous import SimultaneousSystem
 from jaxsur.noise import Noise
 from jaxsur.noise._base import Serial
-from jaxsur.priors import Prior, Weak
+from jaxsur.priors import Adaptive, Prior
 from jaxsur.results.families.classical import ChiSquareTest, ClassicalFit
 from jaxsur.results.families.structural import StructuralFit
 from jaxsur.results.families.system_estimates import Estimators
@@ -29,7 +29,7 @@ class SEM(SimultaneousSystem):
     lists. `y ~ x + [w ~ z1 + z2]`, or `instruments`, completes the system with reduced-form
     equations on all predetermined variables. `lags` names columns that hold lags of endogenous
     variables, as in `{"gnpLag": "gnp"}`; `lag(gnp)` in a formula needs no entry. The prior
-    defaults to `priors.Weak()`. The other arguments are those of `SUR`.
+    defaults to `priors.Adaptive()`. The other arguments are those of `SUR`.
 
     >>> sem = jaxsur.SEM("consump ~ income + [price ~ farmPrice + trend]", data)
     >>> sem.endogenous
@@ -71,7 +71,7 @@ class SEM(SimultaneousSystem):
             weights=weights,
             time=time,
         )
-        self._prepare(design, Weak() if prior is None else prior, restrictions, noise)
+        self._prepare(design, Adaptive() if prior is None else prior, restrictions, noise)
 
     @property
     def endogenous(self) -> tuple[str, ...]:

@@ -6,7 +6,7 @@ curved ridges. It is only a change of variables, so its quality affects speed al
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,24 +22,29 @@ from jaxsur.kernels._small import (
     solve_lower_last,
     sum_first,
 )
+from jaxsur.posterior.conditional_prior import FixedPrecision, LearnedPrecision, SeparateRows
 from jaxsur.posterior.errors.normal import NormalErrors
+from jaxsur.posterior.priors.invariant import InvariantPrior, affine, inverse_root
+from jaxsur.posterior.protocols import CoefficientPrior
 from jaxsur.posterior.standardise import Arrays
 from jaxsur.posterior.target import Coordinates
 
 
 class Profiled(NamedTuple):
-    """δ = outer(z[k:]) + inner · (two GLS steps + a root of their covariance · z[:k])."""
+    """δ = outer(z[k:]) + inner · (two GLS steps + a root of their covariance · z[:k]).
+
+    The inner directions are `dense` ones, which are factorised together, and then any `rows`.
+    """
 
     outer: Coordinates
-    inner: Arrays  # (K, k), orthonormal
+    dense: Arrays  # (K, d), orthonormal
+    rows: SeparateRows | None
+    log_volume: Arrays  # of the inner directions
     errors: NormalErrors
-    # The first step takes Ω from what no exogenous regressor explains, which with one endogenous
-    # regressor and a flat prior leads straight to the conditional mode.
-    grams: Arrays  # (2, *gram.shape)
-    precisions: Arrays  # (k², m²): from S⁻¹ to the precision
-    scores: Arrays  # (m² k, K + 1): from (δ, 1) to the gradient's multipliers of S⁻¹
-    prior_precision: Arrays  # (k, k)
-    prior_scores: Arrays  # (k, K + 1)
+    grams: Arrays  # (2, *gram.shape): each step's cross-products, for its estimate of Ω
+    precisions: Arrays  # (d², m²): from Ω⁻¹ to the precision
+    scores: Arrays  # (m², d, K + 1): from (δ, 1) to the gradient's multipliers of Ω⁻¹
+    prior: Any  # a `FixedPrecision` or a `LearnedPrecision`
 
     @classmethod
     def build(
@@ -47,56 +52,84 @@ class Profiled(NamedTuple):
         outer: Coordinates,
         inner: np.ndarray,
         errors: NormalErrors,
-        prior: tuple[np.ndarray, np.ndarray],
+        prior: CoefficientPrior,
+        near: np.ndarray,
     ) -> "Profiled":
-        """`prior` is a precision P and a shift b, for exp(b'δ - δ'Pδ / 2)."""
-        gram, (count, k) = errors.gram, inner.shape
-        m, width = gram.shape[:2]
-        # The multipliers v of `NormalErrors`, from (δ, 1).
-        lift = np.zeros((m * width, count + 1))
-        lift[errors.positions, np.arange(count)], lift[width - 1 :: width, -1] = -1, 1
-        lift = lift.reshape(m, width, -1)
-        moves = -lift[..., :-1] @ inner
+        """For orthonormal directions (K, k), and a δ `near` the mode."""
+        gram, lift, dense, rows, log_volume = errors.gram, errors.multiplier_map(), inner, None, 0.0
+        if isinstance(prior, InvariantPrior):
+            held = np.linalg.svd(inner)[0][:, inner.shape[1] :].T
+            rows = SeparateRows.find(prior, errors, held)
+        if rows is not None:
+            values = rows.effects.swapaxes(0, 1)[rows.masks][:, :-1] @ inner
+            dense = inner @ np.linalg.svd(values)[2][len(values) :].T
+            log_volume = np.linalg.slogdet(inner.T @ np.c_[dense, rows.moves[:, rows.masks]])[1]
+        m, d = len(gram), dense.shape[1]
+        moves = -lift[..., :-1] @ dense
         half = np.einsum("iak,iajb->ijkb", moves, gram)
         products = half @ moves
-        precisions = errors.df * products.reshape(m * m, k * k).T
-        scores = errors.df * (half @ lift).reshape(-1, count + 1)
-        against = half.transpose(0, 2, 1, 3).reshape(m * k, -1)
-        among = products.transpose(0, 2, 1, 3).reshape(m * k, -1)
-        explained = against.T @ np.linalg.pinv(among, 1e-10, hermitian=True) @ against
-        # Keeping 1e-6 of what is explained leaves the first Ω definite when the fit is perfect.
-        grams = np.stack([gram - (1 - 1e-6) * explained.reshape(gram.shape), gram])
-        precision, shift = prior
-        prior = inner.T @ precision @ inner, inner.T @ np.column_stack([-precision, shift])
-        return cls(outer, inner, errors, grams, precisions, scores, *prior)
+        if isinstance(prior, InvariantPrior):
+            # The first step takes Ω̂ = G'G for Ω: `gamma` gives G's rows from v.
+            columns = np.einsum("ijk,jak->jai", prior.gamma, lift).reshape(-1, m)
+            first = errors.df * (columns @ columns.T).reshape(gram.shape)
+            added: Any = LearnedPrecision.build(prior, dense)
+        else:
+            # It takes Ω from what no exogenous regressor explains, which with one endogenous
+            # regressor and a flat prior leads straight to the conditional mode.
+            against = half.transpose(0, 2, 1, 3).reshape(m * d, -1)
+            among = products.transpose(0, 2, 1, 3).reshape(m * d, -1)
+            explained = against.T @ np.linalg.pinv(among, 1e-10, hermitian=True) @ against
+            # Keeping 1e-6 of what is explained leaves that Ω definite when the fit is perfect.
+            first = gram - (1 - 1e-6) * explained.reshape(gram.shape)
+            pull, precision = prior.curvature(near)
+            added = FixedPrecision.build(precision, pull + precision @ near, dense)
+        return cls(
+            outer,
+            dense,
+            rows,
+            np.float64(log_volume),
+            errors,
+            np.stack([first, gram]),
+            products.reshape(m * m, d * d).T,
+            (half @ lift).reshape(m * m, d, len(inner) + 1),
+            added,
+        )
 
     def transform(self, z: Array, hyper: Array) -> tuple[Array, Array]:
-        """δ and the log Jacobian, for z (d, draws). A GLS step adds H⁻¹g, the last also L⁻ᵀz."""
-        k, m, size = self.inner.shape[1], len(self.errors.slots), z.shape[1]
+        """δ and the log Jacobian, for z (any, draws). A GLS step adds H⁻¹g, the last also L⁻ᵀz."""
+        d, m, size = self.dense.shape[1], len(self.errors.slots), z.shape[1]
+        k = len(z) - self.outer.loose.shape[1] - self.outer.tight.shape[1]
         start, log_jacobian = self.outer.transform(z[k:], hyper)
-        identity = jnp.broadcast_to(jnp.eye(m, dtype=z.dtype)[..., None], (m, m, size))
+        metric = self.prior.metric(start, hyper)
 
-        def step(delta: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-            gram, noise = inputs
-            root = cholesky_last(self.errors._replace(gram=gram).cross_products(delta))
-            inverse = outer_last(solve_lower_last(identity, root).swapaxes(0, 1)).reshape(m * m, -1)
-            extended = jnp.concatenate([delta, jnp.ones_like(delta[:1])])
-            scores = (self.scores @ extended).reshape(m * m, k, size)
-            gradient = dot_first(scores, inverse[:, None]) + self.prior_scores @ extended
-            precision = (self.precisions @ inverse).reshape(k, k, size)
-            precision += self.prior_precision[..., None]
-            # With H = LL' bordered by the gradient g, the Cholesky factor's last row is L⁻¹g.
-            border = jnp.concatenate([gradient, jnp.full_like(gradient[:1], 1e30)])
-            bordered = jnp.concatenate([precision, gradient[:, None]], 1)
-            factor = cholesky_last(jnp.concatenate([bordered, border[None]]))
-            move = solve_lower_last(factor[k:, :k] + noise * z[:k], factor[:k, :k])[0]
-            return delta + self.inner @ move, diagonal_last(factor)[:k]
+        def step(state: tuple[Array, Array], inputs: tuple) -> tuple[tuple[Array, Array], Array]:
+            (delta, unexplained), (gram, noise) = state, inputs
+            products = self.errors._replace(gram=gram).cross_products(delta) + unexplained
+            inverse = self.errors.df * outer_last(inverse_root(products).swapaxes(0, 1))
+            move, change = self._dense_step(delta, inverse, metric, noise * z[:d]) if d else (0, 0)
+            if self.rows is not None:
+                more, also, unexplained = self.rows.step(delta, inverse, metric, noise * z[d:k])
+                move, change = move + more, change + also
+            return (delta + move, unexplained), change
 
-        delta, diagonals = lax.scan(step, start, (self.grams, jnp.arange(2, dtype=z.dtype)))
-        change = sum_first(log(diagonals[1]))
+        state = start, jnp.zeros((m, m, size), z.dtype)
+        (delta, _), changes = lax.scan(step, state, (self.grams, jnp.arange(2, dtype=z.dtype)))
         # The steps fail only where Γ is singular to rounding, and there the density is zero.
-        valid = jnp.isfinite(change + sum_first(delta))
-        return jnp.where(valid, delta, start), jnp.where(valid, log_jacobian - change, -jnp.inf)
+        valid = jnp.isfinite(changes[1] + sum_first(delta))
+        log_jacobian += changes[1] + self.log_volume
+        return jnp.where(valid, delta, start), jnp.where(valid, log_jacobian, -jnp.inf)
+
+    def _dense_step(self, delta: Array, inverse: Array, metric: Any, z: Array) -> tuple[Any, Any]:
+        d, inverse = len(z), inverse.reshape(len(self.scores), -1)
+        gradient, precision = self.prior.curvature(delta, metric)
+        gradient += dot_first(affine(self.scores, delta), inverse[:, None])
+        precision += (self.precisions @ inverse).reshape(d, d, -1)
+        # With H = LL' bordered by the gradient g, the Cholesky factor's last row is L⁻¹g.
+        border = jnp.concatenate([gradient, jnp.full_like(gradient[:1], 1e30)])
+        bordered = jnp.concatenate([precision, gradient[:, None]], 1)
+        factor = cholesky_last(jnp.concatenate([bordered, border[None]]))
+        move = solve_lower_last(factor[d:, :d] + z, factor[:d, :d])[0]
+        return self.dense @ move, -sum_first(log(diagonal_last(factor)[:d]))
 
 
 class Cut(NamedTuple):

@@ -145,7 +145,7 @@ def _located(posterior: Posterior, modes: list[Mode]) -> Located:
         modes = [first, *others]
     if count := len(prior.guess) + len(errors.guess):
         starts = np.array([[*mode.centre, *prior.guess, *errors.guess] for mode in modes])
-        root = _block_diagonal(modes[0].root, 0.3 * np.eye(count))
+        root = block_diagonal(modes[0].root, 0.3 * np.eye(count))
         modes = climb_all(_log_density, target, starts, root)
     return Located(target, modes)
 
@@ -185,7 +185,7 @@ def _unbounded(bounds: Box | Star, points: np.ndarray) -> np.ndarray:
         return np.vstack([loose, steps * np.arctanh(used) / used])
 
 
-def _block_diagonal(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def block_diagonal(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     corner = np.zeros((len(first), len(second)))
     return np.block([[first, corner], [corner.T, second]])
 
@@ -206,7 +206,7 @@ def _coordinates(posterior: Posterior, approximation: Mode) -> tuple[Coordinates
     bounds, funnel, centre, scale = None, None, np.zeros(loose_count), np.eye(loose_count)
     if limits is not None and len(limits.rows):
         bounds, z, z_root = fit_bounds(limits.rows, limits.floors, mode[loose_count:], corner)
-        centre, scale = np.concatenate([centre, z]), _block_diagonal(scale, z_root)
+        centre, scale = np.concatenate([centre, z]), block_diagonal(scale, z_root)
     if (factor := posterior.prior.funnel()) is not None:
         reference = np.float64(posterior.prior.guess[0])
         matrix, shift = (np.exp(-reference) * part for part in factor)

@@ -1,5 +1,6 @@
 """Priors on the coefficients and the error covariance."""
 
+from jaxsur.priors._adaptive import Adaptive
 from jaxsur.priors._base import Prior
 from jaxsur.priors._conjugate import RecursiveConjugate
 from jaxsur.priors._custom import Custom
@@ -11,6 +12,7 @@ from jaxsur.priors._selection import SpikeSlab
 from jaxsur.priors._shrinkage import Shrinkage
 
 __all__ = [
+    "Adaptive",
     "Custom",
     "Drifting",
     "Hierarchical",

@@ -1,7 +1,7 @@
 """What a model needs from a prior."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,6 +12,7 @@ from jaxsur.posterior.protocols import CoefficientPrior
 from jaxsur.posterior.standardise import Standardised
 from jaxsur.priors._values import describe
 from jaxsur.spec.design import Design
+from jaxsur.spec.structure import Structure
 
 
 class Resolved(NamedTuple):
@@ -30,6 +31,9 @@ class Resolved(NamedTuple):
     # elements of a scalar or a vector are summarised, as `key` or `key[label]`.
     reported: Mapping[str, Mapping[str, Sequence[str]]] = {}
     cautions: tuple[str, ...] = ()
+    # If Ω's prior depends on the coefficients: from β (draws, K), matrices T such that Ω = T'WT,
+    # where W has the inverse Wishart above.
+    rescale: Callable[[np.ndarray], np.ndarray] | None = None
 
 
 class Prior(ABC):
@@ -47,6 +51,10 @@ class Prior(ABC):
     @abstractmethod
     def _resolve(self, design: Design, data: Standardised) -> Resolved:
         """Check the prior against the design, and put it into standard coordinates."""
+
+    def _resolve_system(self, structure: Structure, design: Design, data: Standardised) -> Resolved:
+        """`_resolve` for simultaneous equations."""
+        return self._resolve(design, data)
 
     def _restricted(self, resolved: Resolved, limits: Constraints | None) -> CoefficientPrior:
         """The prior on δ, with whatever its Gibbs step needs to keep to these restrictions."""

@@ -12,6 +12,7 @@ from scipy.linalg import block_diag
 
 from jaxsur.errors import JaxsurError, SpecificationError, _suggest
 from jaxsur.posterior.priors.custom import Coefficients, CustomPrior, Density
+from jaxsur.posterior.priors.multipliers import Pattern, Structural
 from jaxsur.posterior.priors.normal_approximation import approximate
 from jaxsur.posterior.standardise import Standardised
 from jaxsur.priors._base import Prior, Resolved
@@ -20,6 +21,8 @@ from jaxsur.priors._values import Values, freeze, freeze_fields, over_coefficien
 from jaxsur.runtime.programs import call
 from jaxsur.runtime.threads import serial_blas
 from jaxsur.spec.design import Design
+from jaxsur.spec.simultaneous import LAG_TERM
+from jaxsur.spec.structure import Structure
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,24 @@ class Custom(Prior):
 
     def _resolve(self, design: Design, data: Standardised) -> Resolved:
         return self._resolve_over(Coefficients(design.coefficient_names, data.units), design, data)
+
+    def _resolve_system(self, structure: Structure, design: Design, data: Standardised) -> Resolved:
+        origins = []
+        for name in structure.predetermined:
+            lag = LAG_TERM.fullmatch(name)
+            origins.append(
+                structure.lags.get(name, (lag[1], int(lag[2] or 1)) if lag else (name, 0))
+            )
+        pattern = Pattern(
+            design.coefficient_names,
+            structure.endogenous,
+            structure.predetermined,
+            tuple(map(tuple, structure.fixed.tolist())),
+            tuple(structure.variables.tolist()),
+            tuple(structure.equations.tolist()),
+            tuple(origins),
+        )
+        return self._resolve_over(Structural(pattern, data.units), design, data)
 
     def _resolve_over(
         self, parameters: Callable[[Array], dict[str, Array]], design: Design, data: Standardised

@@ -87,6 +87,11 @@ class NormalErrors(NamedTuple):
         entries = jnp.concatenate([-delta, zero, zero + 1])
         return entries.at[self.slots].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
+    def multiplier_map(self) -> np.ndarray:
+        """In NumPy: v as an affine function of δ, (m, p + 1, K + 1)."""
+        k = len(self.positions)
+        return np.asarray(np.delete(np.diag([-1.0] * k + [0, 1]), k, axis=1)[self.slots])
+
     def cross_products(self, delta: Array) -> Array:
         """S(δ), (m, m) for δ (K,) or (m, m, draws) for δ (K, draws)."""
         v = self.multipliers(delta)

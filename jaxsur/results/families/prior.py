@@ -69,6 +69,9 @@ def sample_prior(model: Any, run: Run) -> PriorDraws:
             stream=(7,),
             only=("omega", *(own.keys() - dynamics.keys())),
         )
+        if resolved.rescale is not None:
+            factors = resolved.rescale(sample.values["beta"])
+            errors.values["omega"] = factors.mT @ errors.values["omega"] @ factors
         return kind(
             design,
             Sample(sample.values | errors.values | dynamics, sample.log_weights),

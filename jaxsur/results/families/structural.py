@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsur.posterior.priors.invariant import InvariantPrior
 from jaxsur.results.families.prior import StructuralPriorDraws
 from jaxsur.results.families.structural_views import StructuralViews
 from jaxsur.results.prediction.distribution import RowDistribution, WithIdentities
@@ -20,6 +21,7 @@ _SAVED = (
     ("values", "fixed", "variables", "equations"),
     ("endogenous", "predetermined", "identities", "primary", "completed"),
 )
+_MOST_NAMED = 12
 
 
 class StructuralFit(StructuralViews):
@@ -59,15 +61,20 @@ class StructuralFit(StructuralViews):
             "mean or sd": [name for name, order in self._orders.items() if order <= 1],
             "sd": [name for name, order in self._orders.items() if order > 1],
         }
-        lacks = " and ".join(
-            f"no {k} for {', '.join(names)}" for k, names in groups.items() if names
-        )
+        lacks = " and ".join(f"no {k} for {_some(names)}" for k, names in groups.items() if names)
         pairs = zip(self._design.labels, self._equation_orders, strict=True)
+        if isinstance(self._model._resolved.coefficients, InvariantPrior):
+            return (
+                f"The posterior has {lacks}, so summaries show NaN. The instruments of "
+                f"{', '.join(repr(label) for label, order in pairs if order < np.inf)} do not rule "
+                "out coefficients of any size, which leaves the prior's Cauchy tails. Use the "
+                "quantiles, or bound the endogenous regressors' coefficients."
+            )
         limits = ", ".join(f"{order:g} in {label!r}" for label, order in pairs if order < np.inf)
         return (
             f"The posterior has {lacks}, so summaries show NaN. Under a flat prior, coefficients "
             f"have moments only below an order set by the over-identification ({limits}), and "
-            "variances below half that. Use the quantiles, or a proper prior such as priors.Weak()."
+            "variances below half that. Use the quantiles, or bound the coefficients."
         )
 
     def _future(self, steps: int, new_data: Any) -> future.Future:
@@ -104,3 +111,8 @@ class StructuralFit(StructuralViews):
             "variables": (stored["values"], built.values if same else None),
             "identities": (stored["fixed"], built.fixed),
         }
+
+
+def _some(names: list[str]) -> str:
+    more = len(names) - _MOST_NAMED
+    return ", ".join(names[:_MOST_NAMED]) + (f" and {more:,} more" if more > 0 else "")

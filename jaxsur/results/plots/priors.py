@@ -58,7 +58,7 @@ class PriorCurves:
     def _marginal(
         self, block: Block, name: str, grid: np.ndarray, rng: np.random.Generator
     ) -> Curve:
-        if block.key == "omega":
+        if block.key == "omega" and self._model._resolved.rescale is None:
             prior, units = self._model._resolved, self._model._posterior.units.scale
             return self._inverse_wishart(prior, units, block, name, grid, rng)
         resolved, posterior = self._model._resolved, self._model._posterior

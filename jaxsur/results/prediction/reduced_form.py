@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxsur.errors import SpecificationError
+from jaxsur.posterior.priors.invariant import InvariantPrior
 from jaxsur.results.families.effects import FEEDBACK, Multipliers
 from jaxsur.results.prediction.distribution import Responses, RowDistribution, WithIdentities
 from jaxsur.results.prediction.predictive import Predictive
@@ -16,6 +17,9 @@ from jaxsur.spec import future, lags
 from jaxsur.spec import new_data as reader
 from jaxsur.spec.design import Design
 from jaxsur.spec.new_data import Rows
+
+# Below this Wald statistic, the Cauchy tail of `priors.Adaptive` would decide a slope's variance.
+_CAUCHY_TAIL = 20
 
 
 class Reduced(Multipliers, Predictive):
@@ -103,9 +107,15 @@ class Reduced(Multipliers, Predictive):
         residuals._cells = residuals._cells._replace(orders=limits, reason=reason)
         return residuals
 
-    @property
+    @cached_property
     def _equation_orders(self) -> np.ndarray:
         """The order below which each equation's coefficients can have moments, where known."""
         model: Any = self._model
-        judged = model._resolved.coefficients.normal
-        return np.asarray(model._tails if judged else np.full(len(model._tails), np.inf))
+        if isinstance(prior := model._resolved.coefficients, InvariantPrior):
+            (kept, weights), units = self._weighting, model._data.units
+            beta = self._sample.values["beta"][slice(None) if kept is None else kept]
+            wald = prior.wald_of_infinity(
+                np.linalg.inv(units.transform) @ (beta - units.centre).T, weights
+            )
+            return np.where(model._unbounded & (wald < _CAUCHY_TAIL), 1.0, np.inf)
+        return np.asarray(model._tails if prior.normal else np.full(len(model._tails), np.inf))

@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxsur.kernels._elementary import split
 from jaxsur.posterior.constraints import Constraints
+from jaxsur.posterior.priors.invariant import InvariantPrior
 from jaxsur.posterior.protocols import CoefficientPrior
 from jaxsur.posterior.system import Posterior
 from jaxsur.runtime.chunks import chunk_size
@@ -34,15 +35,29 @@ class _Sequence(NamedTuple):
     floors: np.ndarray
 
     @classmethod
-    def build(cls, limits: Constraints) -> "_Sequence":
+    def stages(cls, limits: Constraints, first: np.ndarray) -> tuple["_Sequence", "_Sequence"]:
+        """The restrictions that lie in the span of the orthonormal rows `first`, and the rest."""
+        origin, basis = np.asarray(limits.origin), np.asarray(limits.basis)
+        normals = np.linalg.qr(basis, mode="complete")[0][:, basis.shape[1] :].T
+        rows, floors = limits.rows @ basis[:, limits.bounded].T, np.asarray(limits.floors)
+        outside = np.eye(len(origin)) - first.T @ first
+        rotation, singular, _ = np.linalg.svd(normals @ outside, full_matrices=False)
+        normals, late_equalities = rotation.T @ normals, singular > _ROUNDING
+        late = np.linalg.norm(rows @ outside, axis=1) > _ROUNDING
+        return (
+            cls.build(normals[~late_equalities], origin, rows[~late], floors[~late]),
+            cls.build(normals[late_equalities], origin, rows[late], floors[late]),
+        )
+
+    @classmethod
+    def build(
+        cls, normals: np.ndarray, origin: np.ndarray, rows: np.ndarray, floors: np.ndarray
+    ) -> "_Sequence":
+        """For normals · δ = normals · origin, and rows · δ ≥ floors."""
         from scipy.linalg import qr
 
-        origin, basis = np.asarray(limits.origin), np.asarray(limits.basis)
-        rows, floors = np.asarray(limits.rows), np.asarray(limits.floors)
-        normals = np.linalg.qr(basis, mode="complete")[0][:, basis.shape[1] :].T
         if not rows.size:
             return cls(normals, normals @ origin, np.zeros((0, 0)), np.zeros(0))
-        rows = rows @ basis[:, limits.bounded].T
         _, triangle, order = qr(rows.T, mode="economic", pivoting=True)
         chosen = rows[order[: np.count_nonzero(np.abs(np.diag(triangle)) > _ROUNDING)]]
         multiples = np.linalg.lstsq(chosen.T, rows.T, rcond=None)[0].T
@@ -53,6 +68,8 @@ class _Sequence(NamedTuple):
         self, mean: np.ndarray, root: np.ndarray, z: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """Normals z (draws, any) moved so that mean + root · z is allowed, and log weights."""
+        if not len(self.combinations):
+            return z, np.zeros(len(z))
         directions, upper = np.linalg.qr((self.combinations @ root).swapaxes(1, 2))
         signs = np.sign(np.diagonal(upper, axis1=1, axis2=2))
         directions, upper = directions * signs[:, None], upper * signs[..., None]
@@ -96,22 +113,40 @@ def _normals(size: int, key: Array, prior: CoefficientPrior) -> Any:
     return jax.vmap(prior.draw_normal)(split(key, size))
 
 
+def _rest(size: int, key: Array, prior: InvariantPrior, delta: Array) -> Any:
+    return jax.vmap(prior.draw_rest)(split(key, size), delta)
+
+
+def _restricted(
+    sequence: _Sequence | None, mean: np.ndarray, root: np.ndarray, count: int, rng: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draws of N(mean, root · root') that obey the restrictions, and their log weights."""
+    z, log_weights = rng.standard_normal((count, root.shape[2])), np.zeros(count)
+    if sequence is not None:
+        z, log_weights = sequence.condition(mean, root, z, rng)
+    return mean + (root @ z[..., None])[..., 0], log_weights
+
+
 def sample(posterior: Posterior, run: Run) -> Sample:
     """Draws of "delta" and the hyperparameters; `NotImplementedError` for another kind of prior."""
     prior, limits = posterior.prior, posterior.constraints
     rng = np.random.default_rng(run.key(3))
-    sequence = None if limits is None else _Sequence.build(limits)
+    # This prior is normal in two stages: Γ, and then the other coefficients given Γ.
+    staged = prior if isinstance(prior, InvariantPrior) else None
+    span = np.eye(len(posterior.units.centre)) if staged is None else staged.anchors
+    first, second = (None, None) if limits is None else _Sequence.stages(limits, span)
     size = 1 if prior.normal else 8 * chunk_size(len(posterior.units.centre) ** 2 + 512)
     parts: list[dict[str, np.ndarray]] = []
     done = 0
     while done < run.draws:
         mean, root, values = call(_normals, (size,), run.key(4, len(parts)), prior)
         count = chunk_size(root.shape[2]) if prior.normal else size
-        z, log_weights = rng.standard_normal((count, root.shape[2])), np.zeros(count)
         with np.errstate(all="ignore"):  # callers check the weights and the draws
-            if sequence is not None:
-                z, log_weights = sequence.condition(mean, root, z, rng)
-            delta = mean + (root @ z[..., None])[..., 0]
+            delta, log_weights = _restricted(first, mean, root, count, rng)
+            if staged is not None:
+                root, cut = call(_rest, (size,), run.key(9, len(parts)), staged, delta)
+                delta, later = _restricted(second, delta, root, count, rng)
+                log_weights = log_weights + cut + later
             if limits is not None:  # rounding grows with the prior's variance
                 origin, basis = np.asarray(limits.origin), np.asarray(limits.basis)
                 delta = origin + (delta - origin) @ basis @ basis.T

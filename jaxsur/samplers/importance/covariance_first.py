@@ -12,9 +12,11 @@ from jax import Array
 from jaxsur.kernels._elementary import log, split
 from jaxsur.kernels._small import cholesky_last, diagonal_last, solve_lower_last, sum_first
 from jaxsur.kernels._variates import normal
+from jaxsur.posterior.constraints import Constraints
 from jaxsur.posterior.errors.normal import NormalErrors
 from jaxsur.posterior.modes import first_mode
 from jaxsur.posterior.priors.gaussian import GaussianPrior
+from jaxsur.posterior.priors.invariant import InvariantPrior
 from jaxsur.posterior.standardise import Arrays, Units
 from jaxsur.posterior.system import Posterior
 from jaxsur.runtime.chunks import chunk_size
@@ -29,22 +31,27 @@ class Quadratic(NamedTuple):
     slopes: Arrays
     df: Arrays
     units: Units
+    limits: Constraints | None
+    weighted_prior: InvariantPrior | None  # one that is not in the exponent, but in the weights
 
 
 def applies(posterior: Posterior) -> bool:
-    """Whether the coefficients are normal given Ω."""
+    """Whether the coefficients are normal given Ω, or would be but for a wide prior."""
     errors, prior, _, limits = posterior
-    conjugate = isinstance(errors, NormalErrors) and isinstance(prior, GaussianPrior)
+    conjugate = isinstance(errors, NormalErrors) and isinstance(
+        prior, GaussianPrior | InvariantPrior
+    )
     return conjugate and (limits is None or not len(limits.rows))
 
 
 def _quadratic(posterior: Posterior) -> Quadratic:
     errors, prior, units, limits = posterior
     assert isinstance(errors, NormalErrors)
-    assert isinstance(prior, GaussianPrior)
+    weighted_prior = prior if isinstance(prior, InvariantPrior) else None
+    if not isinstance(prior, GaussianPrior):
+        prior = GaussianPrior.build(*np.zeros((2, len(units.centre))))
     k, m = len(prior.mean), len(errors.slots)
-    # Each equation's multipliers, (m, p + 1), as a linear function of v.
-    expand = np.delete(np.eye(k + 2), k, axis=1)[np.asarray(errors.slots)]
+    expand = errors.multiplier_map() * np.append(-np.ones(k), 1)
     pairs = np.einsum("iax,iajb,jby->xyij", expand, errors.gram, expand, optimize=True)
     rows, columns = np.tril_indices(m)
     slopes = pairs[..., rows, columns] + pairs[..., columns, rows] * (rows > columns)
@@ -53,8 +60,7 @@ def _quadratic(posterior: Posterior) -> Quadratic:
     if limits is not None:
         change = np.block([[limits.basis, -limits.origin[:, None]], [0 * limits.basis[:1], 1]])
         slopes = np.einsum("xa,xyf,yb->abf", change, slopes, change, optimize=True)
-        units = Units(units.beta(limits.origin), units.transform @ limits.basis, units.scale)
-    return Quadratic(slopes, errors.df, units)
+    return Quadratic(slopes, errors.df, units, limits, weighted_prior)
 
 
 def draw(key: Array, arguments: tuple[Quadratic, Wishart], size: int) -> dict[str, Array]:
@@ -70,6 +76,9 @@ def draw(key: Array, arguments: tuple[Quadratic, Wishart], size: int) -> dict[st
     diagonal = diagonal_last(root)
     log_target = ((target.df - m - 1) * wishart.log_determinant - diagonal[k] ** 2) / 2
     log_weight = log_target - sum_first(log(diagonal[:k])) - wishart.log_density
+    delta = delta if target.limits is None else target.limits.delta(delta)
+    if target.weighted_prior is not None:
+        log_weight += target.weighted_prior.marginal_log_density(delta)
     # A candidate with no chance of acceptance stands for nothing, whatever its algebra gave.
     log_weight = jnp.where(wishart.log_density < jnp.inf, log_weight, -jnp.inf)
     return {

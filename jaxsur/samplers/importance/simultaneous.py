@@ -17,6 +17,7 @@ from jaxsur.posterior.errors.jacobian import Feedback
 from jaxsur.posterior.errors.normal import NormalErrors
 from jaxsur.posterior.modes import Mode, find_modes
 from jaxsur.posterior.priors.gaussian import GaussianPrior
+from jaxsur.posterior.priors.invariant import InvariantPrior
 from jaxsur.posterior.standardise import Standardised
 from jaxsur.posterior.system import (
     Endogeneity,
@@ -25,7 +26,7 @@ from jaxsur.posterior.system import (
     covariance_root,
     lower_root,
 )
-from jaxsur.posterior.target import Coordinates, Located, Target, images, locate_all
+from jaxsur.posterior.target import Coordinates, Located, Target, block_diagonal, images, locate_all
 from jaxsur.runtime.chunks import chunk_size
 from jaxsur.samplers.importance.calibration import SEVERAL_COMPONENTS, Scheme, fixed_stages, no_mode
 from jaxsur.samplers.importance.coefficients_first import draw
@@ -68,9 +69,13 @@ def adaptive(posterior: Simultaneous, stages: int | None = None) -> Scheme:
     else:
         modes = _modes(posterior)
         target, inner, frame = _target(posterior, posterior.endogeneity.endogenous, modes[0])
+        if isinstance(posterior.prior, InvariantPrior):  # weak instruments leave Γ at its prior
+            modes.insert(1, _as_the_prior(posterior, modes[0]))
         coordinates: Any = target.coordinates
-        modes = images((coordinates if inner is None else coordinates.outer).bounds, frame, modes)
-    tail = float(np.clip(posterior.endogeneity.tail, 0.75, 3))
+        bounds = (coordinates if inner is None else coordinates.outer).bounds
+        modes = _outer(posterior, bounds, frame, modes)
+    tail = 1.0 if isinstance(posterior.prior, InvariantPrior) else posterior.endogeneity.tail
+    tail = float(np.clip(tail, 0.75, 3))
     return _scheme(target, inner, at_modes(modes, tail), stages)
 
 
@@ -81,7 +86,7 @@ def single(posterior: Simultaneous, df: float, stages: int) -> Scheme:
     else:
         mode, slopes = _modes(posterior)[0], posterior.endogeneity.slopes
         target, inner, frame = _target(posterior, slopes, mode, _cut(posterior))
-        (mode,) = images(None, frame, [mode])
+        (mode,) = _outer(posterior, None, frame, [mode])
     return _scheme(target, inner, _density(mode.centre, mode.root, df), stages)
 
 
@@ -96,6 +101,10 @@ def from_prior(posterior: Simultaneous) -> Scheme:
         raise refusal
     prior, limits, slopes = posterior.prior, posterior.constraints, posterior.endogeneity.slopes
     mode, cut = _modes(posterior)[0], _cut(posterior)
+    if isinstance(prior, InvariantPrior):
+        target, inner, frame = _target(posterior, posterior.endogeneity.endogenous, mode, cut)
+        (mode,) = _outer(posterior, None, frame, [_as_the_prior(posterior, mode)])
+        return _scheme(target, inner, _density(mode.centre, mode.root, SINGLE["cauchy"]), stages=1)
     target, inner, frame = _target(posterior, slopes, mode, cut)
     d = frame.shape[1]
     if isinstance(prior, GaussianPrior):
@@ -115,6 +124,26 @@ def from_prior(posterior: Simultaneous) -> Scheme:
         raise refusal
     target, inner, _ = _target(posterior, slopes, mode, box)
     return _scheme(target, inner, _density(np.zeros(d), np.eye(d), SINGLE["normal"]), stages=1)
+
+
+def _as_the_prior(posterior: Posterior, mode: Mode) -> Mode:
+    """The mode, with Γ moved to the centre of its Cauchy prior and given that scale."""
+    prior, limits = posterior.prior, posterior.constraints
+    assert isinstance(prior, InvariantPrior)
+    delta = mode.centre if limits is None else limits.delta(mode.centre)
+    moves = prior.slope_moves if limits is None else limits.free(prior.slope_moves)
+    centre = mode.centre - moves @ prior.slopes @ np.append(delta, 1)
+    return Mode(centre, lower_root(np.hstack([mode.root, moves])))
+
+
+def _outer(posterior: Posterior, bounds: Any, frame: np.ndarray, modes: list[Mode]) -> list[Mode]:
+    """Modes of φ in the outer coordinates, followed by any `hyper`."""
+    prior, limits, found = posterior.prior, posterior.constraints, images(bounds, frame, modes)
+    if not isinstance(prior, InvariantPrior):
+        return found
+    first = modes[0].centre
+    hyper, sds = prior.strengths_near(first if limits is None else limits.delta(first))
+    return [Mode(np.append(m.centre, hyper), block_diagonal(m.root, np.diag(sds))) for m in found]
 
 
 def _density(centre: np.ndarray, root: np.ndarray, df: float) -> Mixture:
@@ -144,16 +173,20 @@ def _box(cut: Cut) -> Uniform | None:
 
 
 def _scheme(target: Target, inner: StudentT | None, outer: Mixture, stages: int | None) -> Scheme:
-    k = 0 if inner is None else inner.normals
-    size = chunk_size(max(target.posterior.errors.footprint, k * k, outer.centres.size))
+    largest = [target.posterior.errors.footprint, outer.centres.size]
+    if isinstance(profiled := target.coordinates, Profiled):
+        rows = 0 if profiled.rows is None else profiled.rows.masks.size * len(profiled.rows.masks)
+        largest += [(profiled.dense.shape[1] + 1) ** 2, rows]
+    size = chunk_size(max(largest))
     proposal = outer if inner is None else Product(inner, outer)
     pilots = SEVERAL_COMPONENTS if stages is None else fixed_stages(stages)
     return Scheme(draw, target, proposal, size, pilots)
 
 
 def _has_others(posterior: Posterior) -> bool:
-    """Whether a point holds parameters besides the coefficients. Then none of those is inner."""
-    return bool(len(posterior.errors.guess) + len(posterior.prior.guess))
+    """Whether the coefficients are far from normal given Γ and `hyper`, so that none is inner."""
+    errors, prior = posterior[:2]
+    return bool(len(errors.guess) or (len(prior.guess) and not isinstance(prior, InvariantPrior)))
 
 
 def _split(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -190,7 +223,9 @@ def _target(
     loose = free if limits is None else limits.bounded.start
     across, along = _split(normals @ basis[:, :loose])
     k = along.shape[1]
-    if not isinstance(errors, NormalErrors) or k > _MOST_INNER or k == free:
+    # Under this prior most directions need no joint factorisation, and none does well outside.
+    too_many = k > _MOST_INNER and not isinstance(posterior.prior, InvariantPrior)
+    if not isinstance(errors, NormalErrors) or too_many or k == free + len(posterior.prior.guess):
         across, k = np.eye(loose), 0
     frame = np.hstack([np.eye(free)[:, :loose] @ across, np.eye(free)[:, loose:]])
     if bounds is None and limits is not None and len(limits.rows):
@@ -204,10 +239,9 @@ def _target(
         return Target(bare, outer), None, frame
     assert isinstance(errors, NormalErrors)
     delta = origin + basis @ mode.centre
-    pull, precision = posterior.prior.curvature(delta)
-    prior = precision, pull + precision @ delta
-    profiled: Any = Profiled.build(outer, basis[:, :loose] @ along, errors, prior)
+    profiled: Any = Profiled.build(outer, basis[:, :loose] @ along, errors, posterior.prior, delta)
     # For an intercept in each equation under a flat prior, this t is their exact conditional.
     df = max(float(errors.df) - min(k, sum(errors.slots.shape)), 3.0)
-    root = math.sqrt(max(errors.df / df, 1)) * np.eye(k)
+    dense = np.arange(k) < profiled.dense.shape[1]
+    root = np.diag(np.where(dense, math.sqrt(max(errors.df / df, 1)), 1))
     return Target(bare, profiled), StudentT.build(np.zeros(k), root, df, df), frame
