@@ -21,7 +21,7 @@ def formula(data, left="y", right="x"):
     return f"{left} ~ [{right} ~ {' + '.join(data.filter(like='z'))}]"
 
 
-def posterior(data, draws=2000):
+def posterior(data, draws=1000):
     """Slopes, their distribution function and the log marginal likelihood, for one strength.
 
     Σ is averaged over its posterior given the residuals alone; the slope and s are on grids.
@@ -42,15 +42,15 @@ def posterior(data, draws=2000):
 
     centre, scale = estimate[0, 1] / estimate[1, 1], np.linalg.det(estimate) ** 0.5 / estimate[1, 1]
     edge = np.arctan(100 * np.hypot(1, (explained[0, 1] / explained[1, 1] - centre) / scale))
-    edges = np.linspace(-edge, edge, 801)
-    a = np.stack([centre + scale * np.tan((edges[1:] + edges[:-1]) / 2), np.ones(800)])
+    edges = np.linspace(-edge, edge, 401)
+    a = np.stack([centre + scale * np.tan((edges[1:] + edges[:-1]) / 2), np.ones(400)])
     a /= np.sqrt((a * np.linalg.solve(estimate, a)).sum(axis=0))
     pulled = inverse @ a
     length, fit = (pulled * a).sum(axis=1), (pulled * (explained @ pulled)).sum(axis=1)
-    grid, terms = np.exp(np.arange(-6, 14, 0.4)), []
+    grid, terms = np.exp(np.arange(-6, 14, 0.5)), []
     for s in grid:
         logs = s * fit / (1 + s * length) - k * np.log1p(s * length) - own[:, None]
-        prior = stats.invgamma.logpdf(s, 0.5, scale=6 / k) + np.log(0.4 * s)
+        prior = stats.invgamma.logpdf(s, 0.5, scale=6 / k) + np.log(0.5 * s)
         terms.append(logs / 2 + prior)
     terms = special.logsumexp(terms, axis=0)
     by_draw = special.softmax(special.logsumexp(terms, axis=1))

@@ -11,12 +11,12 @@ from scipy import stats
 import jaxsur
 from jaxsur import SEM, noise, priors
 
-LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
+LEVELS = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
 weak = pytest.mark.filterwarnings("ignore::jaxsur.SamplingWarning")
 
 
-def assert_follows_the_quadrature(fit, data, slope=lambda p: p["y[x]"]):
-    slopes, cdf, *_ = instrumental.posterior(data)
+def assert_follows(fit, reference, slope=lambda p: p["y[x]"]):
+    slopes, cdf, *_ = reference
     cuts = np.interp(LEVELS, cdf, slopes)
     below = fit.derive(lambda p: slope(p)[:, None] < cuts)
     assert np.abs((below["mean"] - LEVELS) / below["mcse"]).max() < Z_LIMIT
@@ -34,10 +34,11 @@ def test_weak_instruments_match_the_quadrature_from_either_side(n, f, correlatio
     data = instrumental.simulate(n, 4, f, correlation)
     fit = SEM(instrumental.formula(data), data).fit(seed=0)
     assert fit.method == "dmc"
-    assert_follows_the_quadrature(fit, data)
+    reference = instrumental.posterior(data)
+    assert_follows(fit, reference)
     mirrored = SEM(instrumental.formula(data, "x", "y"), data).fit(seed=1)
-    assert_follows_the_quadrature(mirrored, data, lambda p: 1 / p["x[y]"])
-    *_, evidence, error = instrumental.posterior(data)
+    assert_follows(mirrored, reference, lambda p: 1 / p["x[y]"])
+    *_, evidence, error = reference
     estimate = fit.log_marginal_likelihood()
     assert abs(estimate.value - evidence) < Z_LIMIT * np.hypot(estimate.mcse, error) < 0.15
 
@@ -66,7 +67,7 @@ def test_one_or_many_instruments_match_the_quadrature(k, f):
     data = instrumental.simulate(2000, k, f, 0.5)
     fit = SEM(instrumental.formula(data), data).fit(seed=0)
     assert fit.method == "dmc"
-    assert_follows_the_quadrature(fit, data)
+    assert_follows(fit, instrumental.posterior(data))
 
 
 @weak
@@ -85,7 +86,7 @@ def test_every_method_matches_the_quadrature(options):
     assert len(model._resolved.coefficients.rates) == 1
     fit = model.fit(60_000, seed=2, **options)
     assert fit.derive(lambda p: p["y[x]"] < 1)["ess"].min() > 1000
-    assert_follows_the_quadrature(fit, data)
+    assert_follows(fit, instrumental.posterior(data))
 
 
 @pytest.mark.slow
