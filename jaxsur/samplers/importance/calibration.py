@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Protocol, Self
 import numpy as np
 
 from jaxsur.errors import SamplingError
+from jaxsur.posterior.modes import Mode
 from jaxsur.runtime.chunks import Batch, ChunkKernel, Job, run_chunks
 from jaxsur.runtime.driver import Run
 from jaxsur.runtime.health import PARETO_K_LIMIT, WeightHealth
@@ -28,7 +29,7 @@ _HOPELESS = 0.003
 _GAIN = 1.1  # in the share, that a stage must bring to count as progress
 _CLOSE = 0.8  # to the best share, which a later and better informed proposal need only come
 _TRIAL_DRAWS = 256
-_PILOT_OUTPUTS = ("_point", "_log_weight")
+PILOT_OUTPUTS = ("_point", "_log_weight")
 
 
 class Proposal(Protocol):
@@ -69,6 +70,8 @@ class Scheme(NamedTuple):
     size: int
     stages: Stages = ONE_COMPONENT
     pilot_kernel: ChunkKernel | None = None
+    # The target's modes, in the last coordinates of a point. A fit reports them if several.
+    modes: Sequence[Mode] = ()
 
     def job(self, pilot: bool = False) -> Job:
         kernel = (pilot and self.pilot_kernel) or self.kernel
@@ -122,7 +125,7 @@ def calibrate_all(schemes: Mapping[int, Scheme], batch: Batch) -> dict[int, Cali
     trial = [(0, _TRIAL_DRAWS)] * (stages.trial and batch.work is not None)
     for stage, draws in (*trial, *enumerate(stages.draws)):
         jobs = {i: scheme.job(pilot=True) for i, scheme in waiting.items()}
-        for pilots in batch.draw(jobs, draws, (0, stage), _PILOT_OUTPUTS):
+        for pilots in batch.draw(jobs, draws, (0, stage), PILOT_OUTPUTS):
             for (i, pilot), share in zip(pilots.items(), shares([*pilots.values()]), strict=True):
                 if draws == _TRIAL_DRAWS and share < _ALL_BUT_EQUAL:  # too few to fit anything to
                     continue

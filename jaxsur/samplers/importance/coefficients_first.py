@@ -13,13 +13,21 @@ from jax import Array
 
 from jaxsur.kernels._elementary import split
 from jaxsur.kernels._variates import normal
+from jaxsur.posterior.modes import Mode
 from jaxsur.posterior.system import Posterior
 from jaxsur.posterior.target import Located, Target, locate_all
-from jaxsur.runtime.chunks import chunk_size
-from jaxsur.samplers.importance.calibration import Scheme, no_mode
+from jaxsur.runtime.chunks import ChunkKernel, chunk_size
+from jaxsur.samplers.importance.calibration import (
+    ONE_COMPONENT,
+    SEVERAL_COMPONENTS,
+    Scheme,
+    no_mode,
+)
+from jaxsur.samplers.proposals.mixture import AnchoredMixture
 from jaxsur.samplers.proposals.student import StudentT
 
 _CAUTIOUS_DF = 10.0
+_GUARD_DF = 4.0
 
 
 def draw(key: Array, arguments: tuple[Target, Any], size: int) -> dict[str, Array]:
@@ -49,18 +57,37 @@ def weigh(key: Array, arguments: tuple[Target, Any], size: int) -> dict[str, Arr
 
 def schemes(posteriors: Sequence[Posterior]) -> list[Scheme | None]:
     """For posteriors of one shape, each one's sampler with its first proposal."""
-    return [located and _first_scheme(located) for located in locate_all(posteriors)]
+    return [located and first_scheme(located) for located in locate_all(posteriors)]
 
 
-def _first_scheme(located: Located) -> Scheme:
-    """The normal approximation, given heavier tails."""
+def first_scheme(located: Located) -> Scheme:
     errors, prior, _, limits = located.target.posterior
     most_df = df = max(errors.tail, 3.0)
     if (limits is not None and len(limits.rows)) or len(prior.guess) or len(errors.guess):
         df = min(most_df, max(_CAUTIOUS_DF, len(located.centre)))
-    proposal = StudentT.build(located.centre, located.root, df, most_df)
     size = chunk_size(max(errors.footprint, len(located.centre)))
-    return Scheme(draw, located.target, proposal, size)
+    return scheme_at(located.target, located.modes, df, most_df, size)
+
+
+def scheme_at(
+    target: Any,
+    modes: Sequence[Mode],
+    df: float,
+    most_df: float,
+    size: int,
+    pilot_kernel: ChunkKernel | None = None,
+) -> Scheme:
+    """A t at each mode: its normal approximation, given heavier tails.
+
+    A lone t starts with `df` degrees of freedom, and its refits may choose up to `most_df`.
+    """
+    if len(modes) == 1:
+        lone = StudentT.build(modes[0].centre, modes[0].root, df, most_df)
+        return Scheme(draw, target, lone, size, ONE_COMPONENT, pilot_kernel, modes)
+    df = min(df, max(_CAUTIOUS_DF, 2 * len(modes[0].centre)))
+    proposal = AnchoredMixture.build(modes, df, min(df, _GUARD_DF))
+    size = min(size, chunk_size(proposal.mixture.centres.size))
+    return Scheme(draw, target, proposal, size, SEVERAL_COMPONENTS, pilot_kernel, modes)
 
 
 def scheme(posterior: Posterior) -> Scheme:

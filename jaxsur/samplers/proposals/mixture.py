@@ -4,7 +4,7 @@ After Hoogerheide, Opschoor and van Dijk (2012), with tempering where the weight
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,8 +17,8 @@ from jaxsur.kernels._variates import gamma_candidate, log_mean_acceptance
 from jaxsur.posterior.modes import Mode
 from jaxsur.posterior.standardise import Arrays
 from jaxsur.posterior.system import lower_root
-from jaxsur.runtime.weights import tempered
-from jaxsur.samplers.proposals.student import log_t_constant
+from jaxsur.runtime.weights import normalised, tempered
+from jaxsur.samplers.proposals.student import log_t_constant, shrunk_moments
 
 SLOTS = 10
 GUARDS = 2  # slots for the heavy-tailed components that EM leaves alone
@@ -27,6 +27,8 @@ _SCOUT_WIDTH = 10.0
 _EM_STEPS = 3
 _NEGLIGIBLE = 1e-3
 _LEAST_SHARE = 0.01
+_RESTORED_SHARE = 0.02  # of a mode's first component, when it is put back
+_LEAST_ESS = 10  # from which a component is moved
 # In standard errors of least squares. Rounding moves a log density by about 1e-16 times its square.
 _FARTHEST = 1e6
 
@@ -36,6 +38,10 @@ class Component(NamedTuple):
     centre: np.ndarray
     root: np.ndarray  # of the scale matrix, lower triangular
     df: float
+
+
+# (component, points, weights, closeness) -> the component after a step of EM
+Update = Callable[[Component, np.ndarray, np.ndarray, np.ndarray | float], Component]
 
 
 class Mixture(NamedTuple):
@@ -97,12 +103,16 @@ class Mixture(NamedTuple):
 
     def refit(self, points: np.ndarray, log_weights: np.ndarray) -> "Mixture":
         """A lone component takes the draws' mean and covariance; `guarded` ones are moved by EM."""
-        slots = list(map(Component, np.diff(self.edges), self.centres, self.roots, self.dfs))
-        if len(slots) == 1:
+        used, slots = self.components(), len(self.dfs)
+        if slots == 1:
             weights = tempered(log_weights, least=5 * len(points) + 20)
-            return self.build([moments(slots[0], points, weights, 1.0)])
-        used = [each for each in slots if each.share > 0]
-        return self.build(refit(used, points, log_weights, float(self.dfs[0])), len(slots))
+            return self.build([moments(used[0], points, weights, 1.0)])
+        return self.build(refit(used, points, log_weights, moments, SLOTS), slots)
+
+    def components(self) -> list[Component]:
+        """Those that have a share."""
+        slots = map(Component, np.diff(self.edges), self.centres, self.roots, self.dfs)
+        return [each for each in slots if each.share > 0]
 
     def parts(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """In NumPy: the log density, and each component's responsibility and 1 + radius² / df."""
@@ -115,6 +125,63 @@ class Mixture(NamedTuple):
         parts = np.exp(np.maximum(parts - top, -200))
         total = parts.sum(0)
         return top + np.log(total), parts / total, bases
+
+
+class AnchoredMixture(NamedTuple):
+    """A `Mixture` whose refits never lose a mode, and stay precise in tens of dimensions."""
+
+    mixture: Mixture
+    anchors: Mixture  # the first component of each mode, which is never moved
+
+    @classmethod
+    def build(cls, modes: Sequence[Mode], df: float, tail: float) -> "AnchoredMixture":
+        """Half of the first draws are shared equally, since Laplace's masses may be far off."""
+        anchors = laplace_mixture(modes, df)
+        components = [
+            each._replace(share=share + 1 / len(modes))
+            for each, share in zip(anchors.components(), laplace_shares(modes), strict=True)
+        ]
+        slots = max(SLOTS, GUARDS + 2 * len(modes))
+        return cls(Mixture.build(guarded(components, tail, caution=3), slots), anchors)
+
+    @property
+    def normals(self) -> int:
+        return self.mixture.normals
+
+    @property
+    def reaches_far(self) -> bool:
+        return True
+
+    def draw(self, key: Array, z: Array) -> tuple[Array, Array]:
+        return self.mixture.draw(key, z)
+
+    def refit(self, points: np.ndarray, log_weights: np.ndarray) -> "AnchoredMixture":
+        """EM, after which a mode that the mixture has all but left gets its anchor back."""
+        slots, anchors = len(self.mixture.dfs), self.anchors.components()
+        moved = refit(self.mixture.components(), points, log_weights, _shrunk, slots - len(anchors))
+        densities = Mixture.build(moved).parts(self.anchors.centres.T)[0]
+        peaks = self.anchors.log_constants - np.log(np.diff(self.anchors.edges))
+        restored = [
+            anchor._replace(share=_RESTORED_SHARE)
+            for anchor, gap in zip(anchors, densities - peaks, strict=True)
+            if gap < math.log(_NEGLIGIBLE)
+        ]
+        free = sorted(moved[GUARDS:], key=lambda each: -each.share)
+        free = free[: slots - GUARDS - len(restored)] + restored
+        return self._replace(mixture=Mixture.build(guarded(free, moved[0].df), slots))
+
+
+def laplace_shares(modes: Sequence[Mode]) -> np.ndarray:
+    """Each mode's share of the mass, by Laplace's approximation; equal where that is unknown."""
+    masses = [m.height and m.height + np.log(np.diag(m.root)).sum() for m in modes]
+    return normalised(np.zeros(len(modes)) if None in masses else np.array(masses))
+
+
+def laplace_mixture(modes: Sequence[Mode], df: float) -> Mixture:
+    """A t at each mode, with about its mass. The responsibilities divide the space among them."""
+    shares = np.maximum(laplace_shares(modes), _NEGLIGIBLE)
+    pairs = zip(shares, modes, strict=True)
+    return Mixture.build([Component(share, mode.centre, mode.root, df) for share, mode in pairs])
 
 
 def at_modes(modes: Sequence[Mode], tail: float) -> Mixture:
@@ -146,10 +213,14 @@ def guarded(components: Sequence[Component], tail: float, caution: float = 1.0) 
 
 
 def refit(
-    components: Sequence[Component], points: np.ndarray, log_weights: np.ndarray, tail: float
+    components: Sequence[Component],
+    points: np.ndarray,
+    log_weights: np.ndarray,
+    update: Update,
+    most: int,
 ) -> list[Component]:
     """Improve `guarded` components from their weighted draws (d, draws), and add up to two."""
-    d, live = len(points), log_weights > -np.inf
+    d, live, tail = len(points), log_weights > -np.inf, float(components[0].df)
     # In the first component's coordinates, the cross-products below are well conditioned.
     origin, frame = components[0].centre, components[0].root
     inverse = np.linalg.inv(frame)
@@ -165,7 +236,7 @@ def refit(
     for turn in range(3):
         free = components[GUARDS:]
         if turn:
-            if len(components) == SLOTS or ess < len(free) * (10 + d * (d + 3)):
+            if len(components) >= most or ess < len(free) * (10 + d * (d + 3)):
                 break
             # The new component starts where the mixture falls furthest short of the target.
             shortfall = log_target - Mixture.build(components).parts(points)[0]
@@ -177,7 +248,7 @@ def refit(
             free = [*free, moments(seed, points[:, worst], mass / mass.sum(), 1.0)]
             components = guarded(free, tail)
         for _ in range(_EM_STEPS):
-            components = _step(components, points, weights, tail)
+            components = _step(components, points, weights, update)
     return [
         each._replace(centre=origin + frame @ each.centre, root=frame @ each.root)
         for each in components
@@ -185,19 +256,31 @@ def refit(
 
 
 def _step(
-    components: Sequence[Component], points: np.ndarray, weights: np.ndarray, tail: float
+    components: Sequence[Component], points: np.ndarray, weights: np.ndarray, update: Update
 ) -> list[Component]:
     _, responsibilities, bases = Mixture.build(components).parts(points)
     masses = responsibilities[GUARDS:] * weights
     shares = masses.sum(1) / masses.sum()
     updated = [
-        moments(each, points, mass / mass.sum(), 1 / base)._replace(share=max(share, _LEAST_SHARE))
+        update(each, points, mass / mass.sum(), 1 / base)._replace(share=max(share, _LEAST_SHARE))
         for each, share, mass, base in zip(
             components[GUARDS:], shares, masses, bases[GUARDS:], strict=True
         )
         if share > _NEGLIGIBLE
     ]
-    return guarded(updated, tail)
+    return guarded(updated, float(components[0].df))
+
+
+def _shrunk(
+    old: Component, points: np.ndarray, weights: np.ndarray, closeness: np.ndarray | float
+) -> Component:
+    """An EM step for one t, which goes only as far as the draws show beyond their noise."""
+    if weights @ weights > 1 / _LEAST_ESS:
+        return old
+    near = weights > 1e-6 / len(weights)
+    white = np.linalg.inv(old.root) @ (points[:, near] - old.centre[:, None])
+    shift, shape = shrunk_moments(white, (weights * closeness)[near])
+    return old._replace(centre=old.centre + old.root @ shift, root=old.root @ shape)
 
 
 def moments(
