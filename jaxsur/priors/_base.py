@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from jaxsur.posterior.constraints import Constraints
-from jaxsur.posterior.protocols import CoefficientPrior
+from jaxsur.posterior.protocols import CoefficientPrior, Errors
 from jaxsur.posterior.standardise import Standardised
 from jaxsur.priors._values import describe
 from jaxsur.spec.design import Design
@@ -34,6 +34,8 @@ class Resolved(NamedTuple):
     # If Ω's prior depends on the coefficients: from β (draws, K), matrices T such that Ω = T'WT,
     # where W has the inverse Wishart above.
     rescale: Callable[[np.ndarray], np.ndarray] | None = None
+    # If Ω's prior has hyperparameters: from errors with the prior above, errors that learn them.
+    wrap: Callable[[Errors], Errors] = lambda errors: errors
 
 
 class Prior(ABC):
