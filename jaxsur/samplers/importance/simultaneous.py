@@ -38,6 +38,7 @@ from jaxsur.samplers.proposals.student import StudentT
 SINGLE = {"normal": 1e6, "student": 5.0, "cauchy": 1.0}
 _MOST_INNER = 32  # coefficients; each draw factorises a matrix of this order twice
 _DISPERSIONS = (0.5, 1.0, 3.0)
+_MOST_DISPERSED = 100  # coefficients; with more, climbs from those starts cost more than the draws
 
 
 def describe(
@@ -58,6 +59,7 @@ def describe(
     # A step of √n in δ changes an equation's fit by as much as its residuals.
     steps = np.random.default_rng(0).standard_normal((len(_DISPERSIONS), across.shape[1]))
     steps = math.sqrt(data.n) * np.array(_DISPERSIONS)[:, None] * (np.sign(steps) + steps) / 2
+    steps = steps[: len(steps) * (len(two_stage) <= _MOST_DISPERSED)]
     starts = np.vstack([two_stage, steps @ across.T, -steps @ across.T])
     return Endogeneity(normals[endogenous], normals[~constant], starts, np.float64(tail))
 
