@@ -1,7 +1,8 @@
 """The search for a posterior's modes, from many starts and for many data sets at once.
 
 `find_modes` iterates generalised least squares on the coefficients, in NumPy. `climb_all` is for
-densities that have no such closed iteration, and runs L-BFGS on their gradients.
+densities that have no such closed iteration, and runs L-BFGS on their gradients. Both give the
+heaviest mode first, by Laplace's approximation of its mass.
 """
 
 import math
@@ -16,11 +17,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsur.posterior import dispersed_starts
 from jaxsur.posterior.constraints import Constraints
 from jaxsur.posterior.errors.jacobian import Feedback
 from jaxsur.posterior.errors.normal import NormalErrors
 from jaxsur.posterior.priors.gaussian import GaussianPrior
-from jaxsur.posterior.protocols import Errors, Multimodal
+from jaxsur.posterior.protocols import (
+    CoefficientPrior,
+    Errors,
+    Multimodal,
+    NearlyNormal,
+    ScaleMixture,
+)
 from jaxsur.posterior.system import (
     Posterior,
     Simultaneous,
@@ -35,8 +43,13 @@ _MOST_ITERATIONS = 100
 _CONVERGED = 1e-4  # the squared length of a last step, in posterior standard deviations
 _MERGED = 0.25  # the squared distance, in the same units, at which two paths become one
 _BLOCK_VALUES = 2**15  # in one (K, K) matrix of each data set that is iterated together
+_NEWTON_STEPS = 40
+_ROUNDS = 3  # of further starts, while each finds a new mode
+_MOST_MODES = 8
+_NEGLIGIBLE = math.log(1e5)  # how far a mode's log mass may be below the heaviest one's
 
-_WIDTH = 4  # points at which one call evaluates a density that has several starts
+_SETTLED = 0.01  # the squared length of Newton's step from a climb's end, if that is a maximum
+_VALLEY = 0.01  # the least fall of the log density on the way from one mode to a higher one
 _MEMORY = 30  # steps that L-BFGS remembers
 _MOST_STEPS = 500
 _MOST_TRIALS = 25  # of one line search
@@ -50,7 +63,19 @@ class Mode(NamedTuple):
 
     centre: np.ndarray
     root: np.ndarray  # lower triangular
-    height: float | None = None  # the log density, which the closed iteration does not evaluate
+    # The log density, up to a constant that a posterior's modes share. A lone mode may lack it.
+    height: float | None = None
+
+    @property
+    def log_mass(self) -> float:
+        """Laplace's approximation, up to a constant that a posterior's modes share."""
+        return (self.height or 0.0) + float(np.log(np.abs(np.diag(self.root))).sum())
+
+    def moved(self, centre: np.ndarray, root: np.ndarray) -> "Mode":
+        """The same mode, with the same mass, in other coordinates."""
+        if self.height is None:
+            return Mode(centre, root)
+        return Mode(centre, root, self.log_mass - Mode(centre, root).log_mass)
 
     @property
     def precision(self) -> np.ndarray:
@@ -63,17 +88,20 @@ class Mode(NamedTuple):
 
 
 def find_modes(posteriors: Sequence[Posterior]) -> list[list[Mode]]:
-    """Each posterior's distinct modes of the free coefficients φ, in the order of their starts.
+    """Each posterior's distinct modes of the free coefficients φ, the heaviest first.
 
     The posteriors have one shape. Each inequality adds the log of its slack to the density, so a
     mode lies about as far from a bound that binds as the posterior mean does. A list is empty if
     every start met a singular matrix. No result depends on the other posteriors.
+
+    A simultaneous system keeps the end of every path, with those that are no maximum last. Where
+    there is `extra` or `hyper`, these are only starts, and `target.locate_all` has the last word.
     """
     layouts = defaultdict(list)
     for index, posterior in enumerate(posteriors):
         errors = _without_feedback(posterior.errors)
         layout = errors.positions.tobytes() if isinstance(errors, NormalErrors) else None
-        layouts[layout].append(index)
+        layouts[layout, isinstance(posterior, Simultaneous)].append(index)
     found: dict[int, list[Mode]] = {}
     for indices in layouts.values():
         size = max(1, _BLOCK_VALUES // (1 + len(posteriors[0].units.centre) ** 2))
@@ -84,39 +112,206 @@ def find_modes(posteriors: Sequence[Posterior]) -> list[list[Mode]]:
 
 
 def first_mode(posterior: Posterior) -> Mode:
-    """The mode that the iteration reaches from least squares, even in a simultaneous system."""
-    for mode in find_modes([Posterior(*posterior)])[0]:
+    """The heaviest mode or, in a simultaneous system, the one reached from least squares."""
+    if isinstance(posterior, Simultaneous):
+        with np.errstate(all="ignore"):
+            [modes] = _ends([posterior], [[_inside(posterior)]])
+    else:
+        [modes] = find_modes([posterior])
+    for mode in modes:
         return mode
     raise np.linalg.LinAlgError("The search for the posterior's mode met a singular matrix.")
+
+
+def modes_if_normal(posterior: Posterior) -> list[np.ndarray]:
+    """δ at each mode that normal errors in place of these would give, if there are several."""
+    errors = posterior.errors
+    if isinstance(posterior, Simultaneous) or not isinstance(errors, NearlyNormal):
+        return []
+    posterior = posterior._replace(errors=errors.as_normal())
+    with np.errstate(all="ignore"):
+        [modes] = _explored([posterior], _ends([posterior], [[_inside(posterior)]]))
+    return [delta_at(posterior, mode.centre) for mode in modes[:_MOST_MODES] if len(modes) > 1]
+
+
+def approximation_at(posterior: Posterior, delta: np.ndarray) -> Mode | None:
+    """The nearest allowed φ, with the covariance of generalised least squares there."""
+    [free] = _allowed(posterior, [delta])
+    with np.errstate(all="ignore"):
+        gls = _iteration([posterior])(np.zeros(1, int), free[None])[2][0]
+        root = nan_on_failure(covariance_root, gls)
+    return Mode(free, root) if np.isfinite(root).all() else None
+
+
+def delta_at(posterior: Posterior, free: np.ndarray) -> np.ndarray:
+    limits = posterior.constraints
+    return free if limits is None else np.asarray(limits.origin + free @ limits.basis.T)
 
 
 def _without_feedback(errors: Errors) -> Any:
     return errors.errors if isinstance(errors, Feedback) else errors
 
 
-def _starts(posteriors: list[Posterior]) -> list[list[np.ndarray]]:
-    """Values of φ: 2SLS if there is one, OLS or a point within the bounds, and those offered."""
-    errors, prior, units, limits = posteriors[0]
-    from_errors, from_prior = (
-        issubclass(type(part), Multimodal) for part in (_without_feedback(errors), prior)
-    )
-    zero = np.zeros(len(units.centre) if limits is None else limits.basis.shape[1])
+def _inside(posterior: Posterior) -> np.ndarray:
+    """φ at least squares, or else at a point within the bounds."""
+    if (limits := posterior.constraints) is None:
+        return np.zeros(len(posterior.units.centre))
+    return np.concatenate([np.zeros(limits.bounded.start), limits.interior])
 
-    def starts(posterior: Any) -> list[np.ndarray]:
-        simultaneous, inside = isinstance(posterior, Simultaneous), zero
-        offered = [*posterior.endogeneity.starts] if simultaneous else []
-        if from_errors:
-            offered.extend(_without_feedback(posterior.errors).mode_starts())
-        if from_prior:
-            offered.extend(posterior.prior.mode_starts())
-        if (limits := posterior.constraints) is not None:
-            inside = np.concatenate([zero[: limits.bounded.start], limits.interior])
-            barrier = _barrier(limits, inside)
-            offered = [inside + _shortened(limits.free(at) - inside, barrier) for at in offered]
-        offered.insert(simultaneous, inside)
-        return offered
 
-    return [starts(posterior) for posterior in posteriors]
+def _allowed(posterior: Posterior, deltas: list[np.ndarray]) -> list[np.ndarray]:
+    """Values of δ as values of φ within the bounds."""
+    if (limits := posterior.constraints) is None:
+        return deltas
+    inside = _inside(posterior)
+    barrier = _barrier(limits, inside)
+    return [inside + _shortened(limits.free(at) - inside, barrier) for at in deltas]
+
+
+def _first_starts(posterior: Posterior) -> list[np.ndarray]:
+    """Values of φ: least squares and, in a simultaneous system, 2SLS before it and others after."""
+    if not isinstance(posterior, Simultaneous):
+        return [_inside(posterior)]
+    offered = [*posterior.endogeneity.starts]
+    if isinstance(posterior.prior, Multimodal):
+        offered.extend(posterior.prior.mode_starts())
+    starts = _allowed(posterior, offered)
+    starts.insert(1, _inside(posterior))
+    return starts
+
+
+def _search(posteriors: list[Posterior]) -> list[list[Mode]]:
+    found, first = _ends(posteriors, list(map(_first_starts, posteriors))), posteriors[0]
+    if isinstance(first, Simultaneous):
+        return list(map(_ordered, posteriors, found))
+    if not isinstance(first.errors, NormalErrors):
+        return found
+    # Laplace's method understates the mass at the centre of a mixture of normals, by up to e^(K/2).
+    allowance = 0 if first.prior.normal else len(first.units.centre) / 2
+    return [_heaviest(modes, allowance) for modes in _explored(posteriors, found)]
+
+
+def _heaviest(modes: list[Mode], allowance: float) -> list[Mode]:
+    """Of modes in order of mass, those that can matter."""
+    if len(modes) < 2:
+        return modes
+    least = modes[0].log_mass - _NEGLIGIBLE - allowance
+    return [modes[0], *(mode for mode in modes[1:_MOST_MODES] if mode.log_mass > least)]
+
+
+def _explored(posteriors: list[Posterior], found: list[list[Mode]]) -> list[list[Mode]]:
+    """Under normal errors: all the maxima that further starts reach, given each first mode."""
+    size, known = len(posteriors[0].units.centre), [i for i, modes in enumerate(found) if modes]
+    if not known or not len(found[known[0]][0].centre):
+        return found
+    errors: Any = posteriors[0].errors
+    (m, width), found = errors.slots.shape, list(found)
+    few, many = (dispersed_starts.affordable(size, thorough) for thorough in (False, True))
+    alone = misfit = np.zeros(len(known), bool)
+    gaussian = isinstance(posteriors[0].prior, GaussianPrior)
+    if many:
+        delta = np.array([delta_at(posteriors[i], found[i][0].centre) for i in known])
+        stacked = stack([posteriors[i].errors for i in known])
+        gap, expected = dispersed_starts.shortfall(stacked, delta)
+        misfit = gap > 1.5 * expected + 5
+        if gaussian:
+            prior = stack([posteriors[i].prior for i in known])
+            gap = gap + np.vecdot(prior.curvature(delta)[0], prior.mean - delta) / 2
+        alone = dispersed_starts.rules_out_others(gap, stacked.df)
+
+    starts = {}
+    for i, settled, poor in zip(known, alone, misfit, strict=True):
+        if not (settled and gaussian):
+            count = 0 if settled else min(many, 4 * m * (m - 1)) if poor else min(few, 2 * m, 8)
+            starts[i] = dispersed_starts.from_prior(posteriors[i].prior, size)
+            starts[i] += dispersed_starts.from_correlations(posteriors[i], 0, count)
+    for turn in range(1, _ROUNDS + 1):
+        if not (indices := [i for i, own in starts.items() if own]):
+            break
+        points = [
+            [mode.centre for mode in found[i]] + _allowed(posteriors[i], starts[i]) for i in indices
+        ]
+        starts = {}
+        for i, ends in zip(indices, _ends([posteriors[i] for i in indices], points), strict=True):
+            if len(ends) <= len(found[i]):
+                continue
+            posterior, before = posteriors[i], len(found[i])
+            found[i] = _maxima(posterior, ends)
+            if len(found[i]) > before and turn < _ROUNDS:
+                best = [delta_at(posterior, mode.centre) for mode in found[i][:_MOST_MODES]]
+                starts[i] = dispersed_starts.recombined(best, errors.positions // width)[:many]
+                count = min(many, 2 * m * (m - 1))
+                starts[i] += dispersed_starts.from_correlations(posterior, turn, count)
+    return found
+
+
+def _maxima(posterior: Posterior, ends: list[Mode]) -> list[Mode]:
+    """The distinct maxima that Newton's method reaches from the paths' ends, the heaviest first.
+
+    Generalised least squares also comes to rest at a saddle, or on a nearly level ridge. The first
+    end stays whatever it is, unless a maximum is higher.
+    """
+    iterate, free = _iteration([posterior], newton=True), np.array([end.centre for end in ends])
+    for _ in range(_NEWTON_STEPS):
+        moved, lengths, _, hessians = iterate(np.zeros(len(free), int), free)
+        if (converged := lengths < _CONVERGED).all():
+            break
+        free = np.where(converged[:, None], free, moved)
+    roots = nan_on_failure(covariance_root, hessians[converged]) if converged.any() else []
+    first, *modes = _with_heights(posterior, [ends[0], *map(Mode, free[converged], roots)])
+    if not converged[0] and all(_height(mode) < _height(first) for mode in modes):
+        modes.append(first)
+    distinct: list[Mode] = []
+    for mode in sorted(modes, key=_height, reverse=True):
+        if not any(higher.covers(mode.centre) for higher in distinct):
+            distinct.append(mode)
+    return sorted(distinct, key=lambda mode: -mode.log_mass)
+
+
+def _ordered(posterior: Posterior, ends: list[Mode]) -> list[Mode]:
+    """All the ends of a simultaneous system's paths: the maxima by mass, and then the others."""
+    if len(ends) < 2 or not isinstance(_without_feedback(posterior.errors), NormalErrors):
+        return ends
+    free = np.array([end.centre for end in ends])
+    lengths = _iteration([posterior], newton=True)(np.zeros(len(ends), int), free)[1]
+    modes = _with_heights(posterior, ends)
+    costs = np.where(lengths < _MERGED, [-mode.log_mass for mode in modes], np.inf)
+    return [modes[index] for index in np.argsort(costs, kind="stable")]
+
+
+def _height(mode: Mode) -> float:
+    assert mode.height is not None
+    return mode.height
+
+
+def _with_heights(posterior: Posterior, modes: list[Mode]) -> list[Mode]:
+    """For normal errors, with or without feedback."""
+    deltas = delta_at(posterior, np.array([mode.centre for mode in modes]))
+    heights = _without_feedback(posterior.errors).height(deltas)
+    if isinstance(posterior.errors, Feedback):
+        heights = heights + posterior.errors.height(deltas)
+    heights = heights + _prior_heights(posterior.prior, deltas)
+    return [mode._replace(height=float(h)) for mode, h in zip(modes, heights, strict=True)]
+
+
+def _prior_heights(prior: CoefficientPrior, deltas: np.ndarray) -> np.ndarray:
+    """The log density that `curvature` describes, up to a constant, at each δ (any, K)."""
+    if isinstance(prior, GaussianPrior):
+        return np.asarray(-np.vecdot(prior.curvature(deltas)[0], prior.mean - deltas) / 2)
+    if isinstance(prior, ScaleMixture):
+        return np.array([prior.profile(delta)[0] for delta in deltas])
+    # The integral of the gradient along the line from the first, by Gauss and Legendre's rule.
+    nodes, weights = _legendre()
+    slopes = [
+        [prior_curvature(prior, deltas[0] + (node + 1) / 2 * step)[0] @ step for node in nodes]
+        for step in deltas[1:] - deltas[0]
+    ]
+    return np.append(0, np.reshape(slopes, (-1, len(nodes))) @ weights / 2)
+
+
+@cache
+def _legendre() -> tuple[np.ndarray, np.ndarray]:
+    return np.polynomial.legendre.leggauss(12)
 
 
 def _barrier(limits: Constraints, free: np.ndarray) -> np.ndarray:
@@ -156,11 +351,14 @@ def _curvatures(
     return looped
 
 
-def _iteration(posteriors: list[Posterior]) -> Callable[[np.ndarray, np.ndarray], Any]:
+def _iteration(
+    posteriors: list[Posterior], newton: bool = False
+) -> Callable[[np.ndarray, np.ndarray], Any]:
     """One step φ + G⁻¹g, for the gradient g and the precision G of generalised least squares.
 
     It takes indices of data sets and a φ for each. It gives the next φ, g'G⁻¹g, G, and minus the
-    Hessian.
+    Hessian. With `newton`, a damped step by the Hessian is taken where that is definite, and
+    elsewhere the length is infinite.
     """
     errors, priors, _, constraints = map(list, zip(*posteriors, strict=True))
     normal = isinstance(_without_feedback(errors[0]), NormalErrors)
@@ -174,20 +372,30 @@ def _iteration(posteriors: list[Posterior]) -> Callable[[np.ndarray, np.ndarray]
         gradient, hessian, gls = likelihood(owners, delta)
         pull, precision = prior(owners, delta)
         gradient, hessian, gls = gradient + pull, hessian + precision, gls + precision
+        if newton and isinstance(priors[0], ScaleMixture):
+            pairs = zip(owners, delta, strict=True)
+            hessian = hessian - np.array([priors[owner].profile(at)[1] for owner, at in pairs])
         if limits is not None:
             basis, barrier = limits.basis, _barrier(limits, free)
             gradient = (gradient[:, None] @ basis)[:, 0] + barrier.sum(1)
             hessian, gls = (basis.mT @ c @ basis + barrier.mT @ barrier for c in (hessian, gls))
         step = nan_on_failure(np.linalg.solve, gls, gradient[..., None])[..., 0]
+        lengths = np.vecdot(step, gradient)
+        if newton:
+            root = nan_on_failure(covariance_root, hessian)
+            full = np.vecdot(root @ root.mT, gradient[:, None])
+            lengths = np.nan_to_num(np.vecdot(full, gradient), nan=np.inf, posinf=np.inf)
+            damped = full / (1 + np.sqrt(lengths))[:, None]
+            step = np.where(np.isfinite(lengths)[:, None], damped, 2 * step)
         moved = free + (step if limits is None else _shortened(step, barrier))
-        return moved, np.vecdot(step, gradient), gls, hessian
+        return moved, lengths, gls, hessian
 
     return iterate
 
 
-def _search(posteriors: list[Posterior]) -> list[list[Mode]]:
+def _ends(posteriors: list[Posterior], starts: list[list[np.ndarray]]) -> list[list[Mode]]:
     """Advance every path, a data set's start, until it converges, fails or joins an earlier one."""
-    starts, iterate = _starts(posteriors), _iteration(posteriors)
+    iterate = _iteration(posteriors)
     free, counts = np.array([start for own in starts for start in own]), list(map(len, starts))
     most = max(counts)
     owners, ranks = (np.arange(most) < np.array(counts)[:, None]).nonzero()
@@ -226,52 +434,98 @@ def _search(posteriors: list[Posterior]) -> list[list[Mode]]:
 def climb_all(
     log_density: Callable[[Any, Array], Array], arguments: Any, starts: np.ndarray, root: np.ndarray
 ) -> list[Mode]:
-    """The distinct maxima of `log_density(arguments, point)`, in the order of the starts (S, d).
+    """The distinct maxima of `log_density(arguments, point)` with real mass, the heaviest first.
 
     `root` is a first guess of the covariance's lower root, and `log_density` a module-level
-    function, so that it compiles once. A start where the density is not finite is dropped. If all
-    are, the first guess is returned with a height of -inf.
+    function, so that it compiles once. A start (S, d) where the density is not finite is dropped.
+    If all are, the first guess is returned with a height of -inf.
     """
-    # One start needs no `vmap`, which makes a gradient slower to compile.
-    size, shape = len(root), (len(root),) if len(starts) == 1 else (_WIDTH, len(root))
+    guesses = [Mode(start, root) for start in starts]
+    return list(climb_from(log_density, arguments, guesses).values())
+
+
+def climb_from(
+    log_density: Callable[[Any, Array], Array], arguments: Any, guesses: list[Mode], kept: int = 0
+) -> dict[int, Mode]:
+    """As `climb_all`, from starts that have their own roots, and by the index of the start.
+
+    A climb that ends short of a maximum, as at the edge of the support, counts only if it is the
+    first and no maximum is higher. The ends of the first `kept` count whatever they are.
+    """
     with jax.enable_x64(True):
         placed = jax.device_put(arguments)
-        compiled = program(_evaluate, (log_density,), placed, np.zeros(shape))
+        compiled = program(_evaluate, (log_density,), placed, np.zeros(len(guesses[0].centre)))
 
-        def costs(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            """Minus the log density at each point, and its gradient along the root's columns."""
-            blocks = np.resize(points, (math.ceil(points.size / math.prod(shape)), *shape))
-            results = np.vstack([compiled(placed, block) for block in blocks])[: len(points)]
-            results[~np.isfinite(results).all(1)] = [-np.inf] + [0] * size
-            return -results[:, 0], -results[:, 1:] @ root
+        def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:
+            result = np.asarray(compiled(placed, point))
+            return (result[0], result[1:]) if np.isfinite(result).all() else (-np.inf, 0 * point)
 
-        paths = {index: _lbfgs(size) for index in range(len(starts))}
-        trials, ends = {index: next(path) for index, path in paths.items()}, {}
-        while trials:
-            points = np.array([starts[index] + root @ x for index, x in trials.items()])
-            for index, cost, gradient in zip(list(trials), *costs(points), strict=True):
-                try:
-                    trials[index] = paths[index].send((cost, gradient))
-                except StopIteration as end:
-                    ends[index] = end.value
-                    del trials[index]
+        ends: dict[int, Mode] = {}
+        maxima: list[int] = []
+        for index, guess in enumerate(guesses):
+            if (end := _climb(evaluate, guess, [ends[i] for i in maxima])) is not None:
+                ends[index] = end[0]
+                maxima += [index] * end[1]
+        if not ends:
+            return {0: guesses[0]._replace(height=-np.inf)}
+        first = min(ends)
+        if first not in maxima and all(_height(ends[i]) < _height(ends[first]) for i in maxima):
+            maxima.append(first)
+        separate: list[int] = []
+        for index in sorted(maxima, key=lambda i: -_height(ends[i])):
+            if all(_separate(evaluate, ends[index], ends[higher]) for higher in separate):
+                separate.append(index)
+    separate.sort(key=lambda i: -ends[i].log_mass)
+    count = len(_heaviest([ends[i] for i in separate], 0))
+    found = {i: ends[i] for i in separate[:count]}
+    for index, mode in ends.items():
+        if index < kept and not any(other.covers(mode.centre) for other in found.values()):
+            found[index] = mode
+    return found
 
-        found: list[Mode] = []
-        for index, (x, cost, gradient) in sorted(ends.items()):
-            centre = starts[index] + root @ x
-            if cost < np.inf and not any(mode.covers(centre) for mode in found):
-                hessian = (costs(centre + _DIFFERENCE * root.T)[1] - gradient) / _DIFFERENCE
-                values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
-                precision = vectors * np.maximum(np.abs(values), _WIDEST**-2) @ vectors.T
-                found.append(Mode(centre, root @ covariance_root(precision), -float(cost)))
-    return found or [Mode(starts[0], root, -np.inf)]
+
+_Evaluate = Callable[[np.ndarray], tuple[float, np.ndarray]]  # a log density and its gradient
 
 
-def _evaluate(log_density: Any, arguments: Any, points: Array) -> Array:
-    """The log density and then its gradient, along the last axis."""
-    if points.ndim == 2:
-        return jax.vmap(partial(_evaluate, log_density, arguments))(points)
-    return jnp.hstack(jax.value_and_grad(log_density, argnums=1)(arguments, points))
+def _climb(evaluate: _Evaluate, guess: Mode, known: list[Mode]) -> tuple[Mode, bool] | None:
+    """A climb's end and whether that is a maximum; None if it cannot start or joins a known one."""
+    start, root, _ = guess
+    whiteners = [(np.linalg.inv(mode.root), mode) for mode in known]
+    path = _lbfgs(len(start))
+    x = next(path)
+    while True:
+        point = start + root @ x
+        height, gradient = evaluate(point)
+        for whitener, mode in whiteners:
+            if np.sum((whitener @ (point - mode.centre)) ** 2) < 1 and height <= _height(mode):
+                return None
+        try:
+            x = path.send((-height, -gradient @ root))
+        except StopIteration as end:
+            x, cost, slope = end.value
+            break
+    if cost == np.inf:
+        return None
+    centre = start + root @ x
+    slopes = np.array([-evaluate(at)[1] @ root for at in centre + _DIFFERENCE * root.T])
+    hessian = (slopes - slope) / _DIFFERENCE
+    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+    maximum = values[0] > 0 and np.sum((slope @ vectors) ** 2 / values) < _SETTLED
+    precision = vectors * np.maximum(np.abs(values), _WIDEST**-2) @ vectors.T
+    return Mode(centre, root @ covariance_root(precision), -float(cost)), bool(maximum)
+
+
+def _separate(evaluate: _Evaluate, lower: Mode, higher: Mode) -> bool:
+    """Whether the density falls on the line from one maximum to a higher one."""
+    line = lower.centre + np.outer([0.5, 0.3, 0.15, 0.05, 0.01], higher.centre - lower.centre)
+    return not higher.covers(lower.centre) and any(
+        evaluate(point)[0] < _height(lower) - _VALLEY for point in line
+    )
+
+
+def _evaluate(log_density: Any, arguments: Any, point: Array) -> Array:
+    """The log density and then its gradient."""
+    return jnp.hstack(jax.value_and_grad(log_density, argnums=1)(arguments, point))
 
 
 def _lbfgs(size: int) -> Generator[np.ndarray, Any, tuple[np.ndarray, float, np.ndarray]]:

@@ -19,6 +19,7 @@ from jaxsur.posterior.standardise import Units
 
 if TYPE_CHECKING:
     from jaxsur.posterior.conditional import Conditional
+    from jaxsur.posterior.errors.normal import NormalErrors
 
 
 class Errors(Protocol):
@@ -76,6 +77,39 @@ class Multimodal(Protocol):
 
     def mode_starts(self) -> np.ndarray:
         """In NumPy: values of δ, (any, K), from which to search besides least squares."""
+
+
+@runtime_checkable
+class OwnParameters(Protocol):
+    """What an `Errors` adds if it has `extra`, or a `CoefficientPrior` if it has `hyper`."""
+
+    def own_near(self, delta: np.ndarray) -> np.ndarray:
+        """In NumPy: values of those parameters that suit a δ far from least squares."""
+
+    def joint_starts(self, delta: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """In NumPy: δ and those parameters near each further mode, given δ at a first one.
+
+        Each costs a climb on the whole density, so most data should give none.
+        """
+
+    def state_at(self, key: Array, delta: Array, own: Array) -> Any:
+        """A chain's first state, with those parameters at the given values."""
+
+
+@runtime_checkable
+class NearlyNormal(Protocol):
+    """What other `Errors` add to share the modes that normal errors have."""
+
+    def as_normal(self) -> "NormalErrors":
+        """In NumPy: independent normal errors with about the same likelihood of δ."""
+
+
+@runtime_checkable
+class ScaleMixture(Protocol):
+    """What a `CoefficientPrior` adds if its `curvature` holds fixed scales that move with δ."""
+
+    def profile(self, delta: np.ndarray) -> tuple[float, np.ndarray]:
+        """In NumPy: the log density up to a constant, and its Hessian plus that precision."""
 
 
 class CoefficientPrior(Protocol):

@@ -14,9 +14,21 @@ from jax import Array
 from jaxsur.kernels._elementary import log, split
 from jaxsur.kernels._small import sum_first
 from jaxsur.posterior.bounds import Box, Star, fit_bounds
-from jaxsur.posterior.modes import Mode, climb_all, find_modes, first_mode
+from jaxsur.posterior.errors.jacobian import Feedback
+from jaxsur.posterior.errors.reduced_form_prior import RowErrorsGivenGamma
+from jaxsur.posterior.modes import (
+    Mode,
+    approximation_at,
+    climb_from,
+    delta_at,
+    find_modes,
+    first_mode,
+    modes_if_normal,
+)
+from jaxsur.posterior.priors.custom import CustomPrior
+from jaxsur.posterior.protocols import OwnParameters
 from jaxsur.posterior.standardise import Arrays, trailing
-from jaxsur.posterior.system import Posterior, lower_root
+from jaxsur.posterior.system import Posterior, Simultaneous, lower_root
 
 
 class Funnel(NamedTuple):
@@ -76,11 +88,7 @@ class Target(NamedTuple):
         Restrictions truncate the prior without normalising it again; the density is that of φ.
         """
         errors, prior = self.posterior.errors, self.posterior.prior
-        last = len(point) - len(errors.guess)
-        delta, hyper, extra = jnp.split(point, [last - len(prior.guess), last])
-        log_jacobian: Arrays = 0
-        if self.coordinates is not None:
-            delta, log_jacobian = self.coordinates.transform(delta, hyper)
+        delta, hyper, extra, log_jacobian = self._split(point)
         log_likelihood, reused = errors.log_density(delta, extra)
         value = log_likelihood + prior.log_density(delta, hyper) + log_jacobian
         if len(hyper) + len(extra):
@@ -99,9 +107,30 @@ class Target(NamedTuple):
         values = {"beta": units.beta(parts.delta), **first, **second}
         return values | {"log_weight": log_weight} if weighted else values
 
+    def chain_start(self, key: Array, point: Array) -> tuple[Array, Any, Any]:
+        """δ, and the errors' and the prior's states, of a Gibbs chain at one point (size,)."""
+        delta, hyper, extra, _ = self._split(point)
+
+        def state(part: Any, key: Array, own: Array) -> Any:
+            if isinstance(inner := _unwrapped(part), OwnParameters):
+                return inner.state_at(key, delta, own)
+            return part.start(key, delta)
+
+        (errors, prior, _, _), (errors_key, prior_key) = self.posterior, split(key, 2)
+        return delta, state(errors, errors_key, extra), state(prior, prior_key, hyper)
+
+    def _split(self, point: Array) -> tuple[Array, Array, Array, Arrays]:
+        """δ, `hyper`, `extra`, and the log Jacobian of δ."""
+        last = len(point) - len(self.posterior.errors.guess)
+        delta, hyper, extra = jnp.split(point, [last - len(self.posterior.prior.guess), last])
+        if self.coordinates is None:
+            return delta, hyper, extra, 0
+        delta, log_jacobian = self.coordinates.transform(delta, hyper)
+        return delta, hyper, extra, log_jacobian
+
 
 class Located(NamedTuple):
-    """A target and its modes, in its own coordinates. `centre` and `root` are the first one's."""
+    """A target and its modes, in its own coordinates. The first is the heaviest."""
 
     target: Target
     modes: list[Mode]
@@ -125,29 +154,101 @@ def locate_all(posteriors: Sequence[Posterior]) -> list[Located | None]:
 
 
 def locate(posterior: Posterior) -> tuple[Target, np.ndarray, np.ndarray]:
-    located = _located(posterior, [first_mode(posterior)])
+    """The target, and the centre and root of its heaviest mode; see `first_mode` for an SEM."""
+    modes = [] if isinstance(posterior, Simultaneous) else find_modes([posterior])[0]
+    located = _located(posterior, modes or [first_mode(posterior)])
     return located.target, located.centre, located.root
 
 
+class _Start(NamedTuple):
+    free: Mode  # of φ
+    own: np.ndarray  # `hyper`, then `extra`
+
+
 def _located(posterior: Posterior, modes: list[Mode]) -> Located:
-    """Coordinates that suit the first mode of φ. With `hyper` or `extra`, each is climbed again."""
-    errors, prior, _, limits = posterior = Posterior(*posterior)
-    target = Target(posterior, None)
-    if limits is not None or prior.funnel() is not None:
-        coordinates, first = _coordinates(posterior, modes[0])
-        target, others = Target(posterior, coordinates), modes[1:]
-        if others:  # The funnel is the identity at the first guess of `hyper`.
-            axes, origin = np.hstack([coordinates.loose, coordinates.tight]), coordinates.offset
-            if limits is not None:
-                axes, origin = limits.free(axes), limits.free(origin)
-            others = [Mode(mode.centre - origin, mode.root) for mode in others]
-            others = images(coordinates.bounds, np.linalg.inv(axes).T, others)
-        modes = [first, *others]
-    if count := len(prior.guess) + len(errors.guess):
-        starts = np.array([[*mode.centre, *prior.guess, *errors.guess] for mode in modes])
-        root = block_diagonal(modes[0].root, 0.3 * np.eye(count))
-        modes = climb_all(_log_density, target, starts, root)
-    return Located(target, modes)
+    """Coordinates that suit the heaviest mode. With `hyper` or `extra`, each is climbed again."""
+    errors, prior = posterior.errors, posterior.prior
+    if len(prior.guess) + len(errors.guess):
+        kept = len(modes) if isinstance(posterior, Simultaneous) else 0
+        return _climbed(posterior, _starts(posterior, modes), kept)
+    if (
+        len(modes) > 1
+        and isinstance(prior, CustomPrior)
+        and not isinstance(posterior, Simultaneous)
+    ):
+        # These are modes under the prior's normal approximation. It may have no gradient.
+        with suppress(NotImplementedError, TypeError, ValueError):
+            return _climbed(posterior, [_Start(mode, np.zeros(0)) for mode in modes], 0)
+    target, placed = _placed(posterior, modes)
+    return Located(target, list(placed.values()))
+
+
+def _unwrapped(part: Any) -> Any:
+    """The errors inside those of a simultaneous system, which have the same `extra` and state."""
+    return _unwrapped(part.errors) if isinstance(part, Feedback | RowErrorsGivenGamma) else part
+
+
+def _starts(posterior: Posterior, modes: list[Mode]) -> list[_Start]:
+    """The modes of φ, those under normal errors, and what the prior and the errors offer."""
+    parts = posterior.prior, _unwrapped(posterior.errors)
+    first = delta_at(posterior, modes[0].centre)
+
+    def near(delta: np.ndarray) -> list[np.ndarray]:
+        return [p.own_near(delta) if isinstance(p, OwnParameters) else p.guess for p in parts]
+
+    if len(modes) == 1 or isinstance(posterior, Simultaneous):
+        starts = [_Start(mode, np.concatenate([part.guess for part in parts])) for mode in modes]
+    else:
+        starts = [_Start(m, np.concatenate(near(delta_at(posterior, m.centre)))) for m in modes]
+    offered = [(delta, near(delta)) for delta in modes_if_normal(posterior)]
+    for index, part in enumerate(parts):
+        for delta, own in part.joint_starts(first) if isinstance(part, OwnParameters) else ():
+            offered.append((delta, near(delta)))
+            offered[-1][1][index] = own
+    for delta, owns in offered:
+        if (free := approximation_at(posterior, delta)) is not None:
+            starts.append(_Start(free, np.concatenate(owns)))
+    return starts
+
+
+def _climbed(posterior: Posterior, starts: list[_Start], kept: int) -> Located:
+    """The ends of climbs on the whole density; `kept` is as in `climb_from`."""
+
+    def climb(reference: int) -> tuple[Target, dict[int, Mode]]:
+        target, placed = _placed(posterior, [start.free for start in starts], reference)
+        own_root, indices = 0.3 * np.eye(len(starts[0].own)), list(placed)
+        guesses = [
+            Mode(np.append(mode.centre, starts[i].own), block_diagonal(mode.root, own_root))
+            for i, mode in placed.items()
+        ]
+        found = climb_from(_log_density, target, guesses, kept)
+        return target, {indices[i]: mode for i, mode in found.items()}
+
+    target, found = climb(0)
+    if (heaviest := next(iter(found))) and target.coordinates is not None:
+        target, found = climb(heaviest)
+    return Located(target, list(found.values()))
+
+
+def _placed(
+    posterior: Posterior, modes: list[Mode], reference: int = 0
+) -> tuple[Target, dict[int, Mode]]:
+    """A target whose coordinates suit one mode of φ, and by index the modes in them."""
+    _, prior, _, limits = posterior = Posterior(*posterior)
+    if limits is None and prior.funnel() is None:
+        return Target(posterior, None), dict(enumerate(modes))
+    coordinates, image = _coordinates(posterior, modes[reference])
+    placed = {reference: modes[reference].moved(image.centre, image.root)}
+    if len(modes) > 1:  # The funnel is the identity at the first guess of `hyper`.
+        axes, origin = np.hstack([coordinates.loose, coordinates.tight]), coordinates.offset
+        if limits is not None:
+            axes, origin = limits.free(axes), limits.free(origin)
+        frame = np.linalg.inv(axes).T
+        for index, mode in enumerate(modes):
+            shifted = mode._replace(centre=mode.centre - origin)
+            for image in images(coordinates.bounds, frame, [shifted]):
+                placed.setdefault(index, image)
+    return Target(posterior, coordinates), dict(sorted(placed.items()))
 
 
 def _log_density(target: Target, point: Array) -> Array:
@@ -168,7 +269,7 @@ def images(bounds: Box | Star | None, frame: np.ndarray, modes: list[Mode]) -> l
             if not np.isfinite(points).all():
                 continue
             centre, root = points[:, 0], (points[:, 1:] - points[:, :1]) / 1e-5
-        found.append(Mode(centre, lower_root(root)))
+        found.append(mode.moved(centre, lower_root(root)))
     return found
 
 

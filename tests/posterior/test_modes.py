@@ -166,11 +166,11 @@ def _two_peaks(peaks, point, xp=jnp):
     return xp.where(point[0] < 10, xp.logaddexp(*logs), xp.nan)
 
 
-def test_climbs_end_at_distinct_peaks_in_the_order_of_their_starts():
+def test_climbs_end_at_distinct_peaks_with_the_heaviest_first():
     starts = np.array([[11, 0], [2, 3.5], [-9, 5], [-1, -1], [3.5, 1], [-30, 40]], float)
     modes = climb_all(_two_peaks, _PEAKS, starts, np.array([[0.5, 0], [0.2, 2]]))
-    np.testing.assert_allclose([mode.centre for mode in modes], _PEAKS[::-1], atol=0.05)
-    np.testing.assert_allclose([mode.height for mode in modes], [-1, 0], atol=1e-3)
+    np.testing.assert_allclose([mode.centre for mode in modes], _PEAKS, atol=0.05)
+    np.testing.assert_allclose([mode.height for mode in modes], [0, -1], atol=1e-3)
     for mode in modes:
         _assert_is_minimum(lambda at: -_two_peaks(_PEAKS, at, np), mode.centre, mode.root)
 

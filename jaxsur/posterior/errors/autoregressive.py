@@ -6,6 +6,7 @@ z is normal with the stationary covariance V(A, Ω), or else is taken as given.
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ from jaxsur.kernels._small import (
     cholesky_last,
     diagonal_last,
     dot_first,
+    inverse_lower_last,
     lower_last,
     outer_last,
     solve_lower_last,
@@ -195,6 +197,15 @@ class AutoregressiveErrors(NamedTuple):
 
     def start(self, key: Array, delta: Array) -> VARState:
         return self.initial
+
+    def state_at(self, key: Array, delta: Array, own: Array) -> VARState:
+        """A point that is not stationary gives the usual first state."""
+        a, omega = self.log_density(delta, own)[1]
+        whitener = inverse_lower_last(cholesky_last(_stationary(a, omega)))
+        precision = outer_last(inverse_lower_last(cholesky_last(omega)).T)
+        state = VARState(a, omega, precision, whitener, self.initial.accepted)
+        usable = jnp.isfinite(whitener).all()
+        return VARState(*map(partial(jnp.where, usable), state, self.initial))
 
     def update(self, key: Array, delta: Array, state: VARState) -> VARState:
         """Ω, then A, each proposed from the later rows and accepted on the first rows' density."""

@@ -56,6 +56,11 @@ class Feedback(NamedTuple):
     ) -> dict[str, Array]:
         return self.errors.complete(key, delta, extra, reused, units, weighted)
 
+    def height(self, delta: np.ndarray) -> np.ndarray:
+        """In NumPy: `log_jacobian`, for δ (..., K)."""
+        gamma = self.base + np.vecdot(np.asarray(self.slopes), delta[..., None, None, :])
+        return np.asarray(self.rows * (self.log_scale + np.linalg.slogdet(gamma)[1]))
+
     def curvature(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Adds n tr A_k, n tr A_k A_l and n tr A_k'A_l, where A_k = Γ⁻¹ ∂Γ/∂δ_k.
 

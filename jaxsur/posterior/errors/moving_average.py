@@ -144,6 +144,16 @@ class MovingAverageErrors(NamedTuple):
         filtered = innovations(theta[..., None], self.columns)
         return VMAState(theta, filtered, identity, identity, jnp.zeros(2, delta.dtype))
 
+    def state_at(self, key: Array, delta: Array, own: Array) -> VMAState:
+        """A point that is not invertible gives Θ at the first mode."""
+        theta = own.reshape(self.mode.shape)
+        theta = jnp.where(is_stable(-theta), theta, self.mode)
+        filtered = innovations(theta[..., None], self.columns)
+        u = (filtered * _multipliers(delta)).sum(-1)
+        factor = bartlett(key, self.normal.df, len(self.scale), (), delta.dtype)
+        omega, precision = covariance_and_precision(self.scale + u.T @ u, factor)
+        return VMAState(theta, filtered, omega, precision, jnp.zeros(2, delta.dtype))
+
     def update(self, key: Array, delta: Array, state: VMAState) -> VMAState:
         """Ω given Θ and δ, then Θ given Ω and δ.
 

@@ -146,6 +146,11 @@ class NormalErrors(NamedTuple):
         scores = half.reshape(*batch, m, -1).take(np.atleast_2d(self.positions)[0], -1)
         return scores.mT, np.vecdot(half.reshape(*batch, m, m, width), v[..., None, :, :])
 
+    def height(self, delta: np.ndarray) -> np.ndarray:
+        """In NumPy: `log_density`, for δ (..., K)."""
+        log_determinant = np.linalg.slogdet(self.against_residuals(delta)[1])[1]
+        return np.asarray(self.log_constant - self.df * log_determinant / 2)
+
     def curvature(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """In NumPy: the gradient of `log_density`, minus its Hessian, and the precision of GLS.
 

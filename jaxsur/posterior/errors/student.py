@@ -214,9 +214,22 @@ class RowErrors(NamedTuple):
         root, df = self.centre * jnp.exp(z[0] / 2), self.df
         if df is not None and self.df_step is not None:
             df = LEAST_DF + (df - LEAST_DF) * jnp.exp(2 * self.df_step * z[1])
+        scales = None if df is None else jnp.ones(self.rows.patterns.shape, delta.dtype)
+        return self._state(Parameters(root, whiteners(root, self.masks)[0], df), scales)
+
+    def state_at(self, key: Array, delta: Array, own: Array) -> RowState:
+        """λ is drawn given the rest, so that the rows which this mode discards stay discarded."""
+        parameters, scales = self.log_density(delta, own)[1], None
+        if parameters.df is not None:
+            residuals = self._residuals(self.rows, delta)
+            distances = self._distances(self.rows, parameters.whitener, residuals)
+            scales = self._scales(key, self.rows, distances, parameters.df)
+        return self._state(parameters, scales)
+
+    def _state(self, parameters: Parameters, scales: Array | None) -> RowState:
         return RowState(
-            Parameters(root, whiteners(root, self.masks)[0], df),
-            None if df is None else jnp.ones(self.rows.patterns.shape, delta.dtype),
+            parameters,
+            scales,
             None if self.missing is None else jnp.zeros_like(self.missing.scales),
         )
 

@@ -38,6 +38,7 @@ from jaxsur.posterior.standardise import trailing
 _LATTICE = 32  # scalings that one move chooses among
 _SPACING = 0.1  # their mean distance, in log standard deviations
 _RANK_TOLERANCE = 1e-13
+_SEPARATE = 2.0  # the least distance between two starts of log s0
 
 
 class Affine(NamedTuple):
@@ -104,7 +105,7 @@ class HierarchicalPrior(NamedTuple):
         constant += sum(a * math.log(b) - math.lgamma(a) for a, b in gammas)
         shapes, rates = np.array(gammas).T
         guess = np.log(rates / shapes)
-        guess[0] = _modal_log_scale(parts[0], *gammas[0])
+        guess[0] = _modal_log_scales(parts[0], *gammas[0])[0]
         root = Affine(inverse, -inverse @ offset)
         frame = _frame(*parts, None)
         return cls(
@@ -190,6 +191,25 @@ class HierarchicalPrior(NamedTuple):
     def funnel(self) -> tuple[np.ndarray, np.ndarray] | None:
         matrix, offset = self.contrasts
         return (matrix.T @ matrix, -matrix.T @ offset) if len(matrix) else None
+
+    def own_near(self, delta: np.ndarray) -> np.ndarray:
+        return np.asarray(self.guess)
+
+    def joint_starts(self, delta: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The other modes of log s0, and its prior's, where a larger Ω may absorb the contrasts.
+
+        The funnel moves δ to suit each.
+        """
+        if not len(self.contrasts.offset):
+            return []
+        shape, rate, scales = float(self.shapes[0]), float(self.rates[0]), [self.guess[0]]
+        for scale in (*_modal_log_scales(self.contrasts, shape, rate), math.log(rate / shape)):
+            if np.abs(np.subtract(scales, scale)).min() > _SEPARATE:
+                scales.append(scale)
+        return [(delta, np.append(scale, self.guess[1:])) for scale in scales[1:]]
+
+    def state_at(self, key: Array, delta: Array, own: Array) -> UpperStages:
+        return UpperStages(jnp.exp(own), jnp.zeros(sum(self.loadings.shape), delta.dtype))
 
     def start(self, key: Array, delta: Array) -> UpperStages:
         # Chains start on both sides of the guess, and wide enough to hold their first δ.
@@ -327,15 +347,18 @@ def _bounded_move(
     return _unwhiten(root, white + axes @ (moved - white @ axes))
 
 
-def _modal_log_scale(contrasts: Affine, shape: float, rate: float) -> float:
-    """The mode of log s0 if the likelihood of δ were a standard normal."""
+def _modal_log_scales(contrasts: Affine, shape: float, rate: float) -> np.ndarray:
+    """The modes of log s0, the highest first, if the likelihood of δ were a standard normal."""
     left, sizes, _ = np.linalg.svd(contrasts.matrix, full_matrices=False)
     squares = (left.T @ contrasts.offset) ** 2
     ends = np.log([rate / (shape + len(sizes)), (rate + squares.sum()) / shape])
     grid = np.linspace(ends[0], ends[1], 400)
     variances = np.exp(grid)[:, None] + sizes**2
     fit = (np.log(variances) + squares / variances).sum(1) / 2
-    return float(grid[np.argmin(fit + shape * grid + rate * np.exp(-grid))])
+    cost = fit + shape * grid + rate * np.exp(-grid)
+    walled = np.pad(cost, 1, constant_values=np.inf)
+    modes = np.flatnonzero((cost < walled[:-2]) & (cost <= walled[2:]))
+    return np.asarray(grid[modes[np.argsort(cost[modes])]])
 
 
 def _frame(contrasts: Affine, common: Affine, other: Affine, limits: Constraints | None) -> Frame:

@@ -108,6 +108,33 @@ class ShrinkagePrior(NamedTuple):
         precision = roots[:, None] * np.asarray(self.precision) * roots
         return precision @ (np.asarray(self.mean) - delta), precision
 
+    def profile(self, delta: np.ndarray) -> tuple[float, np.ndarray]:
+        """With log λ at its mode given δ. The Hessian is exact if there are no cross blocks."""
+        concentration, gradient = np.asarray(self.concentration), self.curvature(delta)[0]
+        by_equation = np.asarray(self.selector) * gradient
+        height = concentration @ np.log(self._conditional_mode(delta))
+        return float(height), by_equation.T / concentration @ by_equation
+
+    def mode_starts(self) -> np.ndarray:
+        """The centre, where λ is largest. Least squares is where it is smallest."""
+        return np.asarray(self.mean)[None]
+
+    def own_near(self, delta: np.ndarray) -> np.ndarray:
+        if self.location is None:
+            return self.guess
+        logs = np.log(self._conditional_mode(delta))
+        return np.asarray((logs - self.location) * np.sqrt(self.concentration))
+
+    def joint_starts(self, delta: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        return []
+
+    def state_at(self, key: Array, delta: Array, own: Array) -> ShrinkageState:
+        if self.location is None:
+            lambdas = gamma(key, self.concentration) / self._rates(delta)
+        else:
+            lambdas = jnp.exp(self._log_lambdas(own))
+        return ShrinkageState(lambdas, jnp.ones((), delta.dtype))
+
     def funnel(self) -> None:
         return None
 
