@@ -1,6 +1,6 @@
 """A model's log posterior and its sampler, as pure functions for a user's own JAX programs."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,10 +13,11 @@ from jax.typing import ArrayLike
 
 from jaxsur.errors import SamplingError, SamplingWarning, SpecificationError, _warn
 from jaxsur.kernels._elementary import fold_in, split
+from jaxsur.posterior.modes import Mode
 from jaxsur.posterior.priors.conjugate import ConjugatePrior
 from jaxsur.posterior.state_space import DriftingPosterior
 from jaxsur.posterior.system import Posterior
-from jaxsur.posterior.target import Target, locate
+from jaxsur.posterior.target import Target, locate_all
 from jaxsur.results.checks import Check
 from jaxsur.runtime.caller import call, in_float32, measuring_float32, raw_key
 from jaxsur.runtime.chunks import ChunkKernel
@@ -26,7 +27,9 @@ from jaxsur.runtime.precision import rounding_error
 from jaxsur.runtime.sample import Sample
 from jaxsur.runtime.threads import serial_blas
 from jaxsur.samplers.importance import drifting
-from jaxsur.samplers.importance.calibration import Calibration
+from jaxsur.samplers.importance.calibration import Calibration, no_mode
+from jaxsur.samplers.proposals.mixture import laplace_shares
+from jaxsur.samplers.survey import REAL_SHARE
 from jaxsur.spec.arguments import whole
 
 _COMPARED_POINTS = 64  # at which float32 is compared with float64
@@ -174,7 +177,20 @@ def density_of_system(posterior: Posterior) -> LogDensity:
             "integrated out. Use model.sampler(), or priors.Normal."
         )
     with serial_blas():
-        return LogDensity(_system_density, _system_values, *locate(posterior))
+        if (located := locate_all([posterior])[0]) is None:
+            raise no_mode()
+        _warn_of_modes(located.modes)
+        return LogDensity(_system_density, _system_values, located.target, *located.modes[0][:2])
+
+
+def _warn_of_modes(modes: Sequence[Mode]) -> None:
+    if (count := np.count_nonzero(laplace_shares(modes) >= REAL_SHARE)) > 1:
+        _warn(
+            f"The posterior has {count} modes, and this density is centred and scaled at the "
+            "heaviest. A Markov chain or an optimiser that starts there may never find the "
+            "others. Use model.sampler() or model.fit(method='dmc'), which weigh them.",
+            SamplingWarning,
+        )
 
 
 def density_of_state_space(space: DriftingPosterior) -> LogDensity:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from jaxsur.errors import SpecificationError
 from jaxsur.models._jax import LogDensity, Sampler
+from jaxsur.models._modes import several_modes
 from jaxsur.models._rounds import checked_goal, in_rounds
 from jaxsur.models._run import checked_run, same_on_all_hosts
 from jaxsur.priors import Prior
@@ -93,11 +94,12 @@ class Model(Generic[Result]):
         plan = self._independent_plan()
 
         def check(sample: Sample) -> tuple[Check, ...]:
-            drawn = Drawn(sample, plan.importance_method, warnings=plan.warnings)
+            drawn = auto.described(plan, calibration.scheme, run, sample)
             return self._finish(drawn, run.seed)._checked
 
         with serial_blas():
-            return Sampler(auto.calibrated(plan, run), check)
+            calibration = auto.calibrated(plan, run)
+            return Sampler(calibration, check)
 
     def _log_density(self) -> LogDensity:
         raise NotImplementedError
@@ -142,6 +144,8 @@ class Model(Generic[Result]):
 
     def _finish(self, drawn: Drawn, seed: int) -> Result:
         """The fit, whose warnings are not yet issued."""
+        blocks = self._blocks()
+        modes = several_modes(drawn, blocks, self._causes_of_modes()) if drawn.survey else []
         return self._result(
             self._design,
             drawn.sample,
@@ -149,11 +153,15 @@ class Model(Generic[Result]):
             reason=drawn.reason,
             seed=seed,
             prior=self._prior._describe(),
-            cautions=(*self._cautions, *drawn.warnings),
-            blocks=self._blocks(),
+            cautions=(*self._cautions, *drawn.warnings, *modes),
+            blocks=blocks,
             model=self,
             quiet=True,
         )
+
+    def _causes_of_modes(self) -> list[str]:
+        """What several modes would suggest about this model, the likeliest first."""
+        return ["that the data support more than one account of the responses"]
 
     def _warns_only_of_weights(self) -> bool:
         """Whether a fit of evenly weighted draws has no warning, and so can be built on demand."""

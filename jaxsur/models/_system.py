@@ -11,15 +11,18 @@ from jaxsur.errors import SpecificationError
 from jaxsur.models._jax import LogDensity, density_of_system
 from jaxsur.models._model import Model
 from jaxsur.models._run import checked_run
-from jaxsur.noise import Noise, Normal
+from jaxsur.noise import Noise, Normal, StudentT
+from jaxsur.noise._base import Serial
 from jaxsur.posterior.constraints import Constraints
 from jaxsur.posterior.errors.jacobian import Feedback
+from jaxsur.posterior.errors.learned_covariance import LearnedErrors
 from jaxsur.posterior.errors.normal import NormalErrors
 from jaxsur.posterior.priors.conjugate import ConjugatePrior
 from jaxsur.posterior.priors.gaussian import GaussianPrior
 from jaxsur.posterior.protocols import Errors
 from jaxsur.posterior.standardise import Standardised, in_units, standardise
 from jaxsur.posterior.system import Posterior
+from jaxsur.posterior.target import Located
 from jaxsur.priors import Prior
 from jaxsur.priors._base import Resolved
 from jaxsur.results.families.classical import ChiSquareTest, ClassicalFit, breusch_pagan, classical
@@ -28,6 +31,7 @@ from jaxsur.results.fit import Fit
 from jaxsur.results.summaries.parameters import Block, reported_blocks, system_blocks
 from jaxsur.runtime.chains import Chains
 from jaxsur.runtime.threads import serial_blas
+from jaxsur.samplers import survey
 from jaxsur.samplers.auto import Importance, Plan
 from jaxsur.samplers.importance import (
     coefficients_first,
@@ -36,10 +40,11 @@ from jaxsur.samplers.importance import (
     recursive,
 )
 from jaxsur.samplers.importance.hybrid_plan import HybridPlan, plan_hybrid
-from jaxsur.samplers.mcmc import equationwise, gibbs
+from jaxsur.samplers.mcmc import equationwise, gibbs, learned_equationwise
 from jaxsur.spec.checks import check_design
 from jaxsur.spec.design import Design
 from jaxsur.spec.existence import check_identified, check_nonsingular
+from jaxsur.spec.lags import lag_of
 from jaxsur.spec.restrictions import constrain, parse_restrictions, restriction_texts
 
 _MOST_FOR_WISHART = 48  # coefficients
@@ -98,7 +103,7 @@ class System(Model[Fit]):
             check_nonsingular(design, data, limits)
 
     def _errors(self, design: Design, data: Standardised) -> Errors:
-        return self._noise._errors(design, data, self._resolved)
+        return self._resolved.wrap(self._noise._errors(design, data, self._resolved))
 
     def _posterior_on(self, rows: np.ndarray) -> Posterior:
         """The posterior from the rows in a mask, with the same prior, units and restrictions."""
@@ -137,23 +142,40 @@ class System(Model[Fit]):
 
     def _plan(self, method: str) -> Plan:
         posterior = self._posterior
+        search = Importance(survey.notable, posterior)
         if method == "auto":
             method = self._prior._only_method or method
+        if isinstance(posterior.errors, LearnedErrors):
+            if method == "auto":
+                return self._gibbs_plan(reason="the prior on Ω has hyperparameters")
+            if method in ("hybrid", "dmc-covariance", "dmc-recursive"):
+                raise SpecificationError(
+                    f"method={method!r} needs a fixed prior on Ω, and priors.Adaptive() learns "
+                    "it. Use method='auto', 'gibbs', 'dmc' or 'nuts', or change the prior."
+                )
         if method == "hybrid":
-            return self._hybrid()
+            plan = self._hybrid()
+            # This prior has no density with Ω integrated out, in which to search.
+            return (
+                plan
+                if isinstance(posterior.prior, ConjugatePrior)
+                else plan._replace(search=search)
+            )
         if isinstance(posterior.prior, ConjugatePrior):
             posterior.prior.refuse()
         if method == "dmc-covariance":
-            return Plan((self._covariance_first(),), importance_method=method)
+            return Plan((self._covariance_first(),), importance_method=method, search=search)
         if method == "dmc-recursive":
             arguments = posterior, *self._rows_and_scale(), self._recursive_order()
             build = partial(recursive.scheme, *arguments)
-            return Plan((Importance.built_by(build),), importance_method=method)
+            return Plan((Importance.built_by(build),), importance_method=method, search=search)
         if method == "nuts":
-            return Plan(chains=self._nuts, chain_method="nuts")
+            return Plan(
+                chains=self._nuts, chain_method="nuts", search=search, chains_from=_nuts_from
+            )
         if method == "gibbs":
-            return Plan(chains=self._gibbs)
-        return Plan(self._importance()) if method == "dmc" else self._automatic()
+            return self._gibbs_plan()
+        return Plan(self._importance(), search=search) if method == "dmc" else self._automatic()
 
     def _independent_plan(self) -> Plan:
         return self._plan(self._prior._only_method or "dmc")
@@ -163,10 +185,45 @@ class System(Model[Fit]):
 
     def _automatic(self) -> Plan:
         if equationwise.applies(self._posterior):
-            return Plan(chains=self._gibbs, reason="a large system, drawn equation by equation")
+            return self._gibbs_plan(reason="a large system, drawn equation by equation")
         if self._noise._may_have_unit_root(self._posterior.errors):
-            return Plan(chains=self._gibbs, reason="the errors may have a unit root")
-        return Plan(self._importance(), self._gibbs)
+            return self._gibbs_plan(reason="the errors may have a unit root")
+        return self._gibbs_plan(self._importance())
+
+    def _gibbs_plan(self, importance: tuple[Importance, ...] = (), reason: str = "") -> Plan:
+        """A large system's modes are not searched for, since each step of that would cost K³."""
+        large = len(self.coefficient_names) >= equationwise.LARGE
+        search = None if large else Importance(survey.notable, self._posterior)
+        # A `reason` comes from method="auto", which is free to change its mind.
+        return Plan(
+            importance,
+            self._gibbs,
+            reason=reason,
+            search=search,
+            chains_from=gibbs.chains_from,
+            weighs_modes=bool(reason),
+        )
+
+    def _causes_of_modes(self) -> list[str]:
+        design, causes = self._design, []
+        if isinstance(self._noise, Serial):
+            lags = {lag[0] for terms in design.terms for lag in map(lag_of, terms) if lag}
+            causes.append(
+                "that a lagged response and the serial errors can trade roots, so keep one of them"
+                if lags & set(design.responses)
+                else "that the regressors and the serial errors can explain the same persistence"
+            )
+        if isinstance(self._noise, StudentT):
+            causes.append("an outlying or mistyped row, which one mode fits and another discards")
+        if design.observed is not None:
+            causes.append("too few complete rows to settle the errors' correlations")
+        if not np.all(self._resolved.flat):
+            causes.append("that the prior and the data are in conflict")
+        if len(set(design.terms)) > 1:
+            causes.append(
+                "that an equation omits a regressor, so that the equations fit each other's errors"
+            )
+        return causes
 
     def _importance(self) -> tuple[Importance, ...]:
         """A t on the coefficients and, in case its weights are poor, a Wishart on Ω⁻¹."""
@@ -179,6 +236,8 @@ class System(Model[Fit]):
         return first, Importance.built_by(partial(covariance_first.scheme, posterior))
 
     def _gibbs(self) -> Chains:
+        if learned_equationwise.applies(self._posterior):
+            return learned_equationwise.chains(self._posterior, self._data)
         if equationwise.applies(self._posterior):
             return equationwise.chains(self._posterior, self._data, self._resolved.scale)
         return gibbs.chains(self._posterior)
@@ -261,3 +320,9 @@ class System(Model[Fit]):
     def _assumptions(self) -> list[tuple[str, str]]:
         errors = [] if self._noise == Normal() else [("Errors", self._noise._describe())]
         return errors + super()._assumptions() + [("Given", text) for text in self._restrictions]
+
+
+def _nuts_from(located: Located) -> Chains:
+    from jaxsur.samplers.mcmc import nuts
+
+    return nuts.chains_from(located)

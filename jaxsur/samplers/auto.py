@@ -2,7 +2,7 @@
 
 A plan lists importance samplers, Markov chains, or both. With both it is `method="auto"`:
 independent draws if their weights are healthy, in a pilot run and again in the full run, and chains
-otherwise.
+otherwise. Where the posterior has several modes, a `Survey` of them goes with the draws.
 """
 
 import math
@@ -11,6 +11,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from jaxsur.posterior.target import Located
 from jaxsur.runtime import batches
 from jaxsur.runtime.chains import Chains, run_batch, run_chains
 from jaxsur.runtime.chunks import Batch
@@ -29,6 +30,7 @@ from jaxsur.samplers.importance.calibration import (
     no_mode,
     shares,
 )
+from jaxsur.samplers.survey import Survey, survey_all
 
 # A batch on a CPU holds at most so many data sets, and so many draws in all.
 _BATCH_DATA_SETS = 128
@@ -59,6 +61,10 @@ class Plan(NamedTuple):
     warnings: tuple[str, ...] = ()
     # If chains are a poor substitute here, what to say on taking them; it has a {reason}.
     fallback_warning: str = ""
+    # For samplers that do not look for modes themselves: a scheme where the modes call for care.
+    search: Importance | None = None
+    chains_from: Callable[[Located], Chains] | None = None  # `chains`, started at those modes
+    weighs_modes: bool = False  # whether several modes make `search` replace the chains
 
 
 class Drawn(NamedTuple):
@@ -67,35 +73,48 @@ class Drawn(NamedTuple):
     reason: str = ""
     warnings: tuple[str, ...] = ()
     sound: bool = False  # known to be finite, with weights so even that no check of them can fail
+    survey: Survey | None = None
+    covers_modes: bool = False  # whether the proposal had a component at each of the survey's modes
+
+
+class _Fallback(NamedTuple):
+    """Why a data set is left to its chains, and what is known of its modes."""
+
+    reason: str
+    survey: Survey | None = None
+    starts: Located | None = None
 
 
 def sample(plan: Plan, run: Run) -> Drawn:
     """The draws of one data set."""
-    outcome = _weighted({0: plan}, Batch(run)).get(0) if plan.importance else plan.reason
+    outcome = _outcomes({0: plan}, Batch(run)).get(0)
     if isinstance(outcome, Drawn):
         return outcome
     if outcome is None:
         raise no_mode()
-    assert plan.chains is not None
     if plan.chain_method == "nuts":
         run = replace(run, single=False)
-    return _chained(plan, run_chains(plan.chains(), run), outcome)
+    return _chained(plan, run_chains(_chains(plan, outcome), run), outcome)
 
 
 def sample_all(plans: Sequence[Plan], seeds: Sequence[int], run: Run) -> dict[int, Drawn]:
     """By position, the draws of many data sets. Those that fail are left out."""
 
-    def weighted(positions: list[int], work: Work) -> list[Drawn | str | None]:
-        outcomes = _weighted({i: plans[i] for i in positions}, Batch(run, seeds, work))
+    def weighted(positions: list[int], work: Work) -> list[Drawn | _Fallback | None]:
+        outcomes = _outcomes({i: plans[i] for i in positions}, Batch(run, seeds, work))
         return [outcomes.get(i) for i in positions]
 
     most = max(1, min(_BATCH_DATA_SETS, _BATCH_DRAWS // run.draws))
     most *= batches.breadth(run) * len(run.devices)
+    firsts = {
+        i: plan.importance[0] if plan.importance else plan.search for i, plan in enumerate(plans)
+    }
+    kinds = {i: (bool(plans[i].importance), _kind(each)) for i, each in firsts.items() if each}
     pieces = []
-    for group in _groups({i: _kind(p.importance[0]) for i, p in enumerate(plans) if p.importance}):
+    for group in _groups(kinds):
         pieces += batches.pieces(group, min(most, -(-len(group) // workers(run.devices))))
-    outcomes: dict[int, Drawn | str] = {
-        i: p.reason for i, p in enumerate(plans) if not p.importance
+    outcomes: dict[int, Drawn | _Fallback] = {
+        i: _Fallback(plan.reason) for i, plan in enumerate(plans) if i not in kinds
     }
     outcomes |= batches.in_batches(weighted, pieces, run)
 
@@ -103,13 +122,13 @@ def sample_all(plans: Sequence[Plan], seeds: Sequence[int], run: Run) -> dict[in
     for i, outcome in sorted(outcomes.items()):
         if isinstance(outcome, Drawn):
             drawn[i] = outcome
-        elif (chains := plans[i].chains) is not None:
+        else:
             with suppress(*batches.FAILURES):
-                jobs[i] = chains()
-    samples = run_batch(list(jobs.values()), [seeds[i] for i in jobs], run)
-    for i, each in zip(jobs, samples, strict=True):
+                jobs[i] = _chains(plans[i], outcome), outcome
+    samples = run_batch([job for job, _ in jobs.values()], [seeds[i] for i in jobs], run)
+    for (i, (_, fallback)), each in zip(jobs.items(), samples, strict=True):
         if each is not None:
-            drawn[i] = _chained(plans[i], each, str(outcomes[i]))
+            drawn[i] = _chained(plans[i], each, fallback)
     return drawn
 
 
@@ -118,6 +137,58 @@ def calibrated(plan: Plan, run: Run) -> Calibration:
     if not (found := _calibrated({0: plan}, Batch(run))):
         raise no_mode()
     return found[0][0]
+
+
+def described(plan: Plan, scheme: Scheme, run: Run, sample: Sample) -> Drawn:
+    """Draws of a plan's `calibrated` scheme, with what a fit of them would know of the modes."""
+    survey, covers = survey_all({0: scheme}, Batch(run)).get(0), not scheme.may_miss_modes
+    if not covers:
+        survey = _searched({0: plan}, Batch(run)).get(0, (None, None))[0]
+    return Drawn(sample, plan.importance_method, "", plan.warnings, False, survey, covers)
+
+
+def _outcomes(plans: Mapping[int, Plan], batch: Batch) -> dict[int, Drawn | _Fallback]:
+    """Each data set's weighted draws, or how to run its chains. The plans are of one kind."""
+    outcomes: dict[int, Drawn | _Fallback] = {i: _Fallback(p.reason) for i, p in plans.items()}
+    if next(iter(plans.values())).importance:
+        outcomes = _weighted(plans, batch)
+    unsearched = {
+        i: plans[i]
+        for i, outcome in outcomes.items()
+        if not (isinstance(outcome, Drawn) and outcome.covers_modes)
+    }
+    for i, (survey, starts) in _searched(unsearched, batch).items():
+        if isinstance(outcome := outcomes[i], _Fallback):
+            outcomes[i] = outcome._replace(survey=survey, starts=starts)
+        elif survey is not None:
+            outcomes[i] = outcome._replace(survey=survey, sound=False)
+        if plans[i].weighs_modes and survey is not None and len(survey.modes) > 1:
+            weighted = _weighted({i: _by_mixture(plans[i])}, batch).get(i)
+            if isinstance(weighted, Drawn):
+                outcomes[i] = weighted._replace(reason="chains may not weigh the several modes")
+    return outcomes
+
+
+def _by_mixture(plan: Plan) -> Plan:
+    assert plan.search is not None
+    return plan._replace(importance=(plan.search,))
+
+
+def _searched(plans: Mapping[int, Plan], batch: Batch) -> dict[int, tuple[Survey | None, Located]]:
+    """Where a plan's `search` gives a scheme: a survey of any several modes, and chains' starts."""
+    searches = {i: plan.search for i, plan in plans.items() if plan.search is not None}
+    schemes: dict[int, Scheme] = {}
+    for group in _groups({i: _kind(each) for i, each in searches.items()}):
+        with suppress(*batches.FAILURES):
+            built = searches[group[0]].schemes([searches[i].posterior for i in group])
+            schemes |= {i: each for i, each in zip(group, built, strict=True) if each is not None}
+    surveys: dict[int, Survey] = {}
+    for alike in _alike({i: each for i, each in schemes.items() if len(each.modes) > 1}):
+        surveys |= survey_all({i: c.scheme for i, c in calibrate_all(alike, batch).items()}, batch)
+    return {
+        i: (surveys.get(i), Located(each.target, [*(surveys.get(i) or each).modes]))
+        for i, each in schemes.items()
+    }
 
 
 def _calibrated(plans: Mapping[int, Plan], batch: Batch) -> list[dict[int, Calibration]]:
@@ -140,38 +211,46 @@ def _calibrated(plans: Mapping[int, Plan], batch: Batch) -> list[dict[int, Calib
         waiting = {
             i: plans[i].importance[turn]
             for i, each in best.items()
-            if each.share <= 2 * LEAST_SHARE and turn < len(plans[i].importance)
+            if each.share <= _poor_share(each.scheme) and turn < len(plans[i].importance)
         }
         groups = _groups({i: _kind(each) for i, each in waiting.items()})
     kept = ({i: found for i, found in group.items() if found is best[i]} for group in results)
     return [group for group in kept if group]
 
 
-def _weighted(plans: Mapping[int, Plan], batch: Batch) -> dict[int, Drawn | str]:
+def _poor_share(scheme: Scheme) -> float:
+    """Up to which another sampler is tried. It may miss a mode, so a mixture must do worse."""
+    return LEAST_SHARE / 2 if len(scheme.modes) > 1 else 2 * LEAST_SHARE
+
+
+def _weighted(plans: Mapping[int, Plan], batch: Batch) -> dict[int, Drawn | _Fallback]:
     """Each data set's weighted draws, or the reason to run its chains instead."""
-    outcomes: dict[int, Drawn | str] = {}
+    outcomes: dict[int, Drawn | _Fallback] = {}
     for group in _calibrated(plans, batch):
         jobs, reasons = {}, {}
+        surveys = survey_all({i: each.scheme for i, each in group.items()}, batch)
+        several = {i for i, survey in surveys.items() if len(survey.modes) > 1}
         for i, (scheme, share, health) in group.items():
             plan = plans[i]
             reasons[i] = f"a pilot run's importance weights had an ESS of {share:.0%} of its draws"
             # Where chains are a poor substitute the bar is lower, and the full run judges the tail.
-            usable = share >= LEAST_SHARE / 2 if plan.fallback_warning else False
+            usable = share >= LEAST_SHARE / 2 if plan.fallback_warning or i in several else False
             if plan.chains is None or usable or acceptable(share, health.pareto_k):
                 jobs[i] = scheme.job()
-            elif health.pareto_k > PARETO_K_LIMIT:
-                outcomes[i] = f"{reasons[i]}, with Pareto k = {health.pareto_k:.2f}"
-            else:
-                outcomes[i] = reasons[i]
+                continue
+            tail = f", with Pareto k = {health.pareto_k:.2f}" * (health.pareto_k > PARETO_K_LIMIT)
+            outcomes[i] = _Fallback(reasons[i] + tail, surveys.get(i))
         for samples in batch.draw(jobs, batch.run.draws):
             for (i, each), share in zip(samples.items(), shares([*samples.values()]), strict=True):
-                plan, even = plans[i], share >= EVEN
+                plan, even, survey = plans[i], share >= EVEN, surveys.get(i)
                 if plan.chains is None or even or _healthy(each, share):
                     reason = plan.reason if plan.chains is None else reasons[i]
-                    sound = even and batch.work is not None and _finite(each)
-                    outcomes[i] = Drawn(each, plan.importance_method, reason, plan.warnings, sound)
+                    sound = even and batch.work is not None and i not in several and _finite(each)
+                    method, covers = plan.importance_method, not group[i].scheme.may_miss_modes
+                    outcomes[i] = Drawn(each, method, reason, plan.warnings, sound, survey, covers)
                 else:
-                    outcomes[i] = "the importance weights of a full run of dmc were degenerate"
+                    reason = "the importance weights of a full run of dmc were degenerate"
+                    outcomes[i] = _Fallback(reason, survey)
     return outcomes
 
 
@@ -183,9 +262,17 @@ def _healthy(sample: Sample, share: float) -> bool:
     return share >= LEAST_SHARE / 4 and weight_problem(sample.log_weights, sample.health) is None
 
 
-def _chained(plan: Plan, sample: Sample, reason: str) -> Drawn:
-    fallback = [plan.fallback_warning.format(reason=reason)] if plan.fallback_warning else []
-    return Drawn(sample, plan.chain_method, reason, (*plan.warnings, *fallback))
+def _chains(plan: Plan, fallback: _Fallback) -> Chains:
+    if fallback.starts is not None and plan.chains_from is not None:
+        return plan.chains_from(fallback.starts)
+    assert plan.chains is not None
+    return plan.chains()
+
+
+def _chained(plan: Plan, sample: Sample, fallback: _Fallback) -> Drawn:
+    reason, survey, _ = fallback
+    warning = [plan.fallback_warning.format(reason=reason)] if plan.fallback_warning else []
+    return Drawn(sample, plan.chain_method, reason, (*plan.warnings, *warning), survey=survey)
 
 
 def _build_each(builds: Sequence[Callable[[], Scheme]]) -> list[Scheme | None]:

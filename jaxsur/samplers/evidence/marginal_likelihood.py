@@ -17,16 +17,19 @@ from jaxsur.runtime.driver import Run
 from jaxsur.runtime.health import weight_health
 from jaxsur.runtime.programs import call
 from jaxsur.runtime.sample import Sample
-from jaxsur.runtime.weights import log_mean
+from jaxsur.runtime.weights import log_mean, normalised
 from jaxsur.samplers.evidence import annealing, prior_draws
 from jaxsur.samplers.importance import coefficients_first, simultaneous
 from jaxsur.samplers.importance.calibration import Scheme, acceptable, calibrate
+from jaxsur.samplers.proposals.mixture import laplace_mixture
 from jaxsur.samplers.proposals.student import StudentT
 
 _DRAWS_PER_PARTICLE = 8
 _BATCH = 512
 _HEAVY_TAIL = 10  # degrees of freedom; below this, even weights can hide mass on narrow ridges
 _LEAST_PRIOR_DRAWS = 4096  # enough to judge the weights
+_MODE_DF = 8.0
+_NEGLIGIBLE = 1e-3  # the share of a mode whose own estimate may be poor
 
 
 class Integral(NamedTuple):
@@ -84,7 +87,28 @@ def _integrate(scheme: Scheme, run: Run) -> Integral:
         if _healthy(log_weights):
             return _mean(log_weights)
     particles = max(run.draws // _DRAWS_PER_PARTICLE, _BATCH)
+    if len(scheme.modes) > 1:
+        return _anneal_each_mode(scheme, particles, run)
     return _mean(_anneal(scheme, particles, run)[1], annealed=True)
+
+
+def _anneal_each_mode(scheme: Scheme, least: int, run: Run) -> Integral:
+    """∫ f = Σ_k ∫ r_k f, where the responsibilities r_k of a t at each mode sum to one."""
+    mixture, rng = laplace_mixture(scheme.modes, _MODE_DF), np.random.default_rng(run.key(5))
+
+    def log_density(k: int, points: np.ndarray) -> np.ndarray:
+        return np.asarray(_evaluate(scheme.target, points) + np.log(mixture.parts(points)[1][k]))
+
+    parts = []
+    for k, mode in enumerate(scheme.modes):
+        first = StudentT.build(mode.centre, mode.root, _MODE_DF, _MODE_DF)
+        log_weights = _anneal_from(first, partial(log_density, k), least, rng)[1]
+        parts.append(_mean(log_weights, annealed=True))
+    values = np.array([part.value for part in parts])
+    pairs = list(zip(normalised(values), parts, strict=True))
+    problems = [part.problem for share, part in pairs if part.problem and share > _NEGLIGIBLE]
+    mcse = math.hypot(*(share * part.mcse for share, part in pairs))
+    return Integral(float(np.logaddexp.reduce(values)), mcse, True, next(iter(problems), None))
 
 
 def log_prior_mass(posterior: Posterior, run: Run) -> Integral:
@@ -166,9 +190,14 @@ def _evaluate(target: Target, points: np.ndarray) -> np.ndarray:
 
 def _anneal(scheme: Scheme, least: int, run: Run) -> tuple[np.ndarray, np.ndarray]:
     """At least so many points, and their log weights."""
-    log_density = partial(_evaluate, scheme.target)
-    rng = np.random.default_rng(run.key(5))
-    path = annealing.find_path(log_density, cast(StudentT, scheme.proposal), rng)
+    log_density, rng = partial(_evaluate, scheme.target), np.random.default_rng(run.key(5))
+    return _anneal_from(cast(StudentT, scheme.proposal), log_density, least, rng)
+
+
+def _anneal_from(
+    first: StudentT, log_density: annealing.LogDensity, least: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    path = annealing.find_path(log_density, first, rng)
     particles = math.ceil(least / _BATCH) * _BATCH
     points, log_weights = path.run(log_density, particles, rng)
     if _healthy(log_weights) or not np.isfinite(log_weights.max()):

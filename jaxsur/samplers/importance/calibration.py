@@ -72,6 +72,7 @@ class Scheme(NamedTuple):
     pilot_kernel: ChunkKernel | None = None
     # The target's modes, in the last coordinates of a point. A fit reports them if several.
     modes: Sequence[Mode] = ()
+    may_miss_modes: bool = False  # whether the proposal was placed without regard to any but one
 
     def job(self, pilot: bool = False) -> Job:
         kernel = (pilot and self.pilot_kernel) or self.kernel

@@ -97,4 +97,5 @@ def scheme(posterior: Posterior) -> Scheme:
     delta = mode if posterior.constraints is None else posterior.constraints.delta(mode)
     df = max(float(errors.df) - (errors.slots.shape[1] - 1), len(errors.slots))
     proposal = Wishart.build(df * np.linalg.inv(errors.against_residuals(delta)[1]), df)
-    return Scheme(draw, _quadratic(posterior), proposal, chunk_size((len(mode) + 1) ** 2 // 2))
+    size = chunk_size((len(mode) + 1) ** 2 // 2)
+    return Scheme(draw, _quadratic(posterior), proposal, size, may_miss_modes=True)

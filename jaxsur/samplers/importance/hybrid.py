@@ -202,7 +202,8 @@ def scheme(
         gamma = (errors.base[..., None] * one + errors.slopes @ delta).swapaxes(0, 1)[order]
     to_units = np.diag(units.scale)[:, order]
     target = Hybrid(steps, beta, gamma, np.float64(data.n), to_units, bounds, bounded_mode)
-    return Scheme(draw, target, proposal, chunk_size(len(steps.residuals) * len(order) ** 2 // 2))
+    size = chunk_size(len(steps.residuals) * len(order) ** 2 // 2)
+    return Scheme(draw, target, proposal, size, may_miss_modes=True)
 
 
 def _coordinates(

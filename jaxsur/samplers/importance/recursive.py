@@ -183,4 +183,5 @@ def scheme(
         proposal = StudentT.build(centre[-count:], margin, df, df)
     m, rows, p = regressions.x.shape
     target = Recursion(posterior, regressions, bounds, order, np.argsort(order))
-    return Scheme(draw, target, proposal, chunk_size(rows * (m + p) // 2))
+    size = chunk_size(rows * (m + p) // 2)
+    return Scheme(draw, target, proposal, size, may_miss_modes=True)

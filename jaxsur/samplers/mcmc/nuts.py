@@ -15,7 +15,7 @@ from numpyro.infer.util import constrain_fn, potential_energy, unconstrain_fn
 
 from jaxsur.kernels._elementary import split
 from jaxsur.posterior.system import Posterior
-from jaxsur.posterior.target import locate
+from jaxsur.posterior.target import Located, locate
 from jaxsur.runtime.chains import Chains
 
 Finish = Callable[[Array, dict[str, Array], Any], dict[str, Array]]
@@ -81,11 +81,17 @@ def _complete(key: Array, sites: dict[str, Array], arguments: tuple[Any, ...]) -
     return {name: value[..., 0] for name, value in values.items()}
 
 
-def model_chains(model: Callable[[Any], None], finish: Finish, arguments: Any) -> Chains:
-    """Chains of `NoUTurn(model, finish)`, which count their divergences."""
+def model_chains(model: Callable[[Any], None], finish: Finish, *arguments: Any) -> Chains:
+    """Chains of `NoUTurn(model, finish)`, which take the arguments in turn."""
     kernel = partial(NoUTurn, model, finish)
-    return Chains(kernel(0), (arguments,), vectorise=False, with_warmup=kernel)
+    return Chains(kernel(0), arguments, vectorise=False, with_warmup=kernel)
 
 
 def chains(posterior: Posterior) -> Chains:
     return model_chains(_whitened_model, _complete, tuple(locate(posterior)))
+
+
+def chains_from(located: Located) -> Chains:
+    """Chains that start at the modes in turn, each whitened for its own."""
+    starts = [(located.target, mode.centre, mode.root) for mode in located.modes]
+    return model_chains(_whitened_model, _complete, *starts)
