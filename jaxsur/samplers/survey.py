@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsur.posterior.modes import Mode, find_modes
-from jaxsur.posterior.system import Posterior
-from jaxsur.posterior.target import locate_all
+from jaxsur.posterior.modes import Mode, delta_at, find_modes, modes_if_normal
+from jaxsur.posterior.protocols import OwnParameters
+from jaxsur.posterior.system import Posterior, Simultaneous
+from jaxsur.posterior.target import Located, locate_all
 from jaxsur.runtime.chunks import Batch
 from jaxsur.runtime.sample import Sample
 from jaxsur.runtime.weights import normalised, resample, tempered
@@ -45,19 +46,36 @@ def notable(posteriors: Sequence[Posterior]) -> list[Scheme | None]:
 
     The search in NumPy comes first, so that nothing is compiled for the others.
     """
-    chosen = [
-        i
-        for i, modes in enumerate(find_modes(posteriors))
-        if len(modes) > 1 or (modes and _is_remote(posteriors[i], modes[0]))
-    ]
+    found = find_modes(posteriors)
+    chosen = [i for i, modes in enumerate(found) if modes and _may_be_notable(posteriors[i], modes)]
     schemes: list[Scheme | None] = [None] * len(posteriors)
     for i, located in zip(chosen, locate_all([posteriors[i] for i in chosen]), strict=True):
-        schemes[i] = located and first_scheme(located)
+        if located is not None and (len(located.modes) > 1 or _is_remote(located)):
+            schemes[i] = first_scheme(located)
     return schemes
 
 
-def _is_remote(posterior: Posterior, mode: Mode) -> bool:
-    return bool(np.abs(mode.centre).max(initial=0) > _REMOTE)
+def _may_be_notable(posterior: Posterior, modes: list[Mode]) -> bool:
+    """From the modes of the coefficients, and the further starts that `locate_all` would climb."""
+    parts = posterior.errors, posterior.prior
+    if len(modes) > 1 or isinstance(posterior, Simultaneous):  # one path began at least squares
+        return len(modes) > 1
+    if not any(len(part.guess) for part in parts):
+        return bool(np.abs(modes[0].centre).max(initial=0) > _REMOTE)
+    delta = delta_at(posterior, modes[0].centre)
+    offered = (part.joint_starts(delta) for part in parts if isinstance(part, OwnParameters))
+    return bool(modes_if_normal(posterior)) or any(offered)
+
+
+def _is_remote(located: Located) -> bool:
+    """Whether the first mode may be far from least squares, or from the others' first guesses."""
+    (errors, prior, units, _), coordinates = located.target
+    if coordinates is not None:
+        return True
+    count = len(units.centre)
+    sds = np.append(np.ones(count), np.linalg.norm(located.root[count:], axis=1))
+    first = np.concatenate([np.zeros(count), prior.guess, errors.guess])
+    return bool(np.any(np.abs(located.centre - first) > _REMOTE * sds))
 
 
 def survey_all(schemes: Mapping[int, Scheme], batch: Batch) -> dict[int, Survey]:

@@ -172,9 +172,8 @@ class AnchoredMixture(NamedTuple):
 
 
 def laplace_shares(modes: Sequence[Mode]) -> np.ndarray:
-    """Each mode's share of the mass, by Laplace's approximation; equal where that is unknown."""
-    masses = [m.height and m.height + np.log(np.diag(m.root)).sum() for m in modes]
-    return normalised(np.zeros(len(modes)) if None in masses else np.array(masses))
+    """Each mode's share of the mass, by Laplace's approximation."""
+    return normalised(np.array([mode.log_mass for mode in modes]))
 
 
 def laplace_mixture(modes: Sequence[Mode], df: float) -> Mixture:
