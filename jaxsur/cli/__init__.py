@@ -48,8 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         say("error", str(error) or "Out of memory.")
         return 1
     except JaxsurError as error:
-        hint = " On the command line: --prior weak." if "priors.Weak()" in str(error) else ""
-        say("error", f"{error}{hint}")
+        say("error", _with_flag(error))
         return 2
     except Exception as error:
         if os.environ.get("JAXSUR_DEBUG") == "1":
@@ -102,6 +101,12 @@ def _run(argv: Sequence[str] | None) -> int:
 
 def _show_warning(message: Warning | str, *args: Any, **options: Any) -> None:
     say("warning", message)
+
+
+def _with_flag(error: JaxsurError) -> str:
+    """The message, and the flag for the prior that it recommends, which it names last."""
+    named = re.findall(r"priors\.(Weak|Adaptive)\(\)", str(error))
+    return f"{error} On the command line: --prior {named[-1].lower()}." if named else str(error)
 
 
 def _discard_output() -> None:

@@ -16,11 +16,16 @@ from jaxsur.cli._output import say
 from jaxsur.cli._tables import write_tables
 from jaxsur.errors import JaxsurError, ResourceError, SpecificationError
 from jaxsur.models._run import checked_run
+from jaxsur.models.sem import SEM
 from jaxsur.models.specification import Specification
 from jaxsur.spec.arguments import whole
 from jaxsur.spec.files import Options
 
 _MOST_SHOWN = 10  # errors; the status table has them all
+_EARLIER_DEFAULT = (
+    "This run began when the default prior of a SEM was weak, and keeps that prior. "
+    "For the present default, adaptive, choose another --out."
+)
 
 
 def register(commands: Any) -> None:
@@ -58,13 +63,22 @@ def run(arguments: argparse.Namespace) -> int:
     seed = _checked_seed(specification.fit_options)
     _sampling.use_cache(arguments)
     key_names, members, data = read_members(arguments, specification.entity)
-    _check_some_member(specification, members)
+    model = _first_model(specification, members)
     blocks = {n + 1: members[n * size : (n + 1) * size] for n in range(-(-len(members) // size))}
     part, parts = arguments.shard
     mine = {number: blocks[number] for number in list(blocks)[part - 1 :: parts]}
-    identity = _reading(arguments) | _identity(specification, data, key_names, size)
+    default_of_sem = isinstance(model, SEM) and "prior" not in specification.settings
+    del model
     with open_folder(arguments.out) as folder:
+        # A record names the prior of a SEM. One that does not is from when `Weak` was the default.
+        earlier = default_of_sem and folder.recorded("model") == _model_fingerprint(specification)
+        if default_of_sem and not earlier:
+            specification = specification.with_prior("adaptive")
+        identity = _reading(arguments) | _identity(specification, data, key_names, size)
         folder.begin(identity, seed, mine)
+        if earlier:
+            specification = specification.with_prior("weak")
+            say("batch", _EARLIER_DEFAULT)
         try:
             failed = _work(folder, specification, mine)
         except (SpecificationError, ResourceError):
@@ -92,15 +106,14 @@ def _checked_seed(options: dict[str, Any]) -> int | None:
     return None if seed is None else checked.seed
 
 
-def _check_some_member(specification: Specification, members: Sequence[Member]) -> None:
+def _first_model(specification: Specification, members: Sequence[Member]) -> Any:
     """A mistake such as a misspelt column is one error, before any folder is tied to it."""
     first = None
     for member in members:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                build(specification, member)
-            return
+                return build(specification, member)
         except JaxsurError as error:
             first = first or f"{member.name}: {error}"
     raise SpecificationError(f"No member can be fitted. {first}")
@@ -117,15 +130,18 @@ def _reading(arguments: argparse.Namespace) -> dict[str, Any]:
     return {"reading flags": given or None}
 
 
+def _model_fingerprint(specification: Specification) -> str:
+    return fingerprint(sorted(item for item in specification.settings.items() if item[0] != "fit"))
+
+
 def _identity(
     specification: Specification, data: str, key_names: Sequence[str], size: int
 ) -> dict[str, Any]:
     """All that results depend on, but for the seed. The order of keys is not part of it."""
-    model = sorted(item for item in specification.settings.items() if item[0] != "fit")
     options = sorted(specification.fit_options.items())
     return {
         "grouping": list(key_names),
-        "model": fingerprint(model),
+        "model": _model_fingerprint(specification),
         "data": data,
         "options": {key: repr(value) for key, value in options if key not in ("seed", "progress")},
         "block size": size,

@@ -60,6 +60,10 @@ class Folder:
                 if target in (*names, *TABLES, _RECORD):
                     path.unlink()
 
+    def recorded(self, key: str) -> Any:
+        """One entry of the identity of the run that is there, or None."""
+        return (_read_record(self.path) or {}).get(key)
+
     def withdraw(self) -> None:
         """Forget a run that has only just been recorded, so that a corrected one can follow."""
         with self.alone():

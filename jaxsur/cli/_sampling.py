@@ -23,7 +23,12 @@ def add_options(parser: argparse.ArgumentParser, *, seed: int | None) -> None:
     """All default to None, so that a flag that is given can override a spec."""
     add = parser.add_argument
     priors = [name for family in FAMILIES.values() for name in family.priors]
-    add("--prior", type=str.lower, choices=priors, help="default: jeffreys for SUR, else weak")
+    add(
+        "--prior",
+        type=str.lower,
+        choices=priors,
+        help="default: jeffreys for SUR, adaptive for SEM, else weak",
+    )
     add("--draws", type=count, metavar="N", help="over all chains; default: 10000")
     add(
         "--seed",

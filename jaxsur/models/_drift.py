@@ -16,6 +16,10 @@ from jaxsur.priors._drifting import Drifting
 from jaxsur.priors._values import freeze, is_matrix, positions, square
 from jaxsur.spec.design import Design
 
+# Standard deviations from zero at which 90% of a regressor's mean square is its mean's.
+_FAR_FROM_ZERO = 3
+_MOST_NAMED = 6
+
 
 class Structure(NamedTuple):
     """What the options mean for one design."""
@@ -113,6 +117,45 @@ def structure(
             "within the unit circle or on it."
         )
     return Structure(loadings, names, matrix, fixed, drifting, forms)
+
+
+def uncentred(design: Design, shape: Structure) -> tuple[str, ...]:
+    """The warning that a slope drifts on a regressor far from zero, beside an intercept.
+
+    A step η in the slope moves the level by x̄ η. Unless the intercept's steps can offset that, as
+    with a full covariance, the data measure the level's drift and say little about the slope's.
+    """
+    columns, intercepts = [], []
+    for j, x in enumerate(design.xs):
+        x = x if design.observed is None else x[design.observed[:, j]]
+        constant = np.flatnonzero((x == x[0]).all(0) & (x[0] != 0)) + len(columns)
+        columns += list(x.T)
+        intercepts += [constant] * x.shape[1]
+    drifts = shape.loadings[:, shape.drifting].any(1)
+    exposed = np.array(
+        [
+            len(own) > 0
+            and i not in own
+            and not (shape.forms["drift"] == "full" and drifts[own].any())
+            for i, own in enumerate(intercepts)
+        ]
+    )
+    far = []
+    for state in np.flatnonzero(shape.drifting):
+        loads = shape.loadings[:, state]
+        if exposed[loads != 0].all():
+            values = np.concatenate([loads[i] * columns[i] for i in np.flatnonzero(loads)])
+            if abs(mean := values.mean()) > _FAR_FROM_ZERO * (sd := values.std()):
+                far.append(f"{shape.names[state]} (mean {mean:.3g}, sd {sd:.3g})")
+    if not far:
+        return ()
+    more = f" and {len(far) - _MOST_NAMED} more" * (len(far) > _MOST_NAMED)
+    return (
+        "A drifting slope's regressor is far from zero against its standard deviation, in "
+        f"{', '.join(far[:_MOST_NAMED])}{more}. The slope's drift then acts as a drift in the "
+        "level, and its path depends on where the regressor's zero is. Subtract the regressor's "
+        "mean, in the data or with center(x), or list the term in `constant`.",
+    )
 
 
 def time_axis(index: pd.Index, periods: np.ndarray) -> pd.Index:

@@ -1,32 +1,39 @@
 """The posterior of simultaneous equations: whether it exists, its Jacobian and its samplers."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from jaxsur.errors import ImproperPosteriorError, SpecificationError
+from jaxsur.models._prior_bias import misleading_prior, prior_shifts
 from jaxsur.models._system import System
+from jaxsur.models._weak_instruments import weak_instruments
 from jaxsur.noise import Noise
 from jaxsur.posterior.constraints import Constraints
 from jaxsur.posterior.errors.jacobian import Feedback
 from jaxsur.posterior.errors.reduced_form_prior import given_gamma, with_prior_rows
+from jaxsur.posterior.priors.gaussian import GaussianPrior
 from jaxsur.posterior.priors.invariant import InvariantPrior
 from jaxsur.posterior.standardise import Standardised
 from jaxsur.posterior.system import Simultaneous
-from jaxsur.priors import Prior
+from jaxsur.priors import Prior, Weak
 from jaxsur.priors._base import Resolved
+from jaxsur.results.checks import Check
 from jaxsur.runtime.threads import serial_blas
 from jaxsur.samplers.auto import Importance, Plan
 from jaxsur.samplers.importance import simultaneous
 from jaxsur.spec.arguments import choice, whole
 from jaxsur.spec.design import Design
 from jaxsur.spec.existence import check_identified
-from jaxsur.spec.identification import identify, unconfined
+from jaxsur.spec.first_stage import first_stages
+from jaxsur.spec.identification import complete_gamma, identify, unconfined
 from jaxsur.spec.structure import Structure
 
 _IMPORTANCE = ("mixture", "prior", *simultaneous.SINGLE)
+# A bias, in standard deviations, at which 95% intervals cover 91% and 83% of the time.
+_NOTABLE_BIAS, _LARGE_BIAS = 0.6, 1.0
 _FALLBACK = (
     "Importance sampling did not succeed ({reason}), so these draws come from method=%r, whose "
     "chains can miss a second mode or a long ridge. Compare several seeds, or use a tighter prior "
@@ -46,7 +53,41 @@ class SimultaneousSystem(System):
         constant = np.array([term == "Intercept" for terms in design.terms for term in terms])
         with serial_blas():
             found = simultaneous.describe(self._data, endogenous, constant, self._tails.min())
-        self._posterior = Simultaneous.of(self._posterior, found)
+            self._posterior = Simultaneous.of(self._posterior, found)
+            self._first_stages = tuple(first_stages(self._structure))
+            checks = list(self._instrument_check())
+            # With weak instruments no expansion about the estimates can size `Weak`'s bias.
+            if not (checks and isinstance(prior, Weak)):
+                checks += self._prior_check()
+        self._cautions = (*self._cautions, *checks)
+
+    def _instrument_check(self) -> Iterator[Check]:
+        remedy = "Report intervals, not means, and look for stronger instruments."
+        if isinstance(self._prior, Weak):
+            remedy = (
+                "priors.Weak() is then likely to mislead, since it pulls slopes towards least "
+                "squares. Use prior=priors.Adaptive()."
+            )
+        elif not isinstance(self._resolved.coefficients, InvariantPrior):
+            remedy = "Compare with prior=priors.Adaptive(), which allows for weak instruments."
+        limits = self._posterior.constraints
+        return weak_instruments(
+            self._design, self._structure, self._data, limits, self._first_stages, remedy
+        )
+
+    def _prior_check(self) -> Iterator[Check]:
+        """Whether `Weak`, or a flat prior on the coefficients, biases the slopes."""
+        prior, df, scale = self._resolved, self._resolved.df, self._resolved.scale
+        if isinstance(self._prior, Weak):
+            name, limit = "priors.Weak()", _NOTABLE_BIAS
+        elif isinstance(prior.coefficients, GaussianPrior) and np.all(prior.flat):
+            # The prior on Ω is the user's own, and counts only as far as it offsets the controls.
+            name, limit = "A flat prior on the coefficients", _LARGE_BIAS
+            df, scale = float(np.clip(df, 0, min(self._data.sizes))), 0 * scale
+        else:
+            return
+        shifts = prior_shifts(self._structure, self._data, self._posterior.constraints, df, scale)
+        yield from misleading_prior(name, self.coefficient_names, shifts, limit)
 
     @cached_property
     def _unbounded(self) -> np.ndarray:
@@ -54,6 +95,9 @@ class SimultaneousSystem(System):
         return unconfined(self._structure, self._data, True, self._posterior.constraints) > 0
 
     def _resolve_prior(self, design: Design, data: Standardised) -> Resolved:
+        # A prior may be stated on the reduced form, which must therefore exist.
+        delta = np.random.default_rng(0).normal(size=len(data.equations)) * np.sqrt(data.n)
+        complete_gamma(self._structure, data.units.beta(delta))
         return self._prior._resolve_system(self._structure, design, data)
 
     def _check_existence(
@@ -69,7 +113,8 @@ class SimultaneousSystem(System):
         if not self._resolved.scale.any() and data.n < needed:
             raise ImproperPosteriorError(
                 f"Under an improper prior on Ω this system needs {needed} rows, one for each "
-                f"equation and predetermined variable, but has {data.n}. Use prior=priors.Weak()."
+                f"equation and predetermined variable, but has {data.n}. "
+                "Use prior=priors.Adaptive()."
             )
 
     def _tail_orders(self, directions: np.ndarray) -> np.ndarray:
@@ -89,7 +134,7 @@ class SimultaneousSystem(System):
         if orders.min() > 0 or not self._resolved.coefficients.normal:
             return orders
         j = int(np.argmin(np.where(orders > 0, np.inf, spare)))
-        label, remedy = self.labels[j], "Use prior=priors.Weak(), or bound the coefficients"
+        label, remedy = self.labels[j], "Use prior=priors.Adaptive(), or bound the coefficients"
         if spare[j] <= 0:
             raise ImproperPosteriorError(
                 f"Equation {label!r} is just identified, so a flat prior on its coefficients "

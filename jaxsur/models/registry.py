@@ -50,7 +50,9 @@ _FORMS = {"choices": ("diagonal", "full", "scalar")}
 # By the value of `model` in a spec file.
 FAMILIES = {
     "sur": Family(
-        SUR, _PANELS_AND_ARRAYS, priors=("jeffreys", "weak", "shrinkage", "hierarchical")
+        SUR,
+        _PANELS_AND_ARRAYS,
+        priors=("jeffreys", "adaptive", "weak", "shrinkage", "hierarchical"),
     ),
     "sem": Family(
         SEM,

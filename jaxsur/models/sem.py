@@ -19,6 +19,7 @@ from jaxsur.results.fit import Fit
 from jaxsur.results.storage.recipe import recorded
 from jaxsur.runtime.threads import serial_blas
 from jaxsur.spec.arguments import choice
+from jaxsur.spec.first_stage import FirstStage
 from jaxsur.spec.simultaneous import from_equations
 
 
@@ -146,23 +147,29 @@ class SEM(SimultaneousSystem):
         return super().breusch_pagan()
 
     def _assumptions(self) -> list[tuple[str, str]]:
-        return [("Identity", text) for text in self._structure.identities] + super()._assumptions()
+        identities = [("Identity", text) for text in self._structure.identities]
+        stages = [("First stage", self._describe_stage(each)) for each in self._first_stages]
+        return identities + super()._assumptions() + stages
+
+    def _describe_stage(self, stage: FirstStage) -> str:
+        label, count = self.labels[stage.equation], stage.instruments
+        if not count:
+            return f"{label} leaves out no predetermined variable, so it has no F"
+        if not stage.residual_df:
+            return f"{label} has too few rows for an F"
+        pairs = zip(stage.regressors, stage.f, strict=True)
+        text = ", ".join(f"{f:,.1f} for {name}" for name, f in pairs)
+        joint = f"; Cragg-Donald F = {stage.cragg_donald:,.1f}" * (len(stage.regressors) > 1)
+        return f"F = {text} in {label} ({count} instrument{'s' * (count > 1)}{joint})"
 
     def __repr__(self) -> str:
-        structure, (degrees, endogenous, feedback, _) = self._structure, self._identification
+        found = self._identification
+        statuses = found.statuses(self.labels, self._structure.completed)
         lines = [
             super().__repr__(),
             f"Endogenous: {', '.join(self.endogenous)}",
             f"Predetermined: {', '.join(self.predetermined)}",
-            f"Identification ({'with feedback' if feedback.any() else 'triangular'}):",
+            f"Identification ({'with feedback' if found.feedback.any() else 'triangular'}):",
+            *(f"  {label}: {status}" for label, status in statuses.items()),
         ]
-        for label, degree, count in zip(self.labels, degrees, endogenous, strict=True):
-            status = f"over-identified by {degree}" if degree > 0 else "just identified"
-            if degree < 0:
-                status = "identified by restrictions across equations"
-            if not count:
-                status = (
-                    "reduced form" if label in structure.completed else "no endogenous regressor"
-                )
-            lines.append(f"  {label}: {status}")
         return "\n".join(lines)

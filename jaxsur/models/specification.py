@@ -109,6 +109,10 @@ class Specification:
             equations = {"equations": self._equations} if self._equations else {}
             return model(data=data, **equations, **self._options)
 
+    def with_prior(self, name: str) -> "Specification":
+        settings = self.settings | {"prior": name}
+        return Specification(settings, trusted=self._trusted, spelling=self._spelling)
+
     def _spell(self, key: str) -> str:
         return self._spelling.get(key, repr(key))
 

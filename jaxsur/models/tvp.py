@@ -168,6 +168,7 @@ class TVP(Model[DriftingFit]):
                 design, flat=explicit.covariance is None and len(shape.names) == len(shape.loadings)
             )
             self._space = _drift.state_space(design, self._periods, shape, explicit)
+        self._cautions = _drift.uncentred(design, shape) if explicit.drift_df is None else ()
 
     def _plan(self, method: str) -> Plan:
         space = self._space

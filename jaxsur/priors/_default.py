@@ -40,14 +40,14 @@ class Jeffreys(Prior):
         if tail < 1:
             raise ImproperPosteriorError(
                 f"With {shape}, the posterior under {self._describe()} need not be proper. "
-                "Use prior=priors.Weak(), or add rows."
+                "Use prior=priors.Adaptive(), or add rows."
             )
         cautions: tuple[str, ...] = ()
         if tail <= 4:
             moments = "means and standard deviations" if tail <= 2 else "standard deviations of Ω"
             cautions = (
                 f"With {shape}, the posterior has heavy tails and its {moments} may not exist. "
-                "Rely on the quantiles, or use prior=priors.Weak().",
+                "Rely on the quantiles, or use prior=priors.Adaptive().",
             )
         prior, scale = GaussianPrior.build(zeros, zeros), np.zeros((m, m))
         return Resolved(prior, df, scale, proper=False, flat=True, cautions=cautions)
@@ -65,6 +65,8 @@ class Weak(Prior):
     2.5 times the response's standard deviation about that centre. Ω is inverse Wishart with
     m + 1 + k degrees of freedom, and its mean is the diagonal matrix of least-squares residual
     variances. It weighs as k = max(1, m - n / 3) rows of uncorrelated errors: one, unless n < 3m.
+
+    A fit warns where this prior is known to mislead; `Adaptive` is the remedy.
 
     >>> print(jaxsur.SUR("consump ~ income", data, prior=jaxsur.priors.Weak()))
     SUR...Weak (proper, scaled to the data)...

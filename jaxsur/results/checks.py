@@ -196,13 +196,11 @@ def _notes(fit: "Draws") -> Iterator[tuple[str, str]]:
 def _precision_note(draws: int, ess: float) -> str:
     if not ess > 0:
         return "The draws are too few to tell how precise the estimates are."
-    note = (
+    return (
         f"For the least precise parameter, the {draws:,} draws are worth {ess:,.0f} independent "
         "ones (the effective sample size). With another seed, a mean would typically be off by up "
         f"to {ess**-0.5:.1%} of its posterior standard deviation; the ends of intervals move more."
     )
-    advice = f" Under {ENOUGH_ESS} is too few to report: ask for more draws."
-    return note + advice if ess < ENOUGH_ESS else note
 
 
 def _convergence_note(r_hat: pd.Series) -> str:
@@ -211,7 +209,7 @@ def _convergence_note(r_hat: pd.Series) -> str:
     note = f"The largest R-hat is {largest:.3f}, for {r_hat.idxmax()}. It is 1 when chains agree"
     if largest <= R_HAT_LIMIT:
         return f"{note}, and above {R_HAT_LIMIT} is too high."
-    return f"{note}. Short chains can pass {R_HAT_LIMIT} by chance, so run them for longer."
+    return f"{note}. Chains this short can pass {R_HAT_LIMIT} by chance."
 
 
 def _tail_note(k: float) -> str:

@@ -68,7 +68,7 @@ def check_proper(design: Design) -> None:
         if not len(together.y):
             raise ImproperPosteriorError(
                 f"The posterior is improper under this prior: no row observes all of {names}, so "
-                "nothing keeps their covariance from being singular. Use prior=priors.Weak()."
+                "nothing keeps their covariance from being singular. Use prior=priors.Adaptive()."
             )
         data = together.compressed
         regressors = np.hstack([data.xs[j] for j in active])
@@ -80,8 +80,8 @@ def check_proper(design: Design) -> None:
                 "The posterior is improper under this prior: some coefficients make the residuals "
                 f"of {names} linearly dependent "
                 f"({rows} for {len(active)} responses and {regressors.shape[1]} "
-                "coefficients). Use prior=priors.Weak(), or give your prior df and scale, or use "
-                "fewer equations or regressors."
+                "coefficients). Use prior=priors.Adaptive(), or give your prior df and scale, or "
+                "use fewer equations or regressors."
             )
         active = active[involved]
 
@@ -115,7 +115,7 @@ def check_ties(design: Design, df: float, prior_df: float) -> None:
                 f"The posterior is improper under this prior with Student t errors: {len(tied)} "
                 f"rows have the same response in {_list(design.labels[j] for j in group)}, and a "
                 "scale of zero fits them with the other rows as outliers. "
-                "Use prior=priors.Weak(), or fix df at a larger value."
+                "Use prior=priors.Adaptive(), or fix df at a larger value."
             )
 
 

@@ -110,11 +110,15 @@ class Design:
         ones = np.broadcast_to(1.0, (n, 1))
         masks = [] if self.observed is None else [self.observed]
         parts = [*distinct.values(), self.y, np.hstack([ones, *masks]) if masks else ones]
-        factor = _triangular_factor(parts, self.weights)
+        factor = triangular_factor(parts, self.weights)
         *xs, y, ones = np.split(factor, np.cumsum([part.shape[1] for part in parts[:-1]]), axis=1)
         constants = ones[:, 1:] if masks else np.broadcast_to(ones, y.shape)
         rotated = dict(zip(distinct, xs, strict=True))
         return Compressed(y, tuple(rotated[id(x)] for x in self.xs), ones[:, 0], constants)
+
+    def reuse(self, compressed: Compressed) -> None:
+        """Take `compressed` from a factorisation that already holds all of the columns."""
+        vars(self)["compressed"] = compressed
 
 
 def read_only(values: np.ndarray) -> np.ndarray:
@@ -122,7 +126,7 @@ def read_only(values: np.ndarray) -> np.ndarray:
     return values
 
 
-def _triangular_factor(parts: list[np.ndarray], weights: np.ndarray | None) -> np.ndarray:
+def triangular_factor(parts: list[np.ndarray], weights: np.ndarray | None) -> np.ndarray:
     """R of the QR factorisation of `parts` side by side, or the parts if they have few rows."""
     n, width = len(parts[0]), sum(part.shape[1] for part in parts)
     if n <= width or n * width <= _THREADED_SIZE:

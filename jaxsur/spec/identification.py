@@ -21,6 +21,18 @@ class Identification(NamedTuple):
     feedback: np.ndarray  # whether det Γ depends on its coefficients
     causes: np.ndarray  # how many equations' errors move its regressors
 
+    def statuses(self, labels: tuple[str, ...], completed: tuple[str, ...]) -> dict[str, str]:
+        """In words, by label. `completed` are the reduced-form equations that were added."""
+        result = {}
+        for label, degree, count in zip(labels, self.degree, self.endogenous, strict=True):
+            if not count:
+                result[label] = "reduced form" if label in completed else "no endogenous regressor"
+            elif degree < 0:
+                result[label] = "identified by restrictions across equations"
+            else:
+                result[label] = f"over-identified by {degree}" if degree else "just identified"
+        return result
+
 
 def identify(
     design: Design, structure: Structure, data: Standardised, limits: Constraints | None
@@ -30,14 +42,7 @@ def identify(
     basis = np.eye(len(own)) if limits is None else limits.basis
     free = np.random.default_rng(0).normal(size=basis.shape[1]) * np.sqrt(data.n)
     beta = data.units.beta(free if limits is None else limits.delta(free))
-    sizes = np.hypot.reduce(structure.weighted)
-    gamma = structure.matrix(beta)[:count] * sizes[:count, None]
-    gamma /= np.maximum(np.hypot.reduce(gamma), 1e-300)
-    if np.linalg.matrix_rank(gamma, 1e-13) < count:
-        raise SpecificationError(
-            "The system is incomplete: its equations and identities do not determine "
-            f"{', '.join(structure.endogenous)}. Check that each of them appears where it should."
-        )
+    gamma = complete_gamma(structure, beta)
     inside = structure.variables < count
     # Changing the entry (i, j) changes the determinant unless the inverse is zero at (j, i).
     moved = np.abs(np.linalg.inv(gamma)[:m, structure.variables[inside]]) > 1e-12
@@ -61,6 +66,19 @@ def identify(
         j = int(own[np.linalg.norm(null, axis=1).argmax()])
         raise _unidentified(design.labels[j], int(endogenous[j]), rank - data.sizes[j])
     return Identification(degree, endogenous, feedback, causes)
+
+
+def complete_gamma(structure: Structure, beta: np.ndarray) -> np.ndarray:
+    """Γ at arbitrary coefficients, free of the data's units. A singular one is refused."""
+    count = len(structure.endogenous)
+    gamma = structure.matrix(beta)[:count] * np.hypot.reduce(structure.weighted)[:count, None]
+    gamma /= np.maximum(np.hypot.reduce(gamma), 1e-300)
+    if np.linalg.matrix_rank(gamma, 1e-13) < count:
+        raise SpecificationError(
+            "The system is incomplete: its equations and identities do not determine "
+            f"{', '.join(structure.endogenous)}. Check that each of them appears where it should."
+        )
+    return np.asarray(gamma)
 
 
 def _unidentified(label: str, endogenous: int, spare: int) -> SpecificationError:

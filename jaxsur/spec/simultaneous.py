@@ -92,6 +92,7 @@ def from_equations(
     structure = _structure(source, names, forms, defined, completed, lags)
     sliced = ["labels", "responses", "terms", "xs", "formulas", "response_specs", "regressor_specs"]
     design = replace(source, y=source.y[:, :-1], **{k: getattr(source, k)[:-1] for k in sliced})
+    design.reuse(structure.compressed())
     return design, structure
 
 
@@ -205,7 +206,7 @@ def _structure(
             )
     predetermined = [name for name in columns if name not in endogenous]
     rows = {name: i for i, name in enumerate([*endogenous, *predetermined])}
-    values = np.column_stack([columns[name] for name in rows])
+    values = np.array([columns[name] for name in rows]).T  # by columns, as they come
     m = len(source.labels) - 1
     fixed = np.zeros((len(rows), len(endogenous)))
     fixed[[rows[name] for name in source.responses[:m]], range(m)] = 1
@@ -213,7 +214,8 @@ def _structure(
         for key, weight in form.items():
             if weight:
                 fixed[rows[key or "Intercept"], j] = weight
-        _check_identity(text, values * fixed[:, j], source)
+        used = fixed[:, j] != 0
+        _check_identity(text, values[:, used] * fixed[used, j], source)
     for label, response, terms in zip(
         source.labels[:m], source.responses, source.terms, strict=False
     ):

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxsur.spec.design import Design
+from jaxsur.spec.design import Compressed, Design, triangular_factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,11 +51,21 @@ class Structure:
         return result
 
     @cached_property
+    def _factor(self) -> np.ndarray:
+        ones = np.broadcast_to(1.0, (len(self.values), 1))
+        return triangular_factor([self.values, ones], self.source.weights)
+
+    @property
     def weighted(self) -> np.ndarray:
-        """`values`, weighted and rotated to at most G + L rows."""
-        weights = self.source.weights
-        rows = self.values if weights is None else self.values * np.sqrt(weights)[:, None]
-        return np.asarray(np.linalg.qr(rows, mode="r"))
+        """`values`, weighted and rotated to at most G + L + 1 rows."""
+        return self._factor[:, :-1]
+
+    def compressed(self) -> Compressed:
+        """The stochastic equations on the rows of `weighted`."""
+        m, ones = len(self.primary), self._factor[:, -1:]
+        y = self.weighted[:, self.fixed[:, :m].argmax(axis=0)]
+        xs = tuple(self.weighted[:, self.variables[self.equations == j]] for j in range(m))
+        return Compressed(y, xs, ones[:, 0], np.broadcast_to(ones, y.shape))
 
     @cached_property
     def instruments(self) -> np.ndarray:

@@ -216,3 +216,27 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
     assert contents(tmp_path) == before
     write(1)
     assert contents(tmp_path) == {"data.csv": b"1.0"}
+
+
+def test_a_sem_is_resumed_under_the_default_that_it_began_with(tmp_path, monkeypatch):
+    z, u, v = np.random.default_rng(0).normal(size=(3, 80))
+    pd.DataFrame({"g": np.arange(80) % 2, "y": u + v, "w": z + v, "z": z}).to_csv("iv.csv")
+    command = ["batch", "iv.csv", "--by", "g", "-e", "y ~ [w ~ z]", "--block-size", "1", "--out"]
+    used = []
+
+    def fit_block(specification, members, seed):
+        used.append(_batch.build(specification, members[0]).prior)
+        return [{"key": members[0].key, "seed": 0, "warnings": [], "error": "not fitted"}]
+
+    monkeypatch.setattr(_batch, "fit_block", fit_block)
+    with monkeypatch.context() as earlier:  # version 0.1.0 recorded no prior
+        earlier.setattr(_batch.Specification, "with_prior", lambda self, _: self)
+        main([*command, "old", "--shard", "1/2"])
+    main([*command, "new", "--shard", "1/2"])
+    first = contents(tmp_path / "old")
+    used.clear()
+    main([*command, "old"])
+    main([*command, "new", "--prior", "adaptive"])
+    assert [type(prior).__name__ for prior in used] == ["Weak", "Adaptive"]
+    assert first.items() <= contents(tmp_path / "old").items()
+    assert main([*command, "old", "--prior", "adaptive"]) == 2

@@ -89,7 +89,7 @@ def test_labels_interactions_and_spreadsheet_formulas(run):
         (["-e", "invest ~ value +"], "cannot read the formula"),
         (["-e", "invest"], "must have the form"),
         (["-e", "invest ~ value", "-e", "invest ~ capital"], "label 'invest'"),
-        (PANEL, "--prior weak"),
+        (PANEL, "--prior adaptive"),
         (PANEL[:4], "both --entity and --time"),
         ([*PANEL, "-e", "value ~ 1"], "give one -e"),
         (["-e", "invest ~ value", "--draws", "many"], "--draws"),

@@ -40,7 +40,7 @@ def test_a_short_run_gets_a_note_and_no_warning():
     fit = chain_fit(autoregression(0, 0.5, 2, 4, 50))
     assert fit.warnings == ()
     assert not any(check.warns for check in listed(fit))
-    assert "too few to report" in listed(fit)[0].finding
+    assert f"are worth {fit.diagnostics['ess']:.0f} independent" in listed(fit)[0].finding
 
 
 def test_the_list_has_the_fits_warnings_and_a_familys_checks(monkeypatch):

@@ -24,7 +24,6 @@ class ReportTable(NamedTuple):
     caption: str
     source: str  # the call that gives the whole table
     build: Callable[[], pd.DataFrame]
-    warnings: Callable[[pd.DataFrame], list[str]] = lambda _: []
 
 
 class _Section(NamedTuple):
@@ -44,10 +43,9 @@ class _Plot(NamedTuple):
 
 
 class _Findings:
-    """What the top of the page says: warnings about the results, and parts that failed."""
+    """The parts that failed. What a part warns of stays beside it: the top has `fit.warnings`."""
 
     def __init__(self) -> None:
-        self.warnings: list[str] = []
         self.failures: list[str] = []
 
     @contextmanager
@@ -63,7 +61,6 @@ class _Findings:
                 self.failures.append(f"{part} could not be made: {reason}")
         ours = (str(each.message) for each in caught if issubclass(each.category, JaxsurWarning))
         notes += dict.fromkeys(ours)
-        self.warnings += notes
 
 
 def page(fit: Any, title: str | None) -> str:
@@ -73,7 +70,7 @@ def page(fit: Any, title: str | None) -> str:
     return html.render(
         "report.html",
         title=f"{family} fit" if title is None else title,
-        warnings=list(dict.fromkeys((*fit.warnings, *findings.warnings))),
+        warnings=fit.warnings,
         failures=findings.failures,
         checks=checks.listed(fit),
         model=[] if fit._model is None else _equations(fit),
@@ -98,9 +95,7 @@ def _tables(fit: Any, findings: _Findings) -> Iterator[_Section]:
     for plan in plans:
         table = None
         with findings.attempt(f"The table '{plan.title}'") as notes:
-            frame = plan.build()
-            notes += plan.warnings(frame)
-            table = html.excerpt(frame, _MOST_ROWS)
+            table = html.excerpt(plan.build(), _MOST_ROWS)
         if table is not None and table.total:
             yield _Section(plan.title, plan.caption, plan.source, table, notes)
 
@@ -109,8 +104,11 @@ def _plots(fit: Any, findings: _Findings) -> list[_Plot]:
     plots = []
     with findings.attempt("Some plots"):
         for title, caption, draw in fit._report_figures():
-            with findings.attempt(f"The plot '{title}'"):
-                plots.append(_plot(title, caption, draw()))
+            plot = None
+            with findings.attempt(f"The plot '{title}'") as notes:
+                plot = _plot(title, caption, draw())
+            if plot is not None:
+                plots.append(plot._replace(caption=" ".join([caption, *notes])))
     return plots
 
 

@@ -10,6 +10,7 @@ from jaxsur.errors import SpecificationError
 from jaxsur.results.prediction.reduced_form import Reduced
 from jaxsur.runtime.weights import quantiles
 from jaxsur.spec.arguments import real
+from jaxsur.spec.first_stage import first_stages
 
 Values = Mapping[str, np.ndarray]
 
@@ -49,31 +50,24 @@ class Instruments(Reduced):
     def instrument_strength(self, level: float = 0.95) -> pd.DataFrame:
         """By equation and endogenous regressor: how far do the excluded variables move it?
 
-        The median and `level` interval of the concentration parameter and the partial R², and the
-        sample's first-stage F. `weakest` is the concentration of the worst explained combination of
-        the equation's endogenous regressors, and `cragg_donald` the sample's F for that.
+        The concentration parameter and the partial R², each as a median-unbiased estimate with a
+        `level` confidence interval, and the first-stage F. `weakest` is the concentration of the
+        worst explained combination of the equation's endogenous regressors, and `cragg_donald` the
+        F for that. All come from the sample alone, by inverting the noncentral F distribution: a
+        posterior for the first stage would count its noise as strength.
         """
-        structure, records, n = self._structure, {}, len(self._design.y)
-        count, basis, data = len(structure.endogenous), structure.instruments, structure.weighted
-        for _, label, own, endogenous in self._instrumented():
-            controls = basis.T @ data[:, [v for v in structure.variables[own] if v >= count]]
-            left, singular, _ = np.linalg.svd(controls / np.hypot.reduce(controls).clip(1e-300))
-            excluded = basis @ left[:, np.count_nonzero(singular > 1e-12) :]
-            draws = self._by_draw(
-                partial(self._concentration, excluded.T @ data[:, count:], endogenous)
-            )
-            w, size, residual_df = data[:, endogenous], excluded.shape[1], n - basis.shape[1]
-            f = np.full(len(endogenous) + 1, np.nan)
-            if size and residual_df:
-                f = _ratios(excluded.T @ w, w - basis @ (basis.T @ w)) * residual_df / size
-            for k, variable in enumerate(endogenous):
-                records[label, structure.endogenous[variable]] = {
-                    "instruments": size,
-                    **self._interval("concentration", draws[:, k], level),
-                    **self._interval("partial_r2", draws[:, k] / (draws[:, k] + n), level),
-                    "first_stage_f": f[k],
-                    **self._interval("weakest", draws[:, -1], level),
-                    "cragg_donald": f[-1],
+        records, n, level = {}, len(self._design.y), _checked(level)
+        for stage in first_stages(self._structure):
+            weakest = stage.weakest(level)
+            for k, name in enumerate(stage.regressors):
+                concentration = stage.concentration(k, level)
+                records[self._design.labels[stage.equation], name] = {
+                    "instruments": stage.instruments,
+                    **_columns("concentration", concentration),
+                    **_columns("partial_r2", concentration / (concentration + n)),
+                    "first_stage_f": stage.f[k],
+                    **_columns("weakest", weakest),
+                    "cragg_donald": stage.cragg_donald,
                 }
         return _table(records)
 
@@ -97,25 +91,19 @@ class Instruments(Reduced):
         sizes = np.linalg.norm(u[:, :, [j]], axis=1) * np.linalg.norm(v, axis=1)
         return np.asarray(np.einsum("di,dik->dk", u[:, :, j], v) / sizes.clip(1e-300))
 
-    def _concentration(self, x: np.ndarray, endogenous: np.ndarray, values: Values) -> np.ndarray:
-        signal = x @ self._structure.reduced_form(values["beta"])[..., endogenous]
-        n = len(self._design.y)
-        return n * _ratios(signal, np.sqrt(n) * self._shocks(endogenous, values)[1])
-
     def _interval(self, name: str, draws: np.ndarray, level: float) -> dict[str, float]:
-        if real("level", level, 0) >= 1:
-            raise SpecificationError(f"level must be a probability, such as 0.9, not {level!r}.")
-        levels = (0.5, (1 - level) / 2, (1 + level) / 2)
-        values = quantiles(draws[None], self._layout.weights, levels)[:, 0]
-        return dict(zip((name, f"{name}_lower", f"{name}_upper"), values, strict=True))
+        levels = (0.5, (1 - _checked(level)) / 2, (1 + level) / 2)
+        return _columns(name, quantiles(draws[None], self._layout.weights, levels)[:, 0])
 
 
-def _ratios(signal: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """|signal a|² / |noise a|² for each column, and then its least value over all vectors a."""
-    basis = np.linalg.qr(np.concatenate([signal, noise], axis=-2))[0][..., : signal.shape[-2], :]
-    least = np.linalg.eigvalsh(basis.mT @ basis)[..., :1].clip(0, 1 - 1e-16)
-    own = np.square(signal).sum(axis=-2) / np.square(noise).sum(axis=-2).clip(1e-200)
-    return np.concatenate([own, least / (1 - least)], axis=-1)
+def _checked(level: float) -> float:
+    if real("level", level, 0) >= 1:
+        raise SpecificationError(f"level must be a probability, such as 0.9, not {level!r}.")
+    return level
+
+
+def _columns(name: str, values: np.ndarray) -> dict[str, float]:
+    return dict(zip((name, f"{name}_lower", f"{name}_upper"), values, strict=True))
 
 
 def _table(records: dict[tuple[str, str], dict[str, float]]) -> pd.DataFrame:

@@ -17,12 +17,12 @@ from jaxsur.results.plots.canvas import LEVELS, SMALL, Names, ReportFigure, Shee
 from jaxsur.results.plots.estimates import stack
 from jaxsur.runtime import weights
 from jaxsur.spec import lags
+from jaxsur.spec.first_stage import WEAK_F
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _CAUSES, _EFFECTS = 4, 8  # shown by default
-_WEAK_F = 10  # Staiger and Stock's (1997) rule of thumb
 
 
 class StructuralViews(Instruments, Fit):
@@ -75,18 +75,18 @@ class StructuralViews(Instruments, Fit):
             "Identification",
             "An equation is over-identified if it excludes more variables than it needs to.",
             "print(model)",
-            lambda: _identification(self._model, self._design.labels),
+            lambda: _identification(self._model, self._design.labels, self._structure.completed),
         )
         if next(self._instrumented(), None) is not None:
             yield ReportTable(
                 "Strength of the instruments",
                 "How far the excluded variables move each endogenous regressor. A first-stage F, "
-                f"or with several regressors a Cragg-Donald F, below about {_WEAK_F} is weak.",
+                f"or with several regressors a Cragg-Donald F, below about {WEAK_F} is weak, "
+                "unless the instruments are many or restrictions make up for it.",
                 "fit.instrument_strength()",
                 lambda: self.instrument_strength()[
                     ["instruments", "partial_r2", "first_stage_f", "cragg_donald"]
                 ],
-                _weak_instruments,
             )
         yield ReportTable(
             "Impact multipliers",
@@ -167,17 +167,8 @@ def _effects(effects: Effects, moments: bool = False) -> pd.DataFrame:
     return table[slopes] if slopes.any() else table
 
 
-def _identification(model: Any, labels: tuple[str, ...]) -> pd.DataFrame:
-    # The printed model ends with a line for each equation, which keeps one wording for both.
-    statuses = [line.rpartition(": ")[2] for line in repr(model).split("\n")[-len(labels) :]]
-    return pd.DataFrame({"status": statuses}, pd.Index(labels, name="equation"))
-
-
-def _weak_instruments(strength: pd.DataFrame) -> list[str]:
-    least = strength["cragg_donald"].groupby(level="equation", sort=False).min()
-    weak = ", ".join(f"{label} (F = {f:.1f})" for label, f in least[least < _WEAK_F].items())
-    text = (
-        f"The instruments are weak in {weak}, by the rule of thumb of F below {_WEAK_F}. Those "
-        "estimates may depend on the prior: try another, and prefer intervals to means."
-    )
-    return [text] if weak else []
+def _identification(
+    model: Any, labels: tuple[str, ...], completed: tuple[str, ...]
+) -> pd.DataFrame:
+    statuses = model._identification.statuses(labels, completed)
+    return pd.Series(statuses, name="status").rename_axis("equation").to_frame()

@@ -281,7 +281,7 @@ def test_report_passes_only_a_sound_simulation(model):
     assert "up to 5.0% of its posterior" in html  # 1 / √400
     short = invented(model, draws=40)
     assert not short.warnings
-    assert "too few to report" in short.report()
+    assert "the 40 draws are worth 40 independent" in short.report()
     heavy = np.random.default_rng(0).normal(0, 6, 400)
     uneven = invented(model, sample={"log_weights": heavy})
     stuck = invented(model, sample={"chains": 2, "statistics": {"divergences": 3}})
@@ -308,11 +308,13 @@ def test_a_failed_part_is_named_and_the_rest_is_kept(fit, monkeypatch):
 
 @pytest.mark.slow
 def test_report_of_simultaneous_equations():
-    fit = systems.klein(lags={"corpProfLag": "corpProf", "gnpLag": "gnp"}).fit(4000, seed=0)
+    with pytest.warns(jaxsur.SamplingWarning):
+        fit = systems.klein(lags={"corpProfLag": "corpProf", "gnpLag": "gnp"}).fit(4000, seed=0)
     html = fit.report()
     page = Page(html)
     assert "Missing from this page" not in html
     assert "instruments are weak in consump" in top(html)
+    assert top(html).count("<li>") == len(fit.warnings)
     assert page.row("consump", "over-identified by 4")
     stable = float(fit.stability().probability)
     assert float(page.row("the system is stable")[1]) == pytest.approx(stable, abs=1e-4)

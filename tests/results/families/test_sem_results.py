@@ -257,9 +257,10 @@ def test_exogeneity_and_strength():
     assert row["ols_bias"] == pytest.approx(np.polyfit(data.lprice, data.lquan, 1)[0] + 1)
     assert row["tail"] == pytest.approx(2 * stats.norm.sf(2), abs=4 * row["tail_mcse"])
     row = fit.instrument_strength().loc["lquan", "lprice"]
-    signal = np.var(0.4 * data.stormy + 0.2 * data.mixed)
-    assert row["concentration"] == pytest.approx(len(data) * signal / 0.09)
-    assert row["partial_r2"] == pytest.approx(signal / (signal + 0.09))
+    for end, tail in (("", 0.5), ("_lower", 0.975), ("_upper", 0.025)):
+        size = row[f"concentration{end}"]
+        assert stats.ncf.cdf(row["first_stage_f"], 2, len(data) - 3, size) == pytest.approx(tail)
+        assert row[f"partial_r2{end}"] == pytest.approx(size / (size + len(data)))
     assert row["weakest"] == pytest.approx(row["concentration"])
     groups = [part.lprice for _, part in data.groupby(["stormy", "mixed"])]
     assert row["first_stage_f"] == pytest.approx(stats.f_oneway(*groups).statistic)
