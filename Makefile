@@ -7,7 +7,7 @@ UV ?= $(shell uv --version >/dev/null 2>&1 && echo uv)
 BIN = $(VENV)/bin
 PIP_INSTALL = $(if $(UV),$(UV) pip install --compile-bytecode --python "$(BIN)/python","$(BIN)/python" -m pip install)
 
-.PHONY: install demo test test-slow lint bench replicate notebooks
+.PHONY: install demo test test-slow lint bench calibration replicate notebooks
 
 install: $(VENV)/.dev
 
@@ -28,6 +28,10 @@ lint: install
 # For example: make bench ARGS="sur --quick"
 bench: install
 	"$(BIN)/python" -m benchmarks $(ARGS)
+
+# For example: make calibration ARGS="iv feedback --data-sets 400"
+calibration: install
+	"$(BIN)/python" -m calibration $(ARGS)
 
 # For example: make replicate ARGS="chib_greenberg --data growth.csv"
 replicate: install

@@ -1,0 +1,13 @@
+"""The designs. Their references use NumPy and SciPy, and nothing of jaxsur's."""
+
+from calibration.designs import dynamic, large, one_equation, selection, simultaneous, two_equations
+
+# The longest come first, so that the workers finish together.
+DESIGNS = [
+    *simultaneous.DESIGNS,
+    *large.DESIGNS,
+    *two_equations.DESIGNS,
+    *one_equation.DESIGNS,
+    *dynamic.DESIGNS,
+    *selection.DESIGNS,
+]
