@@ -123,11 +123,8 @@ def first_mode(posterior: Posterior) -> Mode:
     raise np.linalg.LinAlgError("The search for the posterior's mode met a singular matrix.")
 
 
-def modes_if_normal(posterior: Posterior) -> list[np.ndarray]:
+def modes_if_normal(posterior: Posterior, errors: NearlyNormal) -> list[np.ndarray]:
     """δ at each mode that normal errors in place of these would give, if there are several."""
-    errors = posterior.errors
-    if isinstance(posterior, Simultaneous) or not isinstance(errors, NearlyNormal):
-        return []
     posterior = posterior._replace(errors=errors.as_normal())
     with np.errstate(all="ignore"):
         [modes] = _explored([posterior], _ends([posterior], [[_inside(posterior)]]))

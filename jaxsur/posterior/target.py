@@ -15,6 +15,8 @@ from jaxsur.kernels._elementary import log, split
 from jaxsur.kernels._small import sum_first
 from jaxsur.posterior.bounds import Box, Star, fit_bounds
 from jaxsur.posterior.errors.jacobian import Feedback
+from jaxsur.posterior.errors.learned_covariance import LearnedErrors
+from jaxsur.posterior.errors.learned_starts import LearnedStarts
 from jaxsur.posterior.errors.reduced_form_prior import RowErrorsGivenGamma
 from jaxsur.posterior.modes import (
     Mode,
@@ -26,7 +28,7 @@ from jaxsur.posterior.modes import (
     modes_if_normal,
 )
 from jaxsur.posterior.priors.custom import CustomPrior
-from jaxsur.posterior.protocols import OwnParameters
+from jaxsur.posterior.protocols import NearlyNormal, OwnParameters
 from jaxsur.posterior.standardise import Arrays, trailing
 from jaxsur.posterior.system import Posterior, Simultaneous, lower_root
 
@@ -170,7 +172,9 @@ def _located(posterior: Posterior, modes: list[Mode]) -> Located:
     errors, prior = posterior.errors, posterior.prior
     if len(prior.guess) + len(errors.guess):
         kept = len(modes) if isinstance(posterior, Simultaneous) else 0
-        return _climbed(posterior, _starts(posterior, modes), kept)
+        with np.errstate(all="ignore"):  # a start may lead off to a singular Ω
+            starts = _starts(posterior, modes)
+        return _climbed(posterior, starts, kept)
     if (
         len(modes) > 1
         and isinstance(prior, CustomPrior)
@@ -184,7 +188,9 @@ def _located(posterior: Posterior, modes: list[Mode]) -> Located:
 
 
 def _unwrapped(part: Any) -> Any:
-    """The errors inside those of a simultaneous system, which have the same `extra` and state."""
+    """What offers a part's starts. A simultaneous system's errors keep their `extra` and state."""
+    if isinstance(part, LearnedErrors):
+        return LearnedStarts(part)
     return _unwrapped(part.errors) if isinstance(part, Feedback | RowErrorsGivenGamma) else part
 
 
@@ -193,21 +199,28 @@ def _starts(posterior: Posterior, modes: list[Mode]) -> list[_Start]:
     parts = posterior.prior, _unwrapped(posterior.errors)
     first = delta_at(posterior, modes[0].centre)
 
-    def near(delta: np.ndarray) -> list[np.ndarray]:
-        return [p.own_near(delta) if isinstance(p, OwnParameters) else p.guess for p in parts]
+    def near(part: Any, delta: np.ndarray) -> np.ndarray:
+        return part.own_near(delta) if isinstance(part, OwnParameters) else np.asarray(part.guess)
 
-    if len(modes) == 1 or isinstance(posterior, Simultaneous):
-        starts = [_Start(mode, np.concatenate([part.guess for part in parts])) for mode in modes]
-    else:
-        starts = [_Start(m, np.concatenate(near(delta_at(posterior, m.centre)))) for m in modes]
-    offered = [(delta, near(delta)) for delta in modes_if_normal(posterior)]
+    simultaneous = isinstance(posterior, Simultaneous)
+    guess = np.concatenate([posterior.prior.guess, posterior.errors.guess])
+    starts = [_Start(mode, guess) for mode in (modes if simultaneous else modes[:1])]
+
+    def add(delta: np.ndarray, given: dict[int, np.ndarray]) -> None:
+        with suppress(np.linalg.LinAlgError):  # a start that fails costs the others nothing
+            if (free := approximation_at(posterior, delta)) is not None:
+                owns = [given[i] if i in given else near(p, delta) for i, p in enumerate(parts)]
+                starts.append(_Start(free, np.concatenate(owns)))
+
+    for mode in modes if len(modes) > len(starts) else ():
+        add(delta_at(posterior, mode.centre), {})
+    if isinstance(parts[1], NearlyNormal) and not simultaneous:
+        for delta in modes_if_normal(posterior, parts[1]):
+            add(delta, {})
     for index, part in enumerate(parts):
-        for delta, own in part.joint_starts(first) if isinstance(part, OwnParameters) else ():
-            offered.append((delta, near(delta)))
-            offered[-1][1][index] = own
-    for delta, owns in offered:
-        if (free := approximation_at(posterior, delta)) is not None:
-            starts.append(_Start(free, np.concatenate(owns)))
+        with suppress(np.linalg.LinAlgError):
+            for delta, own in part.joint_starts(first) if isinstance(part, OwnParameters) else ():
+                add(delta, {index: own})
     return starts
 
 

@@ -29,6 +29,11 @@ from jaxsur.kernels._small import (
 )
 from jaxsur.kernels._stability import SQUARINGS, companion, lyapunov, product_last
 from jaxsur.kernels._variates import bartlett, normal
+from jaxsur.posterior.errors.autoregressive_starts import (
+    autoregression,
+    distinct_fits,
+    innovation_products,
+)
 from jaxsur.posterior.errors.normal import NormalErrors, log_wishart_integral
 from jaxsur.posterior.standardise import Arrays, Standardised, Units, trailing
 
@@ -62,6 +67,13 @@ def stationary(a: np.ndarray, omega: np.ndarray) -> np.ndarray:
         if not power.any() or np.abs(power).max() < 1e-30:
             break
     return total
+
+
+def _within(a: np.ndarray, limit: float) -> np.ndarray:
+    """In NumPy: A, with all its roots shrunk alike if the largest exceeds the limit."""
+    m, q = a.shape
+    root = np.abs(np.linalg.eigvals(_companion(a))).max()
+    return a * np.repeat(min(1, limit / max(root, 0.1)) ** np.arange(1, q // m + 1), m)
 
 
 class VARState(NamedTuple):
@@ -117,7 +129,7 @@ class AutoregressiveErrors(NamedTuple):
                 "Lower the order, or remove the equation that is deterministic."
             )
         root = float(radius(a.reshape(m, order, m).swapaxes(0, 1)))
-        a *= np.repeat(min(1, (1 - 1 / n) / max(root, 0.1)) ** np.arange(1, order + 1), m)
+        a = _within(a, 1 - 1 / n)
         b = np.hstack([np.eye(m), -a])
         omega = b @ products @ b.T / (rows + df)
         whitener = np.linalg.inv(np.linalg.cholesky(stationary(a, omega)))
@@ -194,6 +206,31 @@ class AutoregressiveErrors(NamedTuple):
     def curvature(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         precision, shift = self._gaussian(self.initial, np)
         return shift - precision @ delta, precision, precision
+
+    def as_normal(self) -> NormalErrors:
+        """The later rows, with A at zero."""
+        lagged, m = self.lagged, len(self.left)
+        return NormalErrors(
+            np.asarray(lagged.gram)[:m, :, :m], lagged.df, lagged.slots[:m], *lagged[3:]
+        )
+
+    def own_near(self, delta: np.ndarray) -> np.ndarray:
+        m, products = len(self.left), self.lagged.against_residuals(delta)[1]
+        a = _within(autoregression(products, m, self._ridge), 1 - 1 / float(self.lagged.df))
+        omega = innovation_products(products, a)[0] / self.lagged.df
+        x = np.linalg.solve(self.right.T, np.linalg.solve(self.left, a - self.initial.a).T).T
+        root = np.linalg.solve(self.left, np.linalg.cholesky(omega))
+        entries = np.append(np.log(np.diag(root)), root[np.tril_indices(m, -1)])
+        return np.append(x, entries / self.step)
+
+    def joint_starts(self, delta: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        fits = distinct_fits(self.lagged, len(self.left), self._ridge)
+        return [(fit, self.own_near(fit)) for fit in fits]
+
+    @property
+    def _ridge(self) -> float:
+        """The prior's precision of A, in the units of the lags' products."""
+        return float(1e-9 + self.tightness * np.diag(self.initial.omega).mean())
 
     def start(self, key: Array, delta: Array) -> VARState:
         return self.initial

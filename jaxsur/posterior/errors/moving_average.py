@@ -19,7 +19,12 @@ from jaxsur.kernels._small import cholesky_last, diagonal_last, dot_first, sum_f
 from jaxsur.kernels._stability import is_stable
 from jaxsur.kernels._variates import bartlett
 from jaxsur.posterior.errors.autoregressive import lags_in_units
-from jaxsur.posterior.errors.moving_average_mode import MatchedNormal, approximate, linearise
+from jaxsur.posterior.errors.moving_average_mode import (
+    MatchedNormal,
+    approximate,
+    linearise,
+    other_modes,
+)
 from jaxsur.posterior.errors.normal import NormalErrors
 from jaxsur.posterior.standardise import Arrays, Standardised, Units
 
@@ -135,6 +140,17 @@ class MovingAverageErrors(NamedTuple):
         weighted = float(self.normal.df) * np.linalg.inv(self.scale + u.T @ u) @ x
         precision = np.tensordot(weighted, x, ([0, 1], [0, 1]))
         return np.tensordot(u, weighted), precision, precision
+
+    def as_normal(self) -> NormalErrors:
+        return self.normal
+
+    def own_near(self, delta: np.ndarray) -> np.ndarray:
+        return np.asarray(self.guess)
+
+    def joint_starts(self, delta: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        columns, first, scale = map(np.asarray, (self.columns, self.mode, self.scale))
+        points = other_modes(columns, first, float(self.normal.df), scale, float(self.tightness))
+        return [(point[first.size :], point[: first.size]) for point in points]
 
     def start(self, key: Array, delta: Array) -> VMAState:
         # Shrinking every root towards zero keeps Θ invertible.

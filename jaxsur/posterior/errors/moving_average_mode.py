@@ -36,11 +36,10 @@ def linearise(theta: np.ndarray, errors: np.ndarray) -> np.ndarray:
 
 
 def _mode(
-    columns: np.ndarray, order: int, df: float, scale: np.ndarray, tightness: float
+    columns: np.ndarray, start: np.ndarray, df: float, scale: np.ndarray, tightness: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(Θ, δ) by damped Gauss-Newton steps, inside the invertible region, and the curvature."""
-    n, m, width = columns.shape
-    shape, size = (order, m, m), order * m * m
+    """An invertible (Θ, δ) by damped Gauss-Newton steps from a first Θ, and the curvature."""
+    (n, _, width), shape, size = columns.shape, start.shape, start.size
     prior = np.append(np.full(size, tightness), np.zeros(width - 1))
 
     def unpack(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -53,7 +52,10 @@ def _mode(
         u = _innovations(theta, errors)
         return float(df * np.linalg.slogdet(scale + u.T @ u)[1] + prior @ point**2) / 2
 
-    point = np.zeros(len(prior))
+    point = np.append(start, np.zeros(width - 1))
+    if start.any():
+        filtered = _innovations(start, columns).reshape(-1, width)
+        point[size:] = np.linalg.lstsq(filtered[:, :-1], filtered[:, -1])[0]
     least = cost(point)
     for _ in range(_ITERATIONS):
         theta, errors = unpack(point)
@@ -72,6 +74,28 @@ def _mode(
     return point, curvature
 
 
+def other_modes(
+    columns: np.ndarray, first: np.ndarray, df: float, scale: np.ndarray, tightness: float
+) -> list[np.ndarray]:
+    """(Θ, δ) at the modes that large first lags lead to, besides the one with Θ at `first`."""
+    (n, m, _), size = columns.shape, first.size
+    signs = [np.ones(m), *([(-1.0) ** np.arange(m)] if m > 1 else [])]
+    known, found = [first.ravel()], []
+    for diagonal in np.vstack([signs, np.negative(signs)]):
+        start = np.zeros(first.shape)
+        start[0] = np.diag(0.8 * diagonal)
+        point, curvature = _mode(columns, start, df, scale, tightness)
+        gaps = np.array(known) - point[:size]
+        distances = np.vecdot(
+            gaps, np.linalg.solve(np.linalg.inv(curvature)[:size, :size], gaps.T).T
+        )
+        inside = radius(-point[:size].reshape(first.shape)) < 1 - 1.2 / (n + 1)
+        if inside and distances.min() > 1:
+            known.append(point[:size])
+            found.append(point)
+    return found
+
+
 class MatchedNormal(NamedTuple):
     """Θ given δ has about the mean centre + slope · δ and the precision root · root'."""
 
@@ -85,8 +109,8 @@ def approximate(
     columns: np.ndarray, order: int, df: float, scale: np.ndarray, tightness: float
 ) -> tuple[np.ndarray, MatchedNormal]:
     """Θ at the mode, and its moments by a few rounds of importance sampling, for a flat p(δ)."""
-    mean, curvature = _mode(columns, order, df, scale, tightness)
     rng, m = np.random.default_rng(0), len(scale)
+    mean, curvature = _mode(columns, np.zeros((order, m, m)), df, scale, tightness)
     size, count = order * m * m, len(mean)
     mode = mean[:size].reshape(order, m, m)
     covariance = np.linalg.inv(curvature + np.diag(np.arange(count) < size))

@@ -29,11 +29,13 @@ from jaxsur.kernels._small import (
 from jaxsur.kernels._variates import bartlett, gamma, normal
 from jaxsur.posterior.errors.degrees_of_freedom import LEAST_DF, log_prior, ridge, slice_step
 from jaxsur.posterior.errors.missing_patterns import PatternedRows, compress, padded, whiteners
-from jaxsur.posterior.errors.normal import log_wishart_integral
+from jaxsur.posterior.errors.normal import NormalErrors, log_wishart_integral
 from jaxsur.posterior.errors.student_em import Estimate, RowEM
+from jaxsur.posterior.errors.student_starts import other_fits
 from jaxsur.posterior.standardise import Arrays, Standardised, Units
 
 _FIRST_DF = 8.0
+_DISCARDING_DF = 2.0
 _SLICE_WIDTH = 8.0  # in posterior standard deviations
 
 
@@ -201,13 +203,67 @@ class RowErrors(NamedTuple):
         return values | {"log_weight": jnp.zeros_like(extra[0])} if weighted else values
 
     def curvature(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        columns, patterns, masks, counts, positions, scale, centre = map(
-            np.asarray,
-            (*self.rows, self.masks, self.counts, self.positions, self.prior_scale, self.centre),
+        return self._em.curvature(delta, self._estimate)
+
+    def as_normal(self) -> NormalErrors:
+        """With unobserved errors at zero, and t rows weighted as they are at least squares."""
+        em, (m, width) = self._em, self.slots.shape
+        flat = em.columns.reshape(m * width, -1)
+        weighted = flat * em.row_weights(np.zeros(len(em.positions)), self._estimate)
+        gram = (weighted @ flat.T).reshape(m, width, m, width)
+        gram[:, -1, :, -1] += em.prior_scale
+        df = np.float64((em.masks @ em.counts).mean() + em.prior_df)
+        return NormalErrors(gram, df, np.asarray(self.slots), em.positions, np.float64(0))
+
+    def own_near(self, delta: np.ndarray) -> np.ndarray:
+        start = self._estimate._replace(df=self._discarding_df)
+        return self._extra(self._em.given(delta, start, self.df_step is not None))
+
+    def joint_starts(self, delta: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The other correlations that missing cells allow, and fits that discard other rows."""
+        em, df = self._em, self._discarding_df
+        starts = [
+            (delta, self._extra(each)) for each in em.other_covariances(delta, self._estimate)
+        ]
+        if df is not None and len(delta):
+            first = np.zeros(self.slots.shape)
+            first.flat[em.positions] = delta
+            observed, scale = em.masks[:, em.patterns], np.diag(em.prior_scale)
+            for fit in other_fits(em.columns, observed, first[:, :-1], df, scale):
+                other = np.pad(fit, ((0, 0), (0, 1))).ravel()[em.positions]
+                starts.append((other, self.own_near(other)))
+        return starts
+
+    @property
+    def _em(self) -> RowEM:
+        columns, patterns, masks, counts, positions, scale = map(
+            np.asarray, (*self.rows, self.masks, self.counts, self.positions, self.prior_scale)
         )
-        em = RowEM(columns, patterns, masks, counts, positions, float(self.prior_df), scale)
-        df = None if self.df is None else float(self.df)
-        return em.curvature(delta, Estimate(centre @ centre.T, df))
+        return RowEM(columns, patterns, masks, counts, positions, float(self.prior_df), scale)
+
+    @property
+    def _estimate(self) -> Estimate:
+        """In NumPy: Ω and ν where `extra` is zero."""
+        centre = np.asarray(self.centre)
+        return Estimate(centre @ centre.T, None if self.df is None else float(self.df))
+
+    @property
+    def _discarding_df(self) -> float | None:
+        """ν if it is fixed, or else a value at which many rows can be discarded."""
+        return self._estimate.df if self.df_step is None else _DISCARDING_DF
+
+    def _extra(self, estimate: Estimate) -> np.ndarray:
+        """In NumPy: `extra` at this Ω and ν."""
+        factor = np.linalg.solve(np.linalg.cholesky(estimate.omega), np.asarray(self.centre))
+        last = []
+        if self.df is not None and self.df_step is not None and estimate.df is not None:
+            em, df = self._em, float(self.df)
+            dimension = em.masks.sum(0) @ em.counts / em.counts.sum()
+            shift = ridge(df, dimension, np.log) - ridge(estimate.df, dimension, np.log)
+            factor = factor * np.exp(-shift / 2)
+            last = [math.log((estimate.df - LEAST_DF) / (df - LEAST_DF)) / float(self.df_step)]
+        entries = np.append(np.log(np.diag(factor)), factor[np.tril_indices(len(factor), -1)])
+        return np.append(entries / np.asarray(self.steps), last)
 
     def start(self, key: Array, delta: Array) -> RowState:
         z = normal(key, (2,), delta.dtype)
@@ -218,8 +274,11 @@ class RowErrors(NamedTuple):
         return self._state(Parameters(root, whiteners(root, self.masks)[0], df), scales)
 
     def state_at(self, key: Array, delta: Array, own: Array) -> RowState:
-        """λ is drawn given the rest, so that the rows which this mode discards stay discarded."""
-        parameters, scales = self.log_density(delta, own)[1], None
+        return self.state_given(key, delta, self.log_density(delta, own)[1])
+
+    def state_given(self, key: Array, delta: Array, parameters: Parameters) -> RowState:
+        """λ is drawn given the rest, so that the rows which a mode discards stay discarded."""
+        scales = None
         if parameters.df is not None:
             residuals = self._residuals(self.rows, delta)
             distances = self._distances(self.rows, parameters.whitener, residuals)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from jaxsur.runtime.weights import normalised
 
 _ITERATIONS = 50
 _TOLERANCE = 1e-2  # of the squared step, in posterior standard deviations
+_HELD = 3  # iterations in which Ω adapts to a first ν
+_FEW_ROWS, _MOST_PAIRS = 30, 4
 _GRID = np.linspace(-1, 1, 9)
 
 
@@ -44,10 +47,57 @@ class RowEM:
             gradient, _, bound = self._derivatives(residuals, estimate)
             step = np.linalg.lstsq(bound, gradient)[0]
             delta = delta + step
-            change = np.linalg.solve(before, estimate.omega) - np.eye(m)
-            if step @ gradient + self.counts.sum() * np.sum(change * change.T) < _TOLERANCE:
+            if step @ gradient + self._distance(before, estimate.omega) < _TOLERANCE:
                 break
         return estimate
+
+    def given(self, delta: np.ndarray, estimate: Estimate, estimated: bool) -> Estimate:
+        """Ω, and if `estimated` also ν, near the mode for this δ that a first estimate leads to."""
+        residuals = self._residuals(delta)
+        for iteration in range(_ITERATIONS):
+            before, estimate = estimate.omega, self._update_omega(residuals, estimate)
+            if estimated and iteration >= _HELD:
+                estimate = self._update_df(residuals, estimate)
+            if iteration > _HELD and self._distance(before, estimate.omega) < _TOLERANCE:
+                break
+        return estimate
+
+    def other_covariances(self, delta: np.ndarray, estimate: Estimate) -> list[Estimate]:
+        """The other modes of Ω for this δ, from strong partial correlations of either sign.
+
+        They arise where two equations are seldom observed together, and those rows are few or
+        vary less than the rest (Murray 1977).
+        """
+        if len(self.counts) == 1:
+            return []
+        together, seen = self.masks * self.counts @ self.masks.T, self.masks @ self.counts
+        shares = together / np.maximum(seen[:, None] + seen - together, 1)
+        squares = self._residuals(delta) ** 2 * self.row_weights(delta, estimate)
+        ratios = squares @ self.masks.T[self.patterns] / np.maximum(together, 1)
+        ratios /= np.diag(estimate.omega)[:, None]
+        possible = (shares < 0.8) & ((together < _FEW_ROWS) | (ratios + ratios.T < 1.5))
+        pairs = sorted(np.argwhere(np.triu(possible, 1)), key=lambda pair: shares[*pair])
+        ends = [estimate]
+        for (i, j), partial in product(pairs[:_MOST_PAIRS], (-0.9, 0.9)):
+            # Only Ω_ij changes, within the range that keeps Ω positive definite.
+            omega, pair = estimate.omega.copy(), np.ix_([i, j], [i, j])
+            given = np.linalg.inv(np.linalg.inv(omega)[pair])
+            omega[i, j] += partial * np.sqrt(given[0, 0] * given[1, 1]) - given[0, 1]
+            omega[j, i] = omega[i, j]
+            end = self.given(delta, estimate._replace(omega=omega), estimated=False)
+            if all(shares[i, j] * self._distance(e.omega, end.omega) > 1 for e in ends):
+                ends.append(end)
+        return ends[1:]
+
+    def row_weights(self, delta: np.ndarray, estimate: Estimate) -> np.ndarray:
+        """The mean of each row's λ."""
+        residuals = self._residuals(delta)
+        return self._scales(residuals, self._solve(residuals, estimate.omega)[1], estimate.df)
+
+    def _distance(self, first: np.ndarray, second: np.ndarray) -> float:
+        """Twice the squared distance between two values of Ω, in complete data's posterior sds."""
+        change = np.linalg.solve(first, second) - np.eye(len(first))
+        return float(self.counts.sum() * np.sum(change * change.T))
 
     def curvature(
         self, delta: np.ndarray, estimate: Estimate
