@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 from scipy import special, stats
 
-from jaxsur import Fit, noise
+from jaxsur import Fit, noise, priors
 from jaxsur.runtime.sample import Sample
 
 OMEGA = np.array([[1.0, 0.7, -0.3], [0.7, 2.0, 0.4], [-0.3, 0.4, 0.5]])
@@ -42,7 +42,7 @@ def exact_sample(y, x, draws, seed=0, inflation=1.0):
     """Posterior draws; with `inflation`, the coefficients come from a wider law, with weights."""
     rng = np.random.default_rng(seed)
     b, s, v = least_squares(y, x)
-    omega = stats.invwishart(len(y) - x.shape[1], s).rvs(draws, rng)
+    omega = stats.invwishart(len(y) - x.shape[1], s).rvs(draws, rng).reshape(draws, *s.shape)
     z = inflation * rng.normal(size=(draws, *b.shape))
     beta = b + np.linalg.cholesky(v) @ z @ np.linalg.cholesky(omega).swapaxes(1, 2)
     log_weights = -0.5 * (z**2).sum(axis=(1, 2)) * (1 - inflation**-2)
@@ -50,7 +50,12 @@ def exact_sample(y, x, draws, seed=0, inflation=1.0):
 
 
 def fit_of(design, sample, df=None):
-    model = SimpleNamespace(_noise=noise.Normal() if df is None else noise.StudentT(df))
+    model = SimpleNamespace(
+        _noise=noise.Normal() if df is None else noise.StudentT(df),
+        _prior=priors.Jeffreys(),
+        _resolved=SimpleNamespace(df=0.0, proper=False, flat=True),
+        _restrictions=(),
+    )
     return Fit(design, sample, method="dmc", reason="", seed=0, prior="Jeffreys", model=model)
 
 

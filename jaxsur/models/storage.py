@@ -18,6 +18,7 @@ from jaxsur.models.many import catching_warnings
 from jaxsur.models.registry import FAMILIES
 from jaxsur.priors import Custom, Weak
 from jaxsur.priors._plain import from_plain
+from jaxsur.priors._tails import PriorTails
 from jaxsur.results.fit import Fit
 from jaxsur.results.storage import netcdf, parts
 from jaxsur.results.storage.codec import series
@@ -78,6 +79,10 @@ class _Saved:
         fit._blocks = tuple(map(parts.read_block, document["parameters"]))
         fit._quantiles, fit._orders = {}, document["moment_orders"]
         fit._health = None if sample.chains else (sample.totals or sample).health
+        if (prior := self._arguments["prior"])["type"] == "Custom":  # whose function may be absent
+            jeffreys = prior["df"] is None and prior["scale"] is None
+            df = 0.0 if jeffreys else prior["df"] or len(self._design.labels) + 2.0
+            fit._prior_tails = PriorTails(df, flat=not prior["proper"])
         fit._versions = document["versions"]
         if document["resampled"] is not None:
             fit._positions = document["resampled"]

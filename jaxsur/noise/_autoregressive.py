@@ -1,5 +1,6 @@
 """Errors that follow a stationary vector autoregression."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, cast
 
@@ -13,6 +14,13 @@ from jaxsur.posterior.protocols import Errors
 from jaxsur.posterior.standardise import Standardised, in_units
 from jaxsur.spec.arguments import choice, real, whole
 from jaxsur.spec.design import Design
+
+# Above this likelihood ratio statistic for a unit root, at least nine in ten runs of 10,000 draws
+# give a constant's sd within a tenth of its usual value.
+_RULED_OUT = 16
+_VISIBLE = 0.005  # a share of the draws near a unit root, for where least squares misses it
+_PRIOR_ROWS = 20  # prior draws are judged as those of a sample of this size
+_MOST_DRAWS = 4000  # that are examined
 
 
 @dataclass(frozen=True)
@@ -77,6 +85,38 @@ class VAR(Serial):
     def _may_have_unit_root(self, errors: Errors) -> bool:
         return cast(AutoregressiveErrors, errors).persistent
 
+    def _rows_spent(self, m: int) -> int:
+        return super()._rows_spent(m) + self.order * (self.initial == "conditional")
+
+    def _unit_roots(
+        self, design: Design | None, values: Values, weights: np.ndarray
+    ) -> Sequence[int]:
+        """Those that the least-squares residuals allow, or that the draws come within 1 / n of."""
+        kept = np.flatnonzero(weights)
+        kept = kept[:: 1 + len(kept) // _MOST_DRAWS]
+        phi, shares = values["phi"][kept], weights[kept] / weights[kept].sum()
+        n, residuals = _PRIOR_ROWS, None
+        if design is not None:
+            pairs = zip(design.xs, design.y.T, strict=True)
+            n, residuals = len(design.y), np.column_stack([_residuals(x, y) for x, y in pairs])
+
+        def possible(root: int) -> bool:
+            signs = float(root) ** np.arange(max(n, self.order + 1))
+            if residuals is not None:
+                statistic = _unit_root_statistic(residuals * signs[:n, None], self.order)
+                if statistic < _RULED_OUT:
+                    return True
+            # The trace is Σ 1 / (1 - λ) over the eigenvalues λ of Φ(root), whatever the units.
+            total = np.einsum("dlij,l->dij", phi, signs[1 : self.order + 1])
+            inverse = np.linalg.inv(np.eye(total.shape[1]) * (1 + 1e-12) - total)
+            return bool(shares @ (np.einsum("dii->d", inverse) > n + len(total[0])) > _VISIBLE)
+
+        return [root for root in (1, -1) if possible(root)]
+
+    def _stationary_order(self, fitted: bool) -> float:
+        """The variance is of order 1 / ε, and the first row's density gives ε the factor √ε."""
+        return 3.0 if fitted and self.initial == "stationary" else 2.0
+
     def _log_mass(self, m: int) -> tuple[float, float]:
         if self.initial == "conditional":
             raise SpecificationError(
@@ -106,6 +146,25 @@ class VAR(Serial):
 
     def _stationary(self, values: Values) -> np.ndarray:
         return _initial_regression(values, 0)[1]
+
+
+def _residuals(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    x = x / np.hypot.reduce(x, axis=0, initial=0).clip(1e-300)
+    return np.asarray(y - x @ np.linalg.lstsq(x, y)[0])
+
+
+def _unit_root_statistic(errors: np.ndarray, order: int) -> float:
+    """Johansen's (1988) likelihood ratio statistic for one unit root, -n log(1 - r²).
+
+    r is the least canonical correlation of Δe_t with e_(t-1), given the earlier differences.
+    """
+    n, changes = len(errors) - order, np.diff(errors, axis=0)
+    earlier = np.hstack([np.empty((n, 0)), *(changes[k : k + n] for k in range(order - 1))])
+    left, right = (
+        np.linalg.qr(_residuals(earlier, each))[0] for each in (changes[-n:], errors[-n - 1 : -1])
+    )
+    r = np.linalg.svd(left.T @ right, compute_uv=False)[-1]
+    return float(-n * np.log(max(1 - r**2, 1e-300)))
 
 
 def _initial_regression(values: Values, row: int) -> tuple[np.ndarray, np.ndarray]:

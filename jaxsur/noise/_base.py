@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsur.errors import SpecificationError
 from jaxsur.noise._lag_prior import stable_draws
+from jaxsur.posterior.errors.autoregressive import radius
 from jaxsur.posterior.protocols import Errors
 from jaxsur.posterior.standardise import Standardised
 from jaxsur.spec.design import Design
@@ -54,6 +55,28 @@ class Noise(ABC):
         """ν (draws,) if the errors are Student t, and None if they are normal."""
         return None
 
+    def _admits(self, values: Values) -> bool:
+        """Whether averages of draws are values that the parameters can take."""
+        return True
+
+    def _error_order(self, values: Values, weights: np.ndarray) -> float:
+        """The order below which an error has moments, given the coefficients and Ω."""
+        return np.inf
+
+    def _rows_spent(self, m: int) -> int:
+        """The degrees of freedom that each of m equations loses to this error model."""
+        return 0
+
+    def _unit_roots(
+        self, design: Design | None, values: Values, weights: np.ndarray
+    ) -> Sequence[int]:
+        """Which of the roots 1 and -1 a run can come near. Prior draws have no `design`."""
+        return ()
+
+    def _stationary_order(self, fitted: bool) -> float:
+        """The order below which an error has moments if a unit root is possible."""
+        return np.inf
+
 
 class Serial(Noise):
     """Errors that depend on earlier ones; Ω is the covariance of their innovations.
@@ -69,6 +92,14 @@ class Serial(Noise):
     def _reported(self, design: Design) -> Reported:
         lags, labels = [str(lag) for lag in range(1, self.order + 1)], design.labels
         return {self._key: {"lag": lags, "equation": labels, "other_equation": labels}}
+
+    def _admits(self, values: Values) -> bool:
+        """The stable region is not convex, with several equations or more than two lags."""
+        return bool((radius(self._sign * values[self._key]) < 1).all())
+
+    def _rows_spent(self, m: int) -> int:
+        """Stability bounds the effects of an error's own lags, but not those of the others'."""
+        return self.order * (m - 1) if self.sd is None else 0
 
     @property
     def _memory(self) -> int | None:

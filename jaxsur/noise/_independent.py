@@ -11,11 +11,13 @@ from jaxsur.posterior.errors.normal import NormalErrors
 from jaxsur.posterior.errors.student import RowErrors
 from jaxsur.posterior.protocols import Errors
 from jaxsur.posterior.standardise import Standardised, in_units
+from jaxsur.runtime.weights import quantiles
 from jaxsur.spec.arguments import real
 from jaxsur.spec.checks import check_ties
 from jaxsur.spec.design import Design
 
 _MOST_DF = 1e6  # beyond this the density loses digits, and is normal for every purpose
+_VISIBLE = 0.01  # with less probability of df ≤ 2, a prediction's sd is steady from run to run
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,13 @@ class StudentT(Noise):
 
     def _degrees_of_freedom(self, values: Values) -> np.ndarray:
         return values["df"] if self.df is None else np.full(len(values["omega"]), float(self.df))
+
+    def _error_order(self, values: Values, weights: np.ndarray) -> float:
+        """df, or a low quantile of it: its prior reaches down to 1, whatever the data say."""
+        if self.df is not None:
+            return float(self.df)
+        kept = weights > 0
+        return float(quantiles(values["df"][None, kept], weights[kept], [_VISIBLE]).item())
 
 
 def _imputed(design: Design) -> Reported:

@@ -49,7 +49,7 @@ def resolve_covariance(
             f"With {shape}, the posterior need not be proper. Give the prior a larger df, or add "
             "rows."
         )
-    if tail > 4:
+    if tail - (data.n - design.counts.min()) > 4:  # an equation may be observed on fewer rows
         return df, standard, ()
     warning = (
         f"With {shape}, the posterior has heavy tails, and some means or standard deviations may "

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxsur._version import __version__
 from jaxsur.errors import SamplingError, SamplingWarning, SpecificationError, _warn
+from jaxsur.priors._tails import PriorTails, prior_tails
 from jaxsur.results import checks
 from jaxsur.results.checks import Check
 from jaxsur.results.export import html, text
@@ -18,6 +19,7 @@ from jaxsur.results.summaries import arviz_adapter, statistics
 from jaxsur.results.summaries.derived import named_draws
 from jaxsur.results.summaries.parameters import Block, Parameters, element_name, system_blocks
 from jaxsur.results.summaries.statistics import LEVELS, Layout, tabulate
+from jaxsur.results.summaries.tails import Tails, TailsOfPrior, lacking
 from jaxsur.runtime import weights
 from jaxsur.runtime.health import weight_problem
 from jaxsur.runtime.precision import STATISTIC
@@ -35,6 +37,7 @@ class Draws:
     """
 
     _cautions: Sequence[Check] | None = None  # from the model and the sampler; None if loaded
+    _follows_data = True  # false for draws from the prior
 
     def __init__(
         self,
@@ -75,7 +78,7 @@ class Draws:
         """The warnings and notes of a new fit. A family adds its own to `super()._checks()`."""
         yield from checks.of_draws(self)
         if problem := self._tail_problem():
-            yield Check("Moments", problem)
+            yield Check("Moments", problem, warns=self._follows_data)
         yield from self._cautions or ()
         if self._model is not None:
             yield from checks.unit_root(self._model, self.method)
@@ -217,11 +220,18 @@ class Draws:
             "",
             text.table(self.summary()),
             *(f"\nWarning: {message}" for message in self.warnings),
+            *(f"\nNote: {note}" for note in self._table_notes),
         ]
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        return html.for_notebook(self._facts(), self.summary(), self.warnings)
+        return html.for_notebook(self._facts(), self.summary(), self.warnings, self._table_notes)
+
+    @property
+    def _table_notes(self) -> list[str]:
+        """Why the table has NaN, where that is no cause for a warning."""
+        problem = None if self._follows_data else self._tail_problem()
+        return [problem] if problem else []
 
     def _facts(self) -> list[tuple[str, str]]:
         """The named lines above the table."""
@@ -284,6 +294,8 @@ class Draws:
         if self._sample.totals is None:
             return self._kept_moments
         table = self._sample.totals.table(list(self._parameters))
+        for name, order in self._orders.items():  # the sums knew only the first round's
+            table.loc[name, ["sd", "mcse"] if order > 1 else ["mean", "sd", "mcse"]] = np.nan
         return table if self._sample.chains is None else table.join(self._kept_moments["r_hat"])
 
     @cached_property
@@ -301,11 +313,29 @@ class Draws:
     @cached_property
     def _orders(self) -> dict[str, float]:
         """For the parameters that lack a mean or an sd, the order below which moments exist."""
-        return {}
+        if self._model is None:
+            return {}
+        orders = self._tails.parameters(self._blocks)[0]
+        return {name: order for name, order in orders.items() if np.ptp(self._parameters[name]) > 0}
 
     def _tail_problem(self) -> str | None:
         """The warning that some of `_orders` leave no mean or sd."""
-        return None
+        if not self._orders:
+            return None
+        return (
+            f"The {'posterior' if self._follows_data else 'prior'} has {lacking(self._orders)}, so "
+            f"summaries show NaN: use the quantiles. {self._tails.parameters(self._blocks)[1]}"
+        )
+
+    @cached_property
+    def _prior_tails(self) -> PriorTails:
+        return prior_tails(self._model._prior, self._model)
+
+    @cached_property
+    def _tails(self) -> Tails:
+        kind, sample = Tails if self._follows_data else TailsOfPrior, self._sample
+        shares = weights.normalised(sample.log_weights)
+        return kind(self._model, self._design, self._prior_tails, sample.values, shares)
 
     @property
     def _modelled(self) -> Design:

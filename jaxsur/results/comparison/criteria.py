@@ -142,7 +142,9 @@ class Criteria(Predictive):
             key: np.einsum("d,d...->...", weights, self._with_weight(value))[None]
             for key, value in values.items()
         }
-        at_mean = -2 * np.hstack(list(self._log_likelihoods(Chosen(centre, np.arange(1)))))[0]
+        at_mean = np.full(len(self._design.y), np.nan)
+        if self._model._noise._admits(centre):
+            at_mean = -2 * np.hstack(list(self._log_likelihoods(Chosen(centre, np.arange(1)))))[0]
         return _Deviance(
             np.hstack(means), np.hstack(variances), at_mean, weights * totals, weights * squares
         )
@@ -150,7 +152,13 @@ class Criteria(Predictive):
     def _penalised(self, name: str, times: int) -> Criterion:
         deviance = self._deviance
         penalty = deviance.mean - deviance.at_mean
-        warnings = []
+        if np.isnan(penalty).any():
+            raise SamplingError(
+                f"{name.upper()} needs the likelihood at the posterior mean, but the mean of the "
+                "errors' lag coefficients is not stationary or invertible. Use loo() or "
+                "bpic('trace')."
+            )
+        warnings, trace = [], deviance.variance.sum() / 4
         if any(order <= 1 for order in self._orders.values()):
             warnings.append(
                 f"{name.upper()} rests on the posterior mean, which does not exist. Use loo()."
@@ -159,6 +167,13 @@ class Criteria(Predictive):
             warnings.append(
                 f"The effective number of parameters is negative ({penalty.sum():.1f}): the "
                 f"posterior mean fits badly, so {name.upper()} means little. Use loo()."
+            )
+        elif trace > 2 * penalty.sum() + 1:  # in a regular model that is about right, they agree
+            warnings.append(
+                f"The effective number of parameters is {penalty.sum():.1f} at the posterior mean, "
+                f"but {trace:.1f} by the variances of the rows' log likelihoods, so {name.upper()} "
+                "is probably too low. The posterior may have several modes, or the data outliers. "
+                "Use loo()."
             )
         return Criterion(
             name,

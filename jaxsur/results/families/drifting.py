@@ -22,6 +22,7 @@ from jaxsur.results.prediction.predictive import Chosen
 from jaxsur.results.summaries import statistics
 from jaxsur.results.summaries.parameters import Block
 from jaxsur.results.summaries.statistics import LEVELS
+from jaxsur.results.summaries.tails import Limit
 from jaxsur.runtime.driver import Run
 from jaxsur.runtime.memory import require_memory
 from jaxsur.runtime.threads import serial_blas
@@ -136,6 +137,10 @@ class DriftingFit(DriftingViews):
         return RowDistribution(
             mean, scale + x @ values["deviation"][:, None] @ x.mT, np.ones(len(rows))
         )
+
+    def _path_limit(self, ahead: Future, noisy: bool) -> Limit:
+        """With lags, expected values too are taken along a simulated path."""
+        return super()._path_limit(ahead, noisy or any(ahead.links))
 
     def _paths(
         self,

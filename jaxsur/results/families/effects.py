@@ -13,6 +13,7 @@ from jaxsur.results.export import text
 from jaxsur.results.summaries import statistics
 from jaxsur.results.summaries.statements import Probability
 from jaxsur.results.summaries.statistics import LEVELS, Layout
+from jaxsur.results.summaries.tails import Limit, lowest
 from jaxsur.runtime import convergence, weights
 from jaxsur.runtime.health import weight_problem
 from jaxsur.runtime.memory import require_memory
@@ -22,7 +23,11 @@ from jaxsur.spec.arguments import choice, whole
 from jaxsur.spec.structure import Structure
 
 _CHUNK = 2**19  # numbers worked on at once
-FEEDBACK = "With feedback these are ratios, whose denominator det Γ can come near zero."
+_FEEDBACK = "With feedback these are ratios, whose denominator det Γ can come near zero."
+_POWERS = (
+    "The reduced form's coefficients have tails like a t's, too heavy for their powers or for so "
+    "few rows."
+)
 _UNIT_ROOT = "Long-run multipliers grow without bound as a root nears one."
 
 
@@ -89,7 +94,7 @@ class Effects:
             for column, order in zip(columns, orders, strict=True):
                 values = column if order > 2 else statistics.scores(column, None)
                 terms[kept] = values - values.mean()
-                shares.append(convergence.efficiency(terms, chains))
+                shares.append(min(convergence.efficiency(terms, chains), 1))
             table["ess"] *= shares
             table["mcse"] /= np.sqrt(shares)
         index = pd.MultiIndex.from_product(list(self.axes.values()), names=list(self.axes))
@@ -139,10 +144,16 @@ class Multipliers(Draws):
         structure: Structure = self._model._structure
         return structure
 
-    @property
-    def _pole(self) -> float:
-        """The order below which 1 / det Γ has moments: the likelihood has the factor |det Γ|ⁿ."""
-        return self._rows_seen + 1 if self._model._identification.feedback.any() else np.inf
+    def _pole(self, powers: Any = 1) -> Limit:
+        """The orders below which products of so many elements of Π have moments.
+
+        1 / det Γ has them below n + 1, since the likelihood has the factor |det Γ|ⁿ. Weak
+        instruments leave Π alone: a slope grows only as the instruments' coefficients vanish.
+        """
+        feedback = self._model._identification.feedback.any()
+        pole = Limit((self._rows_seen + 1 if feedback else np.inf) / powers, _FEEDBACK)
+        order = self._tails.orders(int(np.max(powers)))[0].min(initial=np.inf)
+        return lowest(pole, Limit(order / powers, _POWERS))
 
     @property
     def _rows_seen(self) -> int:
@@ -152,7 +163,7 @@ class Multipliers(Draws):
         """Π in Y = XΠ + V: every predetermined variable's effect on every endogenous one."""
         structure = self._structure
         axes = {"cause": structure.predetermined, "effect": structure.endogenous}
-        return Effects(self, self._of_reduced_form(lambda pi: pi), axes, self._pole, FEEDBACK)
+        return Effects(self, self._of_reduced_form(lambda pi: pi), axes, *self._pole())
 
     def multipliers(
         self, kind: str = "impact", *, steps: int | None = None, cumulative: bool = False
@@ -172,7 +183,7 @@ class Multipliers(Draws):
         rows = [names.index(name) for name in causes]
         if kind == "impact":
             impact = self._of_reduced_form(lambda pi: pi[:, rows])
-            return Effects(self, impact, axes, self._pole, FEEDBACK)
+            return Effects(self, impact, axes, *self._pole())
 
         x_lags = {name: lag for name, lag in x_lags.items() if lag[0] in causes}
         own = self._lags(required=not x_lags)
@@ -194,7 +205,7 @@ class Multipliers(Draws):
             powers = np.arange(1, count + 1)[:, None, None] if own else 1
             paths = self._of_reduced_form(interim, count)
             axes = {"step": range(count), **axes}
-            return Effects(self, paths, axes, self._pole / powers, FEEDBACK)
+            return Effects(self, paths, axes, *self._pole(powers))
 
         def long_run(pi: np.ndarray) -> np.ndarray:
             """B(1) (I - A(1))⁻¹, where y_t = y_t A(L) + x_t B(L) + v_t."""
@@ -206,7 +217,7 @@ class Multipliers(Draws):
             return np.linalg.solve(polynomial.mT, total.mT).mT
 
         if not own:
-            return Effects(self, self._of_reduced_form(long_run), axes, self._pole, FEEDBACK)
+            return Effects(self, self._of_reduced_form(long_run), axes, *self._pole())
         stable = np.abs(self._roots) < 1
         if not stable.any():
             raise SamplingError(
@@ -223,7 +234,7 @@ class Multipliers(Draws):
         """How probable it is that shocks die out, and the root that dies out last."""
         roots, supported = self._roots, self._weighting[0]
         values = np.array([np.abs(roots), (roots.imag != 0) | (roots.real < 0)])
-        orders = np.array([self._pole, np.inf])
+        orders = np.array([self._pole().orders, np.inf])
         table = statistics.describe(values, self._layout, statistics.check_levels(levels), orders)
         positions = self._positions
         draws = roots[positions if supported is None else (supported.cumsum() - 1)[positions]]

@@ -11,6 +11,7 @@ from jaxsur.results.prediction.distribution import Responses, RowDistribution
 from jaxsur.results.prediction.predictive import Chosen, Predictive
 from jaxsur.results.prediction.row_draws import Cells, Density, Prediction
 from jaxsur.results.summaries.parameters import Values
+from jaxsur.results.summaries.tails import Limit, lowest
 from jaxsur.runtime.memory import require_memory
 from jaxsur.runtime.threads import serial_blas
 from jaxsur.spec import future
@@ -20,6 +21,10 @@ from jaxsur.spec.new_data import read_responses
 
 _CHUNK = 2**19  # numbers worked on at once
 _PATH_STREAM, _DENSITY_STREAM = 23, 24  # apart from whatever else the seed drives
+POWERS = (
+    "Step h holds the lags' coefficients to the power h, and on this many rows their posterior has "
+    "too few moments for that."
+)
 
 
 class Forecasts(Predictive):
@@ -45,11 +50,34 @@ class Forecasts(Predictive):
             rng = np.random.default_rng([_DENSITY_STREAM, seed])
             yield self._paths(supported, ahead, rng, y, joint)
 
-        powers = np.arange(1, len(rows) + 1) if any(ahead.links) else np.ones(len(rows))
-        cells = Cells(rows.index, self._explained.labels, rows.asked, *self._limits(powers))
+        def cells(noisy: bool) -> Cells:
+            errors = self._tails.errors() if noisy else Limit()
+            limit = lowest(self._path_limit(ahead, noisy), errors)
+            return Cells(rows.index, self._explained.labels, rows.asked, *limit)
+
         read = partial(read_responses, self._explained, rows, rows.asked & self._scored)
         density = Density(terms, log_weights, self._sample.chains, None, read, self._scored)
         return self._prediction(cells, blocks, density, count, seed)
+
+    def _path_limit(self, ahead: Future, noisy: bool) -> Limit:
+        """The orders (steps, m) that the parameters leave to forecasts, or to their means.
+
+        By Hölder's inequality 1 / order adds up over a product, such as a lag and its coefficient.
+        """
+        tails, steps = self._tails, len(ahead.rows)
+        if not any(ahead.links):
+            return tails.regression(noisy)
+        coefficients, scales = tails.orders(steps)
+        own = np.minimum(tails.by_equation(coefficients), scales if noisy else np.inf)
+        starts = np.cumsum([0, *(x.shape[1] for x in ahead.rows.xs)])
+        rates = np.tile(1 / own, (steps, 1))
+        for t, j in np.ndindex(rates.shape):
+            for column, response, back in ahead.links[j]:
+                if back <= t:
+                    product = 1 / coefficients[starts[j] + column] + rates[t - back, response]
+                    rates[t, j] = max(rates[t, j], product)
+        with np.errstate(divide="ignore"):
+            return Limit(np.round(1 / rates, 9), POWERS)
 
     def _future_coefficients(
         self, values: Values, steps: int, rng: np.random.Generator | None

@@ -12,6 +12,7 @@ from jaxsur.results.draws import Draws
 from jaxsur.results.prediction.distribution import Responses, RowDistribution
 from jaxsur.results.prediction.row_draws import Cells, Density, Prediction, RowDraws, Stream
 from jaxsur.results.summaries.parameters import Values
+from jaxsur.results.summaries.tails import Limit, lowest
 from jaxsur.runtime.health import weight_problem
 from jaxsur.runtime.memory import require_memory
 from jaxsur.runtime.threads import serial_blas
@@ -40,8 +41,6 @@ Blocks = Callable[[Chosen], Iterator[np.ndarray]]
 
 
 class Predictive(Draws):
-    _follows_data = True  # whether serial errors in the fit's rows follow the observed ones
-
     def _distribution(self, values: Values, rows: Rows) -> Responses:
         """The distribution of some rows' responses under some draws.
 
@@ -90,9 +89,15 @@ class Predictive(Draws):
         """Which of those responses have a density."""
         return np.ones(len(self._explained.labels), bool)
 
-    def _limits(self, powers: np.ndarray) -> tuple[np.ndarray | None, str]:
-        """The orders of the moments of predictions of some degrees in the model, and the reason."""
-        return None, ""
+    def _row_limit(self, rows: Rows, noisy: bool) -> Limit:
+        """The orders (rows, m) that the parameters leave to predictions, or to their means."""
+        tails = self._tails
+        serial = lowest(tails.level_by_equation, tails.stationary if noisy else Limit())
+        if rows.positions is not None and self._follows_data:
+            # Once an earlier error is known, a unit root does no harm.
+            first = np.asarray(rows.positions)[:, None] == 0
+            serial = serial._replace(orders=np.where(first, serial.orders, np.inf))
+        return lowest(tails.regression(noisy), serial)
 
     def _new_rows(self, new_data: Any, weights: Any, given: Any) -> tuple[Rows, np.ndarray]:
         rows = reader.read_rows(self._design, new_data, weights)
@@ -145,9 +150,13 @@ class Predictive(Draws):
             )
 
         labels = tuple(design.labels[j] for j in equations)
-        cells = Cells(
-            rows.index, labels, rows.asked[:, equations], *self._limits(np.ones(len(rows)))
-        )
+
+        def cells(noisy: bool) -> Cells:
+            errors = self._tails.errors((~np.isnan(known)).sum(axis=1, keepdims=True))
+            orders, reason = lowest(self._row_limit(rows, noisy), errors if noisy else Limit())
+            orders = np.broadcast_to(orders, known.shape)[:, equations]
+            return Cells(rows.index, labels, rows.asked[:, equations], orders, reason)
+
         read = partial(
             reader.read_responses, design, rows, rows.asked & np.isnan(known) & self._scored
         )
@@ -156,16 +165,23 @@ class Predictive(Draws):
         return self._prediction(cells, blocks, density, count, seed)
 
     def _prediction(
-        self, cells: Cells, blocks: Any, density: Density, count: int | None, seed: int
+        self,
+        cells: Callable[[bool], Cells],
+        blocks: Any,
+        density: Density,
+        count: int | None,
+        seed: int,
     ) -> Prediction:
-        """From `blocks(noisy, chosen)`, which are expected values unless `noisy`."""
+        """From `cells(noisy)` and `blocks(noisy, chosen)`: expected values unless `noisy`."""
         expected, noisy = (
             self._streams(each)
             if count is None
             else (self._redrawn(each, density.log_weights, count, seed),)
             for each in (partial(blocks, False), partial(blocks, True))
         )
-        return Prediction(cells, *noisy, expected=RowDraws(cells, *expected), density=density)
+        return Prediction(
+            cells(True), *noisy, expected=RowDraws(cells(False), *expected), density=density
+        )
 
     def residuals(self) -> RowDraws:
         """The responses less their expected values: `.draws` (draws, rows, m) and `.summary()`.
@@ -179,8 +195,12 @@ class Predictive(Draws):
             rows=rows,
             distribution=self._regression,
         )
-        cells = Cells(rows.index, self._design.labels, ~np.isnan(y))
+        cells = Cells(rows.index, self._design.labels, ~np.isnan(y), *self._residual_limit)
         return RowDraws(cells, *self._streams(blocks))
+
+    @property
+    def _residual_limit(self) -> Limit:
+        return lowest(self._tails.regression(noisy=False), self._tails.level_by_equation)
 
     @cached_property
     def _supported(self) -> Chosen:

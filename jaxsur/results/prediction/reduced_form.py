@@ -9,10 +9,12 @@ import numpy as np
 
 from jaxsur.errors import SpecificationError
 from jaxsur.posterior.priors.invariant import InvariantPrior
-from jaxsur.results.families.effects import FEEDBACK, Multipliers
+from jaxsur.priors._tails import PriorTails, prior_tails
+from jaxsur.results.families.effects import Multipliers
 from jaxsur.results.prediction.distribution import Responses, RowDistribution, WithIdentities
 from jaxsur.results.prediction.predictive import Predictive
 from jaxsur.results.prediction.row_draws import RowDraws
+from jaxsur.results.summaries.tails import Limit, lowest
 from jaxsur.spec import future, lags
 from jaxsur.spec import new_data as reader
 from jaxsur.spec.design import Design
@@ -56,8 +58,23 @@ class Reduced(Multipliers, Predictive):
     def _scored(self) -> np.ndarray:
         return np.isin(range(len(self._structure.endogenous)), self._structure.primary)
 
-    def _limits(self, powers: np.ndarray) -> tuple[np.ndarray | None, str]:
-        return self._pole / powers, FEEDBACK
+    @cached_property
+    def _prior_tails(self) -> PriorTails:
+        """Under `priors.Adaptive` a coefficient is Cauchy, or scales with an error that is."""
+        tails = prior_tails(self._model._prior, self._model)
+        invariant = isinstance(self._model._resolved.coefficients, InvariantPrior)
+        return tails._replace(coefficients=1.0) if invariant else tails
+
+    def _row_limit(self, rows: Rows, noisy: bool) -> Limit:
+        return self._reduced_limit(1, noisy)
+
+    def _path_limit(self, ahead: future.Future, noisy: bool) -> Limit:
+        powers = np.arange(1, len(ahead.rows) + 1)[:, None] if any(ahead.links) else 1
+        return self._reduced_limit(powers, noisy)
+
+    def _reduced_limit(self, powers: Any, noisy: bool) -> Limit:
+        orders, reason = self._tails.regression(noisy)
+        return lowest(self._pole(powers), Limit(orders.min(), reason))
 
     def _distribution(self, values: Mapping[str, np.ndarray], rows: Rows) -> Responses:
         mean = np.zeros((len(values["beta"]), 1, len(self._design.labels)))
@@ -101,11 +118,12 @@ class Reduced(Multipliers, Predictive):
 
     def residuals(self) -> RowDraws:
         """The structural equations' errors: `.draws` (draws, rows, m) and `.summary()`."""
-        residuals, orders = super().residuals(), self._equation_orders
-        limits = np.broadcast_to(orders, self._design.y.shape)
+        return super().residuals()
+
+    @property
+    def _residual_limit(self) -> Limit:
         reason = "An equation's errors have the heavy tails of its coefficients."
-        residuals._cells = residuals._cells._replace(orders=limits, reason=reason)
-        return residuals
+        return lowest(Limit(self._equation_orders, reason), super()._residual_limit)
 
     @cached_property
     def _equation_orders(self) -> np.ndarray:

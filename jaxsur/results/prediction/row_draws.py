@@ -24,8 +24,8 @@ class Cells(NamedTuple):
     index: pd.Index
     labels: tuple[str, ...]
     asked: np.ndarray  # (rows, m); the other cells hold NaN and are left out of summaries
-    # Below which orders moments exist, by row or by cell, and why no higher.
-    orders: np.ndarray | None = None
+    # Below which orders moments exist, broadcast to (rows, m), and why no higher.
+    orders: np.ndarray | float = np.inf
     reason: str = ""
 
 
@@ -88,8 +88,7 @@ class RowDraws:
         """Mean, sd, Monte Carlo error, quantiles at `levels` and ESS, by row and equation."""
         levels = statistics.check_levels(levels)
         stream, asked = self._weighted, self._cells.asked
-        limits = np.full(len(asked), np.inf) if self._cells.orders is None else self._cells.orders
-        limits = np.broadcast_to(limits.reshape(len(asked), -1), asked.shape)
+        limits = np.broadcast_to(self._cells.orders, asked.shape)
         parts, start = [], 0
         for block in stream.blocks():
             part = slice(start, start := start + block.shape[1])

@@ -5,10 +5,11 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from jaxsur.errors import SpecificationError
+from jaxsur.errors import SamplingWarning, SpecificationError, _warn
 from jaxsur.results.draws import Draws
 from jaxsur.results.summaries import statistics
 from jaxsur.results.summaries.statistics import LEVELS
+from jaxsur.results.summaries.tails import lowest
 
 
 class Imputed(Draws):
@@ -28,8 +29,15 @@ class Imputed(Draws):
                 'partly observed, build the model with missing="impute".'
             )
         draws = self._with_weight(self._sample.values["imputed"]).T
-        table = statistics.describe(draws, self._layout, levels, np.full(len(draws), np.inf))
         rows, equations = np.nonzero(design.imputable)
+        assert design.observed is not None
+        known = design.observed.sum(axis=1, keepdims=True)
+        orders, reason = lowest(self._tails.regression(noisy=True), self._tails.errors(known))
+        table = statistics.describe(draws, self._layout, levels, orders[rows, equations])
+        if (orders[rows, equations] <= 2).any():
+            _warn(
+                f"{reason} Moments that need not exist are NaN: use the quantiles.", SamplingWarning
+            )
         index = design.index[rows]
         names = ["row" if index.nlevels == 1 and name is None else name for name in index.names]
         table.index = pd.MultiIndex.from_arrays(

@@ -17,6 +17,7 @@ from jaxsur.runtime.convergence import SHORTEST_CHAIN, by_chain
 
 LEVELS = (0.025, 0.5, 0.975)
 _BLOCK = 2**19  # numbers summarised at once
+HEAVY_KURTOSIS = 9  # that of a t with 5 degrees of freedom
 
 Columns = dict[str, np.ndarray]
 
@@ -67,7 +68,27 @@ def moments(draws: np.ndarray, layout: Layout) -> Columns:
         chains = by_chain(deviations, layout.chains)
         ess = convergence.ess(chains)
         r_hat["r_hat"] = np.where(scale > 0, convergence.r_hat(chains), 1)
+    _limit_heavy_tailed(ess, deviations, layout.weights)
     return {"mean": mean, "sd": sd, "mcse": sd / np.sqrt(ess), "ess": ess, **r_hat}
+
+
+def _limit_heavy_tailed(ess: np.ndarray, deviations: np.ndarray, shares: np.ndarray | None) -> None:
+    """Give Kish's ESS to a heavy-tailed quantity whose own exceeds the draws.
+
+    Where one remote draw carries the variance, Σ w e² / Σ w² e² is 1 / w for that draw's weight,
+    which may be any size. An indicator is bounded, so its ESS stands however rare it is.
+    """
+    size = deviations.shape[-1]
+    count = size if shares is None else np.count_nonzero(shares, axis=-1, keepdims=True)
+    for index in zip(*np.nonzero(ess > count), strict=True):
+        row, w = (
+            deviations[index],
+            np.full(size, 1 / size) if shares is None else shares[index[:-1]],
+        )
+        squares = row * row
+        heavy = (w * squares) @ squares > HEAVY_KURTOSIS * (w @ squares) ** 2
+        if heavy and ((row > row.min()) & (row < row.max())).any():
+            ess[index] = min(1 / (w @ w), size)
 
 
 def level_name(level: float) -> str:
@@ -124,7 +145,7 @@ def existing_moments(draws: np.ndarray, layout: Layout, orders: np.ndarray) -> C
     heavy = np.flatnonzero((orders <= 2) & (result["sd"] > 0))
     if len(heavy):
         ranked = np.array([scores(draws[i], layout.weights) for i in heavy])
-        result["ess"][heavy] = moments(ranked, layout)["ess"]
+        result["ess"][heavy] = np.minimum(moments(ranked, layout)["ess"], draws.shape[1])
         result["sd"][heavy] = result["mcse"][heavy] = np.nan
         result["mean"][heavy[orders[heavy] <= 1]] = np.nan
     return result

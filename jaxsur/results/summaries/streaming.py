@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsur.results.summaries.parameters import Block, Parameters
+from jaxsur.results.summaries.statistics import HEAVY_KURTOSIS
 from jaxsur.runtime import convergence
 from jaxsur.runtime.health import WeightHealth, pareto_k, tail_length
 from jaxsur.runtime.sample import Sample
@@ -74,9 +75,9 @@ class RunningSums:
         count = len(self._names)
         self._frame = np.array([_frame(parameters[name]) for name in self._names])
         self._mass = np.zeros((count, int(np.clip(_ALL_BINS // count, 1024, _MOST_BINS))))
-        # Σ w z, then Σ w x and Σ w x², and the zeros' mass; Σ w² x and Σ w² x². x is z, or where
-        # that has no variance, its squashed form.
-        self._sums, self._squared = np.zeros((count, 4)), np.zeros((count, 2))
+        # Σ w z, then Σ w x and Σ w x², the zeros' mass, Σ w x³ and Σ w x⁴; Σ w² x and Σ w² x².
+        # x is z, or where that has no variance, its squashed form.
+        self._sums, self._squared = np.zeros((count, 6)), np.zeros((count, 2))
         self._weights = np.zeros(2)  # Σ w and Σ w², with w = exp(log weight - top)
         self._top, self._tail, self._tail_length = -np.inf, np.zeros(0), tail_length(most) + 1
         self._batches = np.zeros((count, self._chains or 0, _BATCHES))
@@ -137,7 +138,9 @@ class RunningSums:
             if self._orders[i] <= 2:
                 x[:] = squashed
             weighted = w * x
-            self._sums[i] += first, w @ x, weighted @ x, 0 if zeros is None else w[zeros].sum()
+            cubed = weighted * x * x
+            self._sums[i, 4:] += cubed.sum(), cubed @ x
+            self._sums[i, :4] += first, w @ x, weighted @ x, 0 if zeros is None else w[zeros].sum()
             self._squared[i] += weighted @ w, weighted @ weighted
             squashed += 1
             squashed *= np.nextafter(bins / 2, 0)
@@ -151,7 +154,7 @@ class RunningSums:
         """With the estimators of `weights.sd_and_ess`; for chains, on the means of batches."""
         total, squares = self._weights
         concentration = squares / total**2
-        centre, mean, second, zero = self._sums.T / total
+        centre, mean, second, zero, third, fourth = self._sums.T / total
         variance = np.maximum(second - mean**2, 0)
         health = None
         if self._chains is None:
@@ -169,6 +172,10 @@ class RunningSums:
         origin, scale, least, greatest = self._frame.T
         sizes = np.full(len(mean), 1 / concentration)
         np.divide(variance, error, out=sizes, where=(greatest > least) & (error != 0))
+        fourth = fourth - 4 * mean * third + 6 * mean**2 * second - 3 * mean**4
+        heavy = (fourth > HEAVY_KURTOSIS * variance**2) & (sizes > self._positive)
+        sizes[heavy] = min(1 / concentration, self._positive)  # as in `statistics.moments`
+        sizes[self._orders <= 2] = np.minimum(sizes[self._orders <= 2], self._positive)
         sd = scale * np.sqrt(variance / (1 - concentration if concentration < 1 else np.nan))
         sd[self._orders <= 2] = np.nan
         centre = np.where(self._orders <= 1, np.nan, origin + scale * centre)

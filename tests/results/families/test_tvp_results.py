@@ -24,6 +24,9 @@ PATH = np.random.default_rng(1).normal(size=(9, 2))
 def made(states=PATH, data=PAST, formulas=("a ~ x", "b ~ z"), log_weights=None, **covariances):
     design = jaxsur.SUR(list(formulas), data, prior=jaxsur.priors.Weak())._design
     model = SimpleNamespace(
+        _design=design,
+        _prior=jaxsur.priors.Weak(),
+        _noise=jaxsur.noise.Normal(),
         _times=YEARS[:9],
         _periods=design.index.to_numpy() - 2000,
         _loadings=LOADINGS,
