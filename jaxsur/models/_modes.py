@@ -10,9 +10,10 @@ from jaxsur.results.summaries.parameters import Block, Parameters
 from jaxsur.runtime.sample import Sample
 from jaxsur.runtime.weights import effective_size, normalised
 from jaxsur.samplers.auto import Drawn
-from jaxsur.samplers.survey import REAL_SHARE, has_trough
+from jaxsur.samplers.survey import has_trough
 
 _LEAST_VISITS = 50  # to a mode, from which a sampler has measured its share to about 20%
+_LEAST_SHARE = 0.001  # of a mode that the survey kept for the variance that it adds
 _MOST_LISTED = 5
 
 
@@ -36,7 +37,7 @@ def several_modes(drawn: Drawn, blocks: Sequence[Block], causes: Sequence[str]) 
     if weighed and not survey.measured and not drawn.covers_modes:
         shares = _shares(sample, draws[name], medians)
     if weighed:
-        real = np.flatnonzero(shares >= REAL_SHARE)
+        real = np.flatnonzero(shares >= _LEAST_SHARE)
         if len(real) < 2:
             return []
         shares, (name, medians) = shares[real], _contrast(blocks, [examples[k] for k in real])
@@ -51,9 +52,7 @@ def several_modes(drawn: Drawn, blocks: Sequence[Block], causes: Sequence[str]) 
         verdict += " them"
     if not weighed:
         verdict += ", which leaves the table unreliable. Use method='dmc'."
-    percentages = _listed(
-        [f"{share:.0%}" if share > 0.01 else f"{100 * share:.1g}%" for share in shares]
-    )
+    percentages = _listed([f"{share:.{0 if 0.02 < share < 0.98 else 1}%}" for share in shares])
     finding = (
         f"The posterior has {len(shares)} modes, with {'' if survey.measured else 'roughly '}"
         f"{percentages} of its mass, at which {name} is about "

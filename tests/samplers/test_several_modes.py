@@ -59,7 +59,7 @@ def test_omitted_regressors_give_two_modes_that_are_weighed_and_named():
     assert fit.method == "dmc"
     assert_matches(fit, on_grid(GRID, log_mass), ["y1[x1]"])
     lighter = np.exp(logsumexp(log_mass[GRID < 1]) - logsumexp(log_mass))
-    stated = int(fit.warnings[0].split("% of its mass")[0].split()[-1]) / 100
+    stated = float(fit.warnings[0].split("% of its mass")[0].split()[-1]) / 100
     assert abs(stated - lighter) < 0.005 + 4 * np.sqrt(lighter / 4000)
     assert fit_with_modes(model, "2 modes", draws=20_000, keep=500).warnings == fit.warnings
     with pytest.warns(SamplingWarning, match="2 modes"):
