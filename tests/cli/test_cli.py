@@ -47,6 +47,7 @@ def test_demo_prints_the_table_and_turns_the_cache_on(capsys, settings, tmp_path
     assert settings["jax_compilation_cache_dir"] == str((tmp_path / "cache").resolve())
 
 
+@pytest.mark.filterwarnings("ignore:priors.Weak.. is likely to mislead")
 def test_csv_is_the_summary_and_nothing_else(run, settings):
     data = jaxsur.datasets.load("grunfeld")
     options = ["--seed", "3", "--draws", "20000", "--prior", "weak", "--no-cache"]
@@ -248,6 +249,6 @@ def test_the_equations_choose_the_model(run, monkeypatch, arguments, family):
     data = jaxsur.datasets.load("kmenta").eval("total = consump + trend")
     status, out, _ = run(data, *arguments)
     assert (status, out.partition(":")[0]) == (0, family)
-    assert ("Jeffreys" if family == "SUR" else "Weak") in out
+    assert {"SUR": "Jeffreys", "SEM": "Adaptive"}.get(family, "Weak") in out
     assert ("Errors: V" in out) == ("--noise" in arguments)
     assert run(data, *arguments, "--pooled", "--weights", "trend")[0] == 2

@@ -73,7 +73,7 @@ def test_an_informative_prior_allows_collinearity_but_not_an_exact_fit(data):
 def test_grunfeld_is_proper_for_five_firms_but_not_eleven():
     check(grunfeld("grunfeld"))
     check_design(grunfeld("grunfeld11"), flat=True)
-    with pytest.raises(ImproperPosteriorError, match=r"'IBM'.*priors\.Weak\(\)"):
+    with pytest.raises(ImproperPosteriorError, match=r"'IBM'.*priors\.Adaptive\(\)"):
         check_proper(grunfeld("grunfeld11"))
 
 
