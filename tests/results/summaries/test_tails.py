@@ -10,6 +10,7 @@ from scipy import stats
 
 import jaxsur
 from jaxsur import SUR, SamplingWarning, noise, priors
+from jaxsur.priors._tails import prior_tails
 from jaxsur.results.families.prior import PriorDraws
 from jaxsur.results.summaries import statistics
 from jaxsur.results.summaries.parameters import scalar_block
@@ -238,3 +239,15 @@ def test_dic_refuses_a_mean_that_is_not_stationary():
     with pytest.raises(jaxsur.SamplingError, match="not stationary"):
         fit.dic()
     assert np.isfinite(fit.bpic("trace").value)
+
+
+def test_priors_state_their_tails():
+    data = table(30)
+    model = SUR(["a ~ x + z", "b ~ x"], data, prior=priors.Hierarchical(tau2=(2, 1), df=9))
+    tails = prior_tails(model.prior, model)
+    assert tails.coefficients[[1, 2, 4]].tolist() == [2, np.inf, 2]  # z is not pooled
+    assert dict(tails.hyperparameters)["tau2"] == 1
+    for drift, order in [("diagonal", 4), ("full", 3)]:
+        prior = priors.Drifting(drift_df=4, drift_scale=0.01)
+        model = jaxsur.TVP("a ~ x", data, prior=prior, drift=drift)
+        assert prior_tails(prior, model)[:3] == (3, False, order)
