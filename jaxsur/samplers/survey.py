@@ -10,10 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsur.posterior.modes import Mode, delta_at, find_modes, modes_if_normal
-from jaxsur.posterior.protocols import OwnParameters
+from jaxsur.posterior.modes import Mode, find_modes
 from jaxsur.posterior.system import Posterior, Simultaneous
-from jaxsur.posterior.target import Located, locate_all
+from jaxsur.posterior.target import Located, _starts, locate_all
 from jaxsur.runtime.chunks import Batch
 from jaxsur.runtime.sample import Sample
 from jaxsur.runtime.weights import normalised, resample, tempered
@@ -57,14 +56,11 @@ def notable(posteriors: Sequence[Posterior]) -> list[Scheme | None]:
 
 def _may_be_notable(posterior: Posterior, modes: list[Mode]) -> bool:
     """From the modes of the coefficients, and the further starts that `locate_all` would climb."""
-    parts = posterior.errors, posterior.prior
     if len(modes) > 1 or isinstance(posterior, Simultaneous):  # one path began at least squares
         return len(modes) > 1
-    if not any(len(part.guess) for part in parts):
+    if not len(posterior.errors.guess) + len(posterior.prior.guess):
         return bool(np.abs(modes[0].centre).max(initial=0) > _REMOTE)
-    delta = delta_at(posterior, modes[0].centre)
-    offered = (part.joint_starts(delta) for part in parts if isinstance(part, OwnParameters))
-    return bool(modes_if_normal(posterior)) or any(offered)
+    return len(_starts(posterior, modes)) > 1
 
 
 def _is_remote(located: Located) -> bool:

@@ -197,7 +197,8 @@ def test_a_lagged_response_and_serial_errors_trade_roots():
         199 * np.log(variance) + np.linalg.slogdet(precision)[1] + products[..., 2, 2] - explained
     )
     errors = noise.VAR(1, initial="conditional")
-    model = SUR("y ~ lag(y)", {"y": y}, noise=errors, prior=priors.Normal(sd=10))
+    with pytest.warns(jaxsur.MissingDataWarning):
+        model = SUR("y ~ lag(y)", {"y": y}, noise=errors, prior=priors.Normal(sd=10))
     truth = on_grid(phi, logsumexp(-terms / 2, axis=0))
     assert_matches(fit_with_modes(model, "trade roots"), truth, ["phi[1,y,y]"])
 
