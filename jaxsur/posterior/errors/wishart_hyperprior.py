@@ -72,14 +72,15 @@ def _log_sds(hyper: Array) -> Array:
     return hyper[2:] + (log(ratio) - hyper[0]) / 2
 
 
-def prior_draws(rng: np.random.Generator, count: int, m: int) -> np.ndarray:
-    """In NumPy: Ω (count, m, m) from the prior, with the hyperparameters integrated out."""
+def prior_draws(rng: np.random.Generator, count: int, m: int, size: int = 0) -> np.ndarray:
+    """In NumPy: Ω (count, m, m) from the prior, or only a diagonal block of `size` rows."""
+    size = size or m
     k = np.exp(rng.uniform(0, LOG_MOST_ROWS, (count, 1, 1)))
     r = rng.uniform(-1 / (m - 1), 1, (count, 1, 1))
-    sds = np.exp(rng.normal(0, LOG_SD, (count, m, 1)))
-    root = np.sqrt(k) * sds * np.linalg.cholesky(r + (1 - r) * np.eye(m))
-    chi = np.sqrt(rng.chisquare(k + 2 + np.arange(m)))
-    factor = np.tril(rng.normal(size=(count, m, m)), -1) + chi * np.eye(m)
+    sds = np.exp(rng.normal(0, LOG_SD, (count, size, 1)))
+    root = np.sqrt(k) * sds * np.linalg.cholesky(r + (1 - r) * np.eye(size))
+    chi = np.sqrt(rng.chisquare(k + 2 + np.arange(size)))
+    factor = np.tril(rng.normal(size=(count, size, size)), -1) + chi * np.eye(size)
     root = np.linalg.solve(factor.mT, root.mT)
     return np.asarray(root.mT @ root)
 

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxsur.errors import JaxsurError
+from jaxsur.posterior.errors import wishart_hyperprior
+from jaxsur.posterior.errors.learned_covariance import LearnedErrors
 from jaxsur.posterior.priors.gaussian import GaussianPrior
 from jaxsur.results.draws import Draws
 from jaxsur.results.families.prior import sample_prior
@@ -60,6 +62,8 @@ class PriorCurves:
     ) -> Curve:
         if block.key == "omega" and self._model._resolved.rescale is None:
             prior, units = self._model._resolved, self._model._posterior.units.scale
+            if isinstance(self._model._posterior.errors, LearnedErrors):
+                return self._learned_wishart(units, block, name, grid, rng)
             return self._inverse_wishart(prior, units, block, name, grid, rng)
         resolved, posterior = self._model._resolved, self._model._posterior
         prior, units = resolved.coefficients, posterior.units
@@ -118,6 +122,21 @@ class PriorCurves:
             return np.asarray(stats.invgamma.pdf(grid, (spare + 1) / 2, scale=scale[i, i] / 2))
         pairs = stats.invwishart.rvs(spare + 2, scale[np.ix_([i, j], [i, j])], DRAWS, rng)
         return self._entry(block, pairs, (0, 1), grid)
+
+    def _learned_wishart(
+        self, units: np.ndarray, block: Block, name: str, grid: np.ndarray, rng: np.random.Generator
+    ) -> Curve:
+        """Ω_ii = D_ii² k / χ²(k + 2) is a mixture of log-normals. The rest are simulated."""
+        from scipy import stats
+
+        i, j = block.positions[name]
+        if i == j:
+            k = np.exp(rng.uniform(0, wishart_hyperprior.LOG_MOST_ROWS, COMPONENTS))
+            centres = units[i] ** 2 * k / rng.chisquare(k + 2)
+            width = 2 * wishart_hyperprior.LOG_SD
+            return np.asarray(stats.lognorm.pdf(grid[:, None], width, 0, centres).mean(1))
+        pairs = wishart_hyperprior.prior_draws(rng, DRAWS, len(units), 2)
+        return self._entry(block, pairs * np.outer(units[[i, j]], units[[i, j]]), (0, 1), grid)
 
     def _entry(self, block: Block, matrices: np.ndarray, at: Any, grid: np.ndarray) -> Curve:
         draws = type(block)("x", positions={"x": at}).read({"x": matrices}, "x")
