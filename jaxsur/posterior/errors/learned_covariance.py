@@ -25,7 +25,7 @@ from jaxsur.posterior.errors.missing_patterns import padded, whiteners
 from jaxsur.posterior.errors.normal import NormalErrors, log_wishart_integral
 from jaxsur.posterior.errors.student import Parameters, RowErrors, RowState
 from jaxsur.posterior.errors.wishart_hyperprior import HyperCoordinates
-from jaxsur.posterior.protocols import Errors, Multimodal
+from jaxsur.posterior.protocols import Errors
 from jaxsur.posterior.standardise import Arrays, Units
 
 
@@ -49,12 +49,6 @@ def learn(df: float, scale: np.ndarray, errors: Any) -> Errors:
         coordinates = HyperCoordinates.build(estimate, rows)
         return LearnedRowErrors(errors, coordinates, products, np.float64(-log_normaliser))
     return errors  # type: ignore[no-any-return]
-
-
-def _mode_starts(errors: NormalErrors | RowErrors) -> np.ndarray:
-    if isinstance(errors, Multimodal):
-        return errors.mode_starts()
-    return np.zeros((0, len(errors.positions)))
 
 
 def start_hyper(key: Array, coordinates: HyperCoordinates) -> Array:
@@ -108,9 +102,6 @@ class LearnedNormalErrors(NamedTuple):
 
     def curvature(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return self.errors.curvature(delta)
-
-    def mode_starts(self) -> np.ndarray:
-        return _mode_starts(self.errors)
 
     def start(self, key: Array, delta: Array) -> LearnedState:
         hyper_key, errors_key = split(key, 2)
@@ -197,9 +188,6 @@ class LearnedRowErrors(NamedTuple):
 
     def curvature(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return self.errors.curvature(delta)
-
-    def mode_starts(self) -> np.ndarray:
-        return _mode_starts(self.errors)
 
     def start(self, key: Array, delta: Array) -> LearnedState:
         hyper_key, errors_key = split(key, 2)

@@ -10,7 +10,8 @@ from jaxsur.errors import SpecificationError
 from jaxsur.kernels._elementary import split
 from jaxsur.kernels._variates import bartlett, covariance_last, gamma
 from jaxsur.noise._base import Serial
-from jaxsur.posterior.errors import degrees_of_freedom
+from jaxsur.posterior.errors import degrees_of_freedom, wishart_hyperprior
+from jaxsur.posterior.errors.learned_covariance import LearnedErrors
 from jaxsur.results.comparison.evidence import require_dynamics, require_proper
 from jaxsur.results.prediction.predictive import Predictive
 from jaxsur.results.prediction.reduced_form import Reduced
@@ -23,6 +24,7 @@ from jaxsur.runtime.threads import serial_blas
 from jaxsur.samplers.evidence import marginal_likelihood
 
 _DYNAMICS_STREAM = 25  # apart from whatever else the seed drives
+_COVARIANCE_STREAM = 28
 
 
 class PriorDraws(Predictive, Statements):
@@ -69,6 +71,10 @@ def sample_prior(model: Any, run: Run) -> PriorDraws:
             stream=(7,),
             only=("omega", *(own.keys() - dynamics.keys())),
         )
+        if isinstance(posterior.errors, LearnedErrors):
+            rng = np.random.default_rng([_COVARIANCE_STREAM, run.seed])
+            omega = wishart_hyperprior.prior_draws(rng, run.draws, len(root))
+            errors.values["omega"] = omega * np.outer(posterior.units.scale, posterior.units.scale)
         if resolved.rescale is not None:
             factors = resolved.rescale(sample.values["beta"])
             errors.values["omega"] = factors.mT @ errors.values["omega"] @ factors
