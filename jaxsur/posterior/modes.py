@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Callable, Generator, Sequence
 from contextlib import suppress
 from functools import cache, partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
@@ -43,7 +44,8 @@ _MOST_ITERATIONS = 100
 _CONVERGED = 1e-4  # the squared length of a last step, in posterior standard deviations
 _MERGED = 0.25  # the squared distance, in the same units, at which two paths become one
 _BLOCK_VALUES = 2**15  # in one (K, K) matrix of each data set that is iterated together
-_NEWTON_STEPS = 40
+_NEWTON_STEPS = 25
+_LEVEL = 1e-6  # a Hessian's eigenvalue, against the precision of GLS, that is zero to rounding
 _ROUNDS = 3  # of further starts, while each finds a new mode
 _MOST_MODES = 8
 _NEGLIGIBLE = math.log(1e5)  # how far a mode's log mass may be below the heaviest one's
@@ -249,20 +251,31 @@ def _maxima(posterior: Posterior, ends: list[Mode]) -> list[Mode]:
     end stays whatever it is, unless a maximum is higher.
     """
     iterate, free = _iteration([posterior], newton=True), np.array([end.centre for end in ends])
+    converged, hessians = np.zeros(len(free), bool), np.empty((*free.shape, free.shape[1]))
     for _ in range(_NEWTON_STEPS):
-        moved, lengths, _, hessians = iterate(np.zeros(len(free), int), free)
-        if (converged := lengths < _CONVERGED).all():
+        if not len(going := np.flatnonzero(~converged)):
             break
-        free = np.where(converged[:, None], free, moved)
+        moved, lengths, _, hessians[going] = iterate(0 * going, free[going])
+        converged[going] = done = lengths < _CONVERGED
+        free[going[~done]] = moved[~done]
     roots = nan_on_failure(covariance_root, hessians[converged]) if converged.any() else []
     first, *modes = _with_heights(posterior, [ends[0], *map(Mode, free[converged], roots)])
     if not converged[0] and all(_height(mode) < _height(first) for mode in modes):
         modes.append(first)
-    distinct: list[Mode] = []
-    for mode in sorted(modes, key=_height, reverse=True):
-        if not any(higher.covers(mode.centre) for higher in distinct):
-            distinct.append(mode)
+    distinct = _distinct(sorted(modes, key=_height, reverse=True))
     return sorted(distinct, key=lambda mode: -mode.log_mass)
+
+
+def _distinct(modes: list[Mode]) -> list[Mode]:
+    """Those that no earlier one covers."""
+    distinct = []
+    while len(modes) > 1:
+        first, *others = modes
+        gaps = np.array([mode.centre for mode in others]) - first.centre
+        apart = np.linalg.norm(np.linalg.solve(first.root, gaps.T), axis=0) > 1
+        distinct.append(first)
+        modes = list(compress(others, apart))
+    return distinct + modes
 
 
 def _ordered(posterior: Posterior, ends: list[Mode]) -> list[Mode]:
@@ -354,8 +367,7 @@ def _iteration(
     """One step φ + G⁻¹g, for the gradient g and the precision G of generalised least squares.
 
     It takes indices of data sets and a φ for each. It gives the next φ, g'G⁻¹g, G, and minus the
-    Hessian. With `newton`, a damped step by the Hessian is taken where that is definite, and
-    elsewhere the length is infinite.
+    Hessian. With `newton`, the step and its length are those of `_newton_step`.
     """
     errors, priors, _, constraints = map(list, zip(*posteriors, strict=True))
     normal = isinstance(_without_feedback(errors[0]), NormalErrors)
@@ -379,15 +391,29 @@ def _iteration(
         step = nan_on_failure(np.linalg.solve, gls, gradient[..., None])[..., 0]
         lengths = np.vecdot(step, gradient)
         if newton:
-            root = nan_on_failure(covariance_root, hessian)
-            full = np.vecdot(root @ root.mT, gradient[:, None])
-            lengths = np.nan_to_num(np.vecdot(full, gradient), nan=np.inf, posinf=np.inf)
-            damped = full / (1 + np.sqrt(lengths))[:, None]
-            step = np.where(np.isfinite(lengths)[:, None], damped, 2 * step)
+            step, lengths = _newton_step(gradient, hessian, gls)
         moved = free + (step if limits is None else _shortened(step, barrier))
         return moved, lengths, gls, hessian
 
     return iterate
+
+
+def _newton_step(
+    gradient: np.ndarray, hessian: np.ndarray, gls: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A damped step by the Hessian's absolute eigenvalues, which leads away from a saddle.
+
+    Also the squared length of the undamped step, which is infinite unless the Hessian is definite.
+    """
+    root = nan_on_failure(covariance_root, gls)
+    whitened = root.mT @ hessian @ root
+    values, vectors = np.linalg.eigh(np.where(np.isfinite(whitened), whitened, 0))
+    axes = root @ vectors
+    slopes = (gradient[:, None] @ axes)[:, 0]
+    moves = slopes / np.maximum(np.abs(values), _LEVEL)
+    lengths = np.vecdot(moves, slopes)
+    step = np.vecdot(axes, moves[:, None]) / (1 + np.sqrt(lengths))[:, None]
+    return step, np.where(values[:, 0] > _LEVEL, lengths, np.inf)
 
 
 def _ends(posteriors: list[Posterior], starts: list[list[np.ndarray]]) -> list[list[Mode]]:
@@ -423,9 +449,8 @@ def _ends(posteriors: list[Posterior], starts: list[list[np.ndarray]]) -> list[l
         failed = ~np.isfinite(roots).all((1, 2))
     found: list[list[Mode]] = [[] for _ in posteriors]
     for owner, centre, root in zip(*(x[~failed] for x in (at[0], points[at], roots)), strict=True):
-        if most == 1 or not any(mode.covers(centre) for mode in found[owner]):
-            found[owner].append(Mode(centre, root))
-    return found
+        found[owner].append(Mode(centre, root))
+    return list(map(_distinct, found))
 
 
 def climb_all(
