@@ -68,7 +68,7 @@ class LinearSystem:
             raise DataError(
                 "The residuals' covariance is singular, so GLS is not defined: there are too few "
                 'rows for so many equations and regressors. Use method="ols", fewer equations, or '
-                "the posterior under priors.Weak()."
+                "the posterior under priors.Adaptive()."
             )
         return Estimate(*self._solve(np.linalg.inv(omega)), omega, 1)
 

@@ -184,7 +184,8 @@ def density_of_system(posterior: Posterior) -> LogDensity:
 
 
 def _warn_of_modes(modes: Sequence[Mode]) -> None:
-    if (count := np.count_nonzero(laplace_shares(modes) >= REAL_SHARE)) > 1:
+    maxima = [mode for mode in modes if mode.maximum]
+    if len(maxima) > 1 and (count := np.count_nonzero(laplace_shares(maxima) >= REAL_SHARE)) > 1:
         _warn(
             f"The posterior has {count} modes, and this density is centred and scaled at the "
             "heaviest. A Markov chain or an optimiser that starts there may never find the "
@@ -195,7 +196,8 @@ def _warn_of_modes(modes: Sequence[Mode]) -> None:
 
 def density_of_state_space(space: DriftingPosterior) -> LogDensity:
     with serial_blas():
-        return LogDensity(_drifting_density, _drifting_values, space, *drifting.mode(space)[:2])
+        _warn_of_modes(modes := drifting.modes(space))
+        return LogDensity(_drifting_density, _drifting_values, space, *modes[0][:2])
 
 
 def _system_density(target: Target, point: Array) -> Array:

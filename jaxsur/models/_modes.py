@@ -48,8 +48,7 @@ def several_modes(drawn: Drawn, blocks: Sequence[Block], causes: Sequence[str]) 
     elif sample.chains is None:
         verdict = f"method={drawn.method!r} did not draw enough from each to weigh them"
     else:
-        verdict = "The chains started from them but seldom passed between them, and so cannot weigh"
-        verdict += " them"
+        verdict = "The chains seldom passed between them, and so cannot weigh them"
     if not weighed:
         verdict += ", which leaves the table unreliable. Use method='dmc'."
     percentages = _listed([f"{share:.{0 if 0.02 < share < 0.98 else 1}%}" for share in shares])

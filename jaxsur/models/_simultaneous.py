@@ -22,6 +22,7 @@ from jaxsur.priors import Prior, Weak
 from jaxsur.priors._base import Resolved
 from jaxsur.results.checks import Check
 from jaxsur.runtime.threads import serial_blas
+from jaxsur.samplers import survey
 from jaxsur.samplers.auto import Importance, Plan
 from jaxsur.samplers.importance import simultaneous
 from jaxsur.spec.arguments import choice, whole
@@ -218,6 +219,10 @@ class SimultaneousSystem(System):
             importance=self._importance(), fallback_warning=_FALLBACK % method
         )
 
+    def _causes_of_modes(self) -> list[str]:
+        instruments = "that the instruments are weak, or that some are invalid and so disagree"
+        return [instruments, *self._causes_in_errors()]
+
     def _importance(self) -> tuple[Importance, ...]:
         return (Importance.built_by(partial(simultaneous.adaptive, self._posterior)),)
 
@@ -241,4 +246,8 @@ class SimultaneousSystem(System):
             f"The posterior has heavier tails than importance={name!r} can cover, so the Monte "
             "Carlo errors may be too small. Use importance='mixture'."
         )
-        return Plan((Importance.built_by(build),), warnings=(warning,) if too_light else ())
+        return Plan(
+            (Importance.built_by(build),),
+            warnings=(warning,) if too_light else (),
+            search=Importance(survey.notable, self._posterior) if name != "prior" else None,
+        )

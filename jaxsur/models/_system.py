@@ -204,7 +204,7 @@ class System(Model[Fit]):
             weighs_modes=bool(reason),
         )
 
-    def _causes_of_modes(self) -> list[str]:
+    def _causes_in_errors(self) -> list[str]:
         design, causes = self._design, []
         if isinstance(self._noise, Serial):
             lags = {lag[0] for terms in design.terms for lag in map(lag_of, terms) if lag}
@@ -217,9 +217,13 @@ class System(Model[Fit]):
             causes.append("an outlying or mistyped row, which one mode fits and another discards")
         if design.observed is not None:
             causes.append("too few complete rows to settle the errors' correlations")
+        return causes
+
+    def _causes_of_modes(self) -> list[str]:
+        causes = self._causes_in_errors()
         if not np.all(self._resolved.flat):
             causes.append("that the prior and the data are in conflict")
-        if len(set(design.terms)) > 1:
+        if len(set(self._design.terms)) > 1:
             causes.append(
                 "that an equation omits a regressor, so that the equations fit each other's errors"
             )

@@ -150,7 +150,7 @@ def _may_fail(outcome: Outcome) -> Iterator[None]:
     except np.linalg.LinAlgError as error:
         outcome.error = SamplingError(
             f"A matrix could not be factorised ({error}). Rescale data of extreme size, or use a "
-            "proper prior such as priors.Weak()."
+            "proper prior such as priors.Adaptive()."
         )
 
 

@@ -176,14 +176,19 @@ class TVP(Model[DriftingFit]):
         gibbs = partial(Chains, Interweaving(), (space,))
         if method == "dmc":
             return Plan(importance)
+        large = space.dimension > _MOST_WEIGHTED
+        search = None if large else Importance(drifting.notable, space)
         if method == "gibbs":
-            return Plan(chains=gibbs)
+            return Plan(chains=gibbs, search=search)
         if method == "nuts":
-            return Plan(chains=self._nuts, chain_method="nuts")
-        if space.dimension > _MOST_WEIGHTED:
+            return Plan(chains=self._nuts, chain_method="nuts", search=search)
+        if large:
             reason = f"{space.dimension} variance parameters are too many to weight"
             return Plan(chains=gibbs, reason=reason)
         return Plan(importance, gibbs)
+
+    def _causes_of_modes(self) -> list[str]:
+        return ["that the data cannot tell drift in the coefficients from noise in the responses"]
 
     def _log_density(self) -> LogDensity:
         return density_of_state_space(self._space)
@@ -191,7 +196,7 @@ class TVP(Model[DriftingFit]):
     def _nuts(self) -> Chains:
         from jaxsur.samplers.mcmc import numpyro_drifting, nuts
 
-        mode = drifting.mode(self._space)
+        mode = drifting.modes(self._space)[0]
         arguments = self._space, mode.centre, mode.root
         return nuts.model_chains(numpyro_drifting.model, numpyro_drifting.finish, arguments)
 

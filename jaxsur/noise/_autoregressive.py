@@ -55,7 +55,7 @@ class VAR(Serial):
             raise ImproperPosteriorError(
                 "With initial='conditional', a constant or a trend drops out of the likelihood at "
                 "a unit root, so a flat prior can leave no posterior. Use initial='stationary', or "
-                "a proper prior such as priors.Weak()."
+                "a proper prior such as priors.Adaptive()."
             )
         least = self.order * (m + 1) + 1
         if not resolved.scale.any() and n >= least:
@@ -67,7 +67,7 @@ class VAR(Serial):
         if n < least:
             raise ImproperPosteriorError(
                 f"VAR({self.order}) errors need at least {least} rows here, not {n}. Lower the "
-                "order, use fewer equations, or use a proper prior such as priors.Weak()."
+                "order, use fewer equations, or use a proper prior such as priors.Adaptive()."
             )
         rows = in_units(design.y, design.xs, n, data.units)
         return AutoregressiveErrors.build(

@@ -47,7 +47,7 @@ class VMA(Serial):
         if n < least:
             raise ImproperPosteriorError(
                 f"VMA({self.order}) errors need {least} rows under this prior, and there are {n}. "
-                "Lower the order, or use priors.Weak() with noise.VMA(sd=0.5)."
+                "Lower the order, or use priors.Adaptive() with noise.VMA(sd=0.5)."
             )
         if (needed := 32 * n * m * (size + 1) * (count + 1)) > available_memory():
             raise ResourceError(

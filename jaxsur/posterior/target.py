@@ -14,6 +14,7 @@ from jax import Array
 from jaxsur.kernels._elementary import log, split
 from jaxsur.kernels._small import sum_first
 from jaxsur.posterior.bounds import Box, Star, fit_bounds
+from jaxsur.posterior.climbing import climb_from
 from jaxsur.posterior.errors.jacobian import Feedback
 from jaxsur.posterior.errors.learned_covariance import LearnedErrors
 from jaxsur.posterior.errors.learned_starts import LearnedStarts
@@ -21,7 +22,6 @@ from jaxsur.posterior.errors.reduced_form_prior import RowErrorsGivenGamma
 from jaxsur.posterior.modes import (
     Mode,
     approximation_at,
-    climb_from,
     delta_at,
     find_modes,
     first_mode,
@@ -172,9 +172,7 @@ def _located(posterior: Posterior, modes: list[Mode]) -> Located:
     errors, prior = posterior.errors, posterior.prior
     if len(prior.guess) + len(errors.guess):
         kept = len(modes) if isinstance(posterior, Simultaneous) else 0
-        with np.errstate(all="ignore"):  # a start may lead off to a singular Ω
-            starts = _starts(posterior, modes)
-        return _climbed(posterior, starts, kept)
+        return _climbed(posterior, climb_starts(posterior, modes), kept)
     if (
         len(modes) > 1
         and isinstance(prior, CustomPrior)
@@ -194,7 +192,8 @@ def _unwrapped(part: Any) -> Any:
     return _unwrapped(part.errors) if isinstance(part, Feedback | RowErrorsGivenGamma) else part
 
 
-def _starts(posterior: Posterior, modes: list[Mode]) -> list[_Start]:
+@np.errstate(all="ignore")  # a start may lead off to a singular Ω
+def climb_starts(posterior: Posterior, modes: list[Mode]) -> list[_Start]:
     """The modes of φ, those under normal errors, and what the prior and the errors offer."""
     parts = posterior.prior, _unwrapped(posterior.errors)
     first = delta_at(posterior, modes[0].centre)

@@ -103,7 +103,7 @@ class Draws:
                     raise SamplingError(
                         f"{element_name(self._blocks, key, index)} is NaN or infinite in {bad:,} "
                         f"of {len(value):,} draws. Rescale data of extreme size, or use a proper "
-                        "prior such as priors.Weak()."
+                        "prior such as priors.Adaptive()."
                     )
 
     @property

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxsur.posterior.modes import Mode, find_modes
 from jaxsur.posterior.system import Posterior, Simultaneous
-from jaxsur.posterior.target import Located, _starts, locate_all
+from jaxsur.posterior.target import Located, climb_starts, locate_all
 from jaxsur.runtime.chunks import Batch
 from jaxsur.runtime.sample import Sample
 from jaxsur.runtime.weights import normalised, resample, tempered
@@ -60,7 +60,7 @@ def _may_be_notable(posterior: Posterior, modes: list[Mode]) -> bool:
         return len(modes) > 1
     if not len(posterior.errors.guess) + len(posterior.prior.guess):
         return bool(np.abs(modes[0].centre).max(initial=0) > _REMOTE)
-    return len(_starts(posterior, modes)) > 1
+    return len(climb_starts(posterior, modes)) > 1
 
 
 def _is_remote(located: Located) -> bool:

@@ -9,7 +9,8 @@ from oracles import simulate
 from scipy.optimize import approx_fprime, minimize
 
 from jaxsur import SEM, SUR, priors
-from jaxsur.posterior.modes import Mode, climb_all, find_modes
+from jaxsur.posterior.climbing import climb_all
+from jaxsur.posterior.modes import Mode, find_modes
 from jaxsur.posterior.system import Simultaneous
 from jaxsur.posterior.target import images, locate_all
 

@@ -142,7 +142,7 @@ def require_proper(model: Source, consequence: str, alternative: str = "") -> No
         raise SpecificationError(
             f"The prior, {model._prior._describe()}, is improper on {part}, so the model "
             f"{consequence}. Use a proper prior on both the coefficients and the covariance, such "
-            f"as priors.Weak(){alternative}."
+            f"as priors.Adaptive(){alternative}."
         )
 
 

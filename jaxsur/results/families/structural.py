@@ -12,6 +12,7 @@ from jaxsur.results.families.prior import StructuralPriorDraws
 from jaxsur.results.families.structural_views import StructuralViews
 from jaxsur.results.prediction.distribution import RowDistribution, WithIdentities
 from jaxsur.results.storage.parts import read_fields, write_fields
+from jaxsur.results.summaries.tails import lacking
 from jaxsur.spec import future
 from jaxsur.spec.design import Design
 from jaxsur.spec.structure import Structure
@@ -21,7 +22,6 @@ _SAVED = (
     ("values", "fixed", "variables", "equations"),
     ("endogenous", "predetermined", "identities", "primary", "completed"),
 )
-_MOST_NAMED = 12
 
 
 class StructuralFit(StructuralViews):
@@ -40,6 +40,14 @@ class StructuralFit(StructuralViews):
 
     @cached_property
     def _orders(self) -> dict[str, float]:
+        orders = dict(super()._orders)
+        for name, order in self._structural_orders.items():
+            orders[name] = min(order, orders.get(name, np.inf))
+        return orders
+
+    @cached_property
+    def _structural_orders(self) -> dict[str, float]:
+        """Those of `_orders` that the instruments set, however many rows there are."""
         tails, labels = self._equation_orders, self._design.labels
         own = tails[self._structure.equations]
         flat = np.broadcast_to(self._model._resolved.flat, own.shape)
@@ -55,13 +63,9 @@ class StructuralFit(StructuralViews):
         }
 
     def _tail_problem(self) -> str | None:
-        if not self._orders:
-            return None
-        groups = {
-            "mean or sd": [name for name, order in self._orders.items() if order <= 1],
-            "sd": [name for name, order in self._orders.items() if order > 1],
-        }
-        lacks = " and ".join(f"no {k} for {_some(names)}" for k, names in groups.items() if names)
+        if not self._structural_orders:
+            return super()._tail_problem()
+        lacks = lacking(self._orders)
         pairs = zip(self._design.labels, self._equation_orders, strict=True)
         if isinstance(self._model._resolved.coefficients, InvariantPrior):
             return (
@@ -111,8 +115,3 @@ class StructuralFit(StructuralViews):
             "variables": (stored["values"], built.values if same else None),
             "identities": (stored["fixed"], built.fixed),
         }
-
-
-def _some(names: list[str]) -> str:
-    more = len(names) - _MOST_NAMED
-    return ", ".join(names[:_MOST_NAMED]) + (f" and {more:,} more" if more > 0 else "")

@@ -75,7 +75,7 @@ class Curves(Draws):
         if (orders <= 2).any():
             _warn(
                 f"{profile.where}: coefficients of the curve lack a mean or an sd, so it shows NaN "
-                "for them. Use the quantiles, or a proper prior such as priors.Weak().",
+                "for them. Use the quantiles, or a proper prior such as priors.Adaptive().",
                 SamplingWarning,
             )
         table.index = pd.Index(points, name=variable)

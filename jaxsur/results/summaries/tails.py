@@ -56,7 +56,7 @@ class Tails:
 
     _reason = (
         "There are few rows for so many equations and coefficients, which leaves heavy tails whose "
-        "moments may not exist. Add rows, or use a proper prior such as priors.Weak()."
+        "moments may not exist. Add rows, or use a proper prior such as priors.Adaptive()."
     )
 
     def __init__(
@@ -168,7 +168,7 @@ class Tails:
         return Limit(
             orders,
             "The data do not rule out a unit root in the errors, near which they say nothing of a "
-            "constant with a flat prior; priors.Weak() would bound it.",
+            "constant with a flat prior; priors.Adaptive() would bound it.",
         )
 
     @property

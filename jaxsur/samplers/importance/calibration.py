@@ -98,7 +98,7 @@ class Calibration(NamedTuple):
 def no_mode() -> SamplingError:
     return SamplingError(
         "The posterior's mode could not be found, because a matrix was singular or not finite. "
-        "Rescale data of extreme size, or use a proper prior such as priors.Weak()."
+        "Rescale data of extreme size, or use a proper prior such as priors.Adaptive()."
     )
 
 

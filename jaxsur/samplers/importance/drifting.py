@@ -1,17 +1,21 @@
 """Independent draws of drifting coefficients: weighted covariances, then exact paths given them."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsur.posterior.modes import Mode, climb_all
+from jaxsur.posterior.climbing import climb_all
+from jaxsur.posterior.modes import Mode
 from jaxsur.posterior.state_space import DriftingPosterior
 from jaxsur.runtime.chunks import chunk_size
 from jaxsur.samplers.importance import coefficients_first
 from jaxsur.samplers.importance.calibration import Scheme
-from jaxsur.samplers.proposals.student import StudentT
+
+# How far each further start moves the log standard deviations of drifts and of errors.
+_DISPERSIONS = ({"drift": 1.5, "omega": -1.5}, {"drift": -2.0})
 
 
 class _Covariances(NamedTuple):
@@ -34,16 +38,26 @@ def _log_density(model: DriftingPosterior, point: Array) -> Array:
     return model.log_density(point[:, None])[0]
 
 
-def mode(model: DriftingPosterior) -> Mode:
-    """Of the covariances' parameters."""
-    d = model.dimension
-    return climb_all(_log_density, model, np.zeros((1, d)), np.eye(d) / 4)[0]
+def modes(model: DriftingPosterior) -> list[Mode]:
+    """Of the covariances' parameters. Drift and errors can each account for the same variation."""
+    starts = [np.zeros(model.dimension)]
+    for shifts in _DISPERSIONS if "drift" in model.priors else ():
+        parts = (
+            shifts.get(name, 0.0) * (np.arange(prior.size) < len(prior.scale))
+            for name, prior in sorted(model.priors.items())
+        )
+        starts.append(np.concatenate(list(parts)))
+    return climb_all(_log_density, model, np.array(starts), np.eye(model.dimension) / 4)
 
 
 def scheme(model: DriftingPosterior) -> Scheme:
     """The sampler with its first proposal. Its pilot runs draw no paths."""
-    found = mode(model)
-    proposal = StudentT.build(found.centre, found.root, df=10.0, most_df=30.0)
     size = max(chunk_size(model.z.size // 4), 32)
-    kernels = coefficients_first.draw, coefficients_first.weigh
-    return Scheme(kernels[0], _Covariances(model), proposal, size, pilot_kernel=kernels[1])
+    return coefficients_first.scheme_at(
+        _Covariances(model), modes(model), 10.0, 30.0, size, coefficients_first.weigh
+    )
+
+
+def notable(models: Sequence[DriftingPosterior]) -> list[Scheme | None]:
+    """Each model's sampler, if it has several modes."""
+    return [each if len(each.modes) > 1 else None for each in map(scheme, models)]

@@ -78,7 +78,8 @@ def adaptive(posterior: Simultaneous, stages: int | None = None) -> Scheme:
         modes = _outer(posterior, bounds, frame, modes)
     tail = 1.0 if isinstance(posterior.prior, InvariantPrior) else posterior.endogeneity.tail
     tail = float(np.clip(tail, 0.75, 3))
-    return _scheme(target, inner, at_modes(modes, tail), stages)
+    maxima = [mode for mode in modes if mode.maximum]
+    return _scheme(target, inner, at_modes(modes, tail), stages)._replace(modes=maxima)
 
 
 def single(posterior: Simultaneous, df: float, stages: int) -> Scheme:
@@ -89,7 +90,8 @@ def single(posterior: Simultaneous, df: float, stages: int) -> Scheme:
         mode, slopes = _modes(posterior)[0], posterior.endogeneity.slopes
         target, inner, frame = _target(posterior, slopes, mode, _cut(posterior))
         (mode,) = _outer(posterior, None, frame, [mode])
-    return _scheme(target, inner, _density(mode.centre, mode.root, df), stages)
+    proposal = _density(mode.centre, mode.root, df)
+    return _scheme(target, inner, proposal, stages)._replace(may_miss_modes=True)
 
 
 def from_prior(posterior: Simultaneous) -> Scheme:
@@ -135,7 +137,7 @@ def _as_the_prior(posterior: Posterior, mode: Mode) -> Mode:
     delta = mode.centre if limits is None else limits.delta(mode.centre)
     moves = prior.slope_moves if limits is None else limits.free(prior.slope_moves)
     centre = mode.centre - moves @ prior.slopes @ np.append(delta, 1)
-    return Mode(centre, lower_root(np.hstack([mode.root, moves])))
+    return Mode(centre, lower_root(np.hstack([mode.root, moves])), maximum=False)
 
 
 def _outer(posterior: Posterior, bounds: Any, frame: np.ndarray, modes: list[Mode]) -> list[Mode]:
@@ -145,7 +147,10 @@ def _outer(posterior: Posterior, bounds: Any, frame: np.ndarray, modes: list[Mod
         return found
     first = modes[0].centre
     hyper, sds = prior.strengths_near(first if limits is None else limits.delta(first))
-    return [Mode(np.append(m.centre, hyper), block_diagonal(m.root, np.diag(sds))) for m in found]
+    return [
+        mode.moved(np.append(mode.centre, hyper), block_diagonal(mode.root, np.diag(sds)))
+        for mode in found
+    ]
 
 
 def _density(centre: np.ndarray, root: np.ndarray, df: float) -> Mixture:

@@ -57,7 +57,7 @@ def reference(y, xs, student=False, sweeps=1500, chains=60):
     x = linalg.block_diag(*xs).reshape(m, n, -1).swapaxes(0, 1)
 
     def collapsed(hyper, products):
-        inside = (0 < hyper[:, 0]) & (hyper[:, 0] < np.log(1000))
+        inside = (hyper[:, 0] > 0) & (hyper[:, 0] < np.log(1000))
         inside &= (-1 / (m - 1) < hyper[:, 1]) & (hyper[:, 1] < 1)
         df, scale = df_and_scale(hyper * inside[:, None], sds)
         value = df * np.linalg.slogdet(scale)[1] - (df + n) * np.linalg.slogdet(scale + products)[1]
