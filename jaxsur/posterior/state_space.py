@@ -61,6 +61,19 @@ class CovariancePrior(NamedTuple):
         d = len(self.scale)
         return d * (d + 1) // 2 if self.full else d
 
+    def at_scales(self, scales: np.ndarray | float) -> np.ndarray:
+        """In NumPy: parameters (size,) whose first d, the sizes, are these. No correlation."""
+        d = len(self.scale)
+        return np.append(np.broadcast_to(scales, d), np.zeros(self.size - d))
+
+    @property
+    def favoured(self) -> np.ndarray:
+        """In NumPy: parameters near the prior's mode, which for a half-normal is near zero."""
+        if self.df is None:
+            return self.at_scales(-2.0)
+        scales = np.abs(np.diag(self.scale) if self.full else self.scale)
+        return self.at_scales(np.log(scales / np.sqrt(self.df)))
+
     def root(self, point: Array) -> tuple[Array, Array]:
         """A root from unconstrained parameters (size, draws), and their log prior density.
 

@@ -99,6 +99,11 @@ class Target(NamedTuple):
             value = jnp.where(remote & ~jnp.isfinite(value), -jnp.inf, value)
         return value, Parts(delta, hyper, extra, reused)
 
+    def is_singular(self, parts: Parts, value: Array) -> Array:
+        """Whether a NaN is that of a Γ or S(δ) singular to rounding, and not one of the prior's."""
+        log_prior = self.posterior.prior.log_density(parts.delta, parts.hyper)
+        return jnp.isnan(value) & ~jnp.isnan(log_prior)
+
     def complete(self, key: Array, parts: Parts, weighted: bool) -> dict[str, Array]:
         """All parameters in the data's units, draws last; if `weighted`, with a "log_weight"."""
         errors, prior, units, _ = self.posterior

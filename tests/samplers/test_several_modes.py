@@ -1,5 +1,6 @@
 """Posteriors with several modes, against quadrature: every path weighs them, or says it cannot."""
 
+import re
 import warnings
 
 import numpy as np
@@ -217,3 +218,37 @@ def test_few_complete_rows_leave_the_correlation_either_sign():
     model = SUR(["a ~ 0", "b ~ 0"], pd.DataFrame(y, columns=["a", "b"]), missing="impute")
     truth = on_grid(rho, logsumexp(terms, axis=(0, 1)))
     assert_matches(fit_with_modes(model, "complete rows"), truth, ["corr[a,b]"])
+
+
+def test_a_level_that_wanders_against_its_prior_has_two_modes():
+    rng = np.random.default_rng(3)
+    y = np.cumsum(0.5 * rng.normal(size=40)) + 0.5 * rng.normal(size=40)
+    prior = priors.Drifting(
+        mean=0.0, covariance=9.0, df=4.0, scale=1.0, drift_df=4.0, drift_scale=1e-3
+    )
+    logs = np.linspace(-16, 3, 381)
+    drift, omega = np.exp(logs)[:, None, None], np.exp(logs)[:, None]
+    times = np.arange(1, 41)
+    values, vectors = np.linalg.eigh(np.minimum.outer(times, times))
+    variances, z, ones = drift * values + omega, y @ vectors, vectors.sum(0)
+    # The first level's variance is a term of rank one.
+    lift = 1 + 9 * (ones**2 / variances).sum(-1)
+    squares = (z**2 / variances).sum(-1) - 9 * (ones * z / variances).sum(-1) ** 2 / lift
+    log_mass = -(np.log(variances).sum(-1) + np.log(lift) + squares) / 2
+    log_mass += stats.invgamma.logpdf(np.exp(logs), 2, scale=0.5) + logs
+    log_mass += (stats.invgamma.logpdf(np.exp(logs), 2, scale=1e-3 / 2) + logs)[:, None]
+    fit = fit_with_modes(jaxsur.TVP("y ~ 1", {"y": y}, prior=prior), "drift")
+    assert_matches(fit, on_grid(np.exp(logs), logsumexp(log_mass, axis=0)), ["omega[y,y]"])
+
+
+def test_a_simultaneous_system_names_the_instruments_as_a_cause_of_its_modes():
+    """The instrument that moves the response does not move the regressor, so β is ±large."""
+    rng = np.random.default_rng(1)
+    z = np.linalg.qr(rng.normal(size=(200, 2)))[0] * np.sqrt(200)
+    errors = rng.normal(size=(200, 2))
+    errors -= z @ np.linalg.lstsq(z, errors)[0]
+    x, y = ([0.2, 0.4] * z + errors).T
+    model = jaxsur.SEM("y ~ [x ~ z0 + z1]", {"y": y, "x": x, "z0": z[:, 0], "z1": z[:, 1]})
+    fit = fit_with_modes(model, "some are invalid")
+    stated = re.search(r"with (\d+)% and", " ".join(fit.warnings))[1]
+    assert abs(fit.probability("y[x] < 0") - int(stated) / 100) < 0.05

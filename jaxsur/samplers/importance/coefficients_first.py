@@ -40,9 +40,7 @@ def draw(key: Array, arguments: tuple[Target, Any], size: int) -> dict[str, Arra
     values = target.complete(rest_key, parts, weighted=True)
     own, correction = log_target - log_proposal, values.pop("log_weight")
     if proposal.reaches_far:
-        # There Γ or S(δ) may be singular to rounding. A NaN of the prior's must still surface.
-        log_prior = target.posterior.prior.log_density(parts.delta, parts.hyper)
-        singular = jnp.isnan(own) & ~jnp.isnan(log_prior)
+        singular = target.is_singular(parts, own)
         own = jnp.where(singular, -jnp.inf, own)
         values = {name: jnp.where(singular, 0, value) for name, value in values.items()}
     log_weight = jnp.where(own == -jnp.inf, own, own + correction)

@@ -14,8 +14,8 @@ from jaxsur.runtime.chunks import chunk_size
 from jaxsur.samplers.importance import coefficients_first
 from jaxsur.samplers.importance.calibration import Scheme
 
-# How far each further start moves the log standard deviations of drifts and of errors.
-_DISPERSIONS = ({"drift": 1.5, "omega": -1.5}, {"drift": -2.0})
+# How far a further start moves the log standard deviations of drifts and of errors.
+_ALL_DRIFT = {"drift": 1.5, "omega": -1.5}
 
 
 class _Covariances(NamedTuple):
@@ -27,6 +27,9 @@ class _Covariances(NamedTuple):
         value = self.model.log_density(points)
         # Only variances that overflow or vanish, where the posterior has no mass, give a NaN.
         return jnp.where(jnp.isfinite(value), value, -jnp.inf), points
+
+    def is_singular(self, points: Array, value: Array) -> Array:
+        return jnp.isnan(value)
 
     def complete(self, key: Array, points: Array, weighted: bool) -> dict[str, Array]:
         roots = self.model.roots(points)[0]
@@ -40,13 +43,12 @@ def _log_density(model: DriftingPosterior, point: Array) -> Array:
 
 def modes(model: DriftingPosterior) -> list[Mode]:
     """Of the covariances' parameters. Drift and errors can each account for the same variation."""
-    starts = [np.zeros(model.dimension)]
-    for shifts in _DISPERSIONS if "drift" in model.priors else ():
-        parts = (
-            shifts.get(name, 0.0) * (np.arange(prior.size) < len(prior.scale))
-            for name, prior in sorted(model.priors.items())
-        )
-        starts.append(np.concatenate(list(parts)))
+    priors = sorted(model.priors.items())
+    starts = [
+        np.zeros(model.dimension),
+        np.concatenate([prior.at_scales(_ALL_DRIFT.get(name, 0.0)) for name, prior in priors]),
+        np.concatenate([prior.favoured for _, prior in priors]),
+    ]
     return climb_all(_log_density, model, np.array(starts), np.eye(model.dimension) / 4)
 
 
