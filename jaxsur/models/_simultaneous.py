@@ -10,7 +10,7 @@ from jaxsur.errors import ImproperPosteriorError, SpecificationError
 from jaxsur.models._prior_bias import misleading_prior, prior_shifts
 from jaxsur.models._system import System
 from jaxsur.models._weak_instruments import weak_instruments
-from jaxsur.noise import Noise
+from jaxsur.noise import Noise, StudentT
 from jaxsur.posterior.constraints import Constraints
 from jaxsur.posterior.errors.jacobian import Feedback
 from jaxsur.posterior.errors.reduced_form_prior import given_gamma, with_prior_rows
@@ -99,7 +99,8 @@ class SimultaneousSystem(System):
         # A prior may be stated on the reduced form, which must therefore exist.
         delta = np.random.default_rng(0).normal(size=len(data.equations)) * np.sqrt(data.n)
         complete_gamma(self._structure, data.units.beta(delta))
-        return self._prior._resolve_system(self._structure, design, data)
+        heavy_tails = isinstance(self._noise, StudentT)
+        return self._prior._resolve_system(self._structure, design, data, heavy_tails)
 
     def _check_existence(
         self, design: Design, data: Standardised, limits: Constraints | None

@@ -1,7 +1,8 @@
 """What models with fixed coefficients share: a design, a prior, restrictions and errors."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
+from itertools import islice
 from typing import Any, ClassVar
 
 import numpy as np
@@ -25,6 +26,8 @@ from jaxsur.posterior.system import Posterior
 from jaxsur.posterior.target import Located
 from jaxsur.priors import Prior
 from jaxsur.priors._base import Resolved
+from jaxsur.priors._outliers import inflated_scales
+from jaxsur.results.checks import Check
 from jaxsur.results.families.classical import ChiSquareTest, ClassicalFit, breusch_pagan, classical
 from jaxsur.results.families.prior import PriorDraws, sample_prior
 from jaxsur.results.fit import Fit
@@ -87,10 +90,23 @@ class System(Model[Fit]):
             self._resolved = self._resolve_prior(design, data)
             self._check_existence(design, data, limits)
             errors = self._errors(design, data)
-        self._cautions = self._resolved.cautions
+            self._cautions = (*self._resolved.cautions, *self._outlier_check(errors))
         self._posterior = Posterior(
             errors, prior._restricted(self._resolved, limits), units, limits
         )
+
+    def _outlier_check(self, errors: Errors) -> Iterator[Check]:
+        """Student t errors discount an outlying row, but a fixed prior on Ω may have counted it."""
+        prior = self._resolved
+        fixed = prior.scale.any() and not (prior.rescale or isinstance(errors, LearnedErrors))
+        if fixed and isinstance(self._noise, StudentT):
+            for label in islice(inflated_scales(self._design, self._data, prior.scale), 1):
+                yield Check(
+                    "Prior",
+                    f"The prior on Ω expects far larger errors in {label!r} than all but a few "
+                    "outlying rows have, so the intervals are too wide. A scale from the data "
+                    "counts those rows. Correct them, or use a prior with a smaller `scale`.",
+                )
 
     def _resolve_prior(self, design: Design, data: Standardised) -> Resolved:
         return self._prior._resolve(design, data)
@@ -103,7 +119,8 @@ class System(Model[Fit]):
             check_nonsingular(design, data, limits)
 
     def _errors(self, design: Design, data: Standardised) -> Errors:
-        return self._resolved.wrap(self._noise._errors(design, data, self._resolved))
+        errors, wrap = self._noise._errors(design, data, self._resolved), self._resolved.wrap
+        return errors if wrap is None else wrap(errors)
 
     def _posterior_on(self, rows: np.ndarray) -> Posterior:
         """The posterior from the rows in a mask, with the same prior, units and restrictions."""

@@ -50,8 +50,10 @@ class Adaptive(Prior):
             return fixed
         return fixed._replace(wrap=partial(learn, fixed.df, fixed.scale))
 
-    def _resolve_system(self, structure: Structure, design: Design, data: Standardised) -> Resolved:
-        return _invariant.resolve(structure, data)
+    def _resolve_system(
+        self, structure: Structure, design: Design, data: Standardised, heavy_tails: bool
+    ) -> Resolved:
+        return _invariant.resolve(structure, data, heavy_tails)
 
     def _describe(self) -> str:
         return "Adaptive (proper, scaled to the data)"

@@ -35,7 +35,7 @@ class Resolved(NamedTuple):
     # where W has the inverse Wishart above.
     rescale: Callable[[np.ndarray], np.ndarray] | None = None
     # If Ω's prior has hyperparameters: from errors with the prior above, errors that learn them.
-    wrap: Callable[[Errors], Errors] = lambda errors: errors
+    wrap: Callable[[Errors], Errors] | None = None
 
 
 class Prior(ABC):
@@ -54,8 +54,10 @@ class Prior(ABC):
     def _resolve(self, design: Design, data: Standardised) -> Resolved:
         """Check the prior against the design, and put it into standard coordinates."""
 
-    def _resolve_system(self, structure: Structure, design: Design, data: Standardised) -> Resolved:
-        """`_resolve` for simultaneous equations."""
+    def _resolve_system(
+        self, structure: Structure, design: Design, data: Standardised, heavy_tails: bool
+    ) -> Resolved:
+        """`_resolve` for simultaneous equations, whose errors may have `heavy_tails`."""
         return self._resolve(design, data)
 
     def _restricted(self, resolved: Resolved, limits: Constraints | None) -> CoefficientPrior:

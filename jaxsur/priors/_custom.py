@@ -69,7 +69,9 @@ class Custom(Prior):
     def _resolve(self, design: Design, data: Standardised) -> Resolved:
         return self._resolve_over(Coefficients(design.coefficient_names, data.units), design, data)
 
-    def _resolve_system(self, structure: Structure, design: Design, data: Standardised) -> Resolved:
+    def _resolve_system(
+        self, structure: Structure, design: Design, data: Standardised, heavy_tails: bool
+    ) -> Resolved:
         origins = []
         for name in structure.predetermined:
             lag = LAG_TERM.fullmatch(name)

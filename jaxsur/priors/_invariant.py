@@ -1,6 +1,8 @@
 """From a simultaneous system and its data to the prior of `posterior/priors/invariant.py`."""
 
 import math
+import re
+from collections import Counter
 from functools import partial
 from typing import NamedTuple
 
@@ -10,13 +12,14 @@ from jaxsur.posterior.priors.invariant import InvariantPrior
 from jaxsur.posterior.standardise import Standardised, Units
 from jaxsur.priors._base import Resolved
 from jaxsur.priors._default import WEAK_SD
+from jaxsur.priors._outliers import rare_chi_square, winsorised_residuals
 from jaxsur.spec.structure import Structure
 
 # A group of k instruments has r = 6 / k, so its concentration k s has a prior median of 26. A
 # larger value narrows the intervals, until they stop covering where instruments do nothing.
 _CONCENTRATION = 6.0
 _REACH = 100.0  # Cauchy scales; beyond it a structural error has a correlation above 0.99995
-_RARITY = 10.0  # an idle variable counts as strong with a probability below e^-10
+_MANY_LEVELS = 10  # a factor with more columns is a nuisance, whose levels may be shrunk together
 _DEPENDENT = 1e-10  # a singular value of columns of length one
 # The groups of the predetermined variables, in the order in which they are orthogonalised.
 _WIDE, _STRONG, _OTHER, _FACTOR = range(4)
@@ -30,14 +33,14 @@ class _Effects(NamedTuple):
     masks: np.ndarray  # (L, m): the equations that it enters
 
 
-def resolve(structure: Structure, data: Standardised) -> Resolved:
+def resolve(structure: Structure, data: Standardised, heavy_tails: bool) -> Resolved:
     """Σ is inverse Wishart with m degrees of freedom and scale Σ̂, so Ω's scale is Γ'Σ̂Γ."""
     units, m, count = data.units, len(data.sizes), len(structure.endogenous)
     size = len(units.centre)
     masks = np.zeros((structure.values.shape[1], m), bool)
     masks[structure.variables, structure.equations] = True
     masks[:count] = False
-    root = _reduced_form_root(structure, data)
+    root = _reduced_form_root(structure, data, heavy_tails)
     # A(β) = [Γ; B] for the stochastic equations, as an affine function of β.
     matrix = np.zeros((len(masks), m, size + 1))
     matrix[..., -1] = structure.fixed[:, :m]
@@ -96,15 +99,19 @@ def _rescale(gamma: np.ndarray, units: Units, beta: np.ndarray) -> np.ndarray:
     return np.asarray(standard * units.scale / units.scale[:, None])
 
 
-def _reduced_form_root(structure: Structure, data: Standardised) -> np.ndarray:
+def _reduced_form_root(structure: Structure, data: Standardised, heavy_tails: bool) -> np.ndarray:
     """R, with Σ̂ = R'R for the primary variables.
 
     Where the reduced form leaves too few residuals to estimate Σ, rows of uncorrelated errors with
-    the variances that least squares finds for the equations make up for them.
+    the variances that least squares finds for the equations make up for them. Errors with
+    `heavy_tails` discount outlying rows, and so must Σ̂.
     """
     y, z, m = structure.weighted[:, structure.primary], structure.instruments, len(data.sizes)
     residuals, spare = y - z @ (z.T @ y), data.n - z.shape[1]
     smallest = np.linalg.svd(residuals / np.hypot.reduce(y), compute_uv=False)[-1]
+    if heavy_tails and smallest >= _DEPENDENT:
+        ys, x = np.split(structure.values, [len(structure.endogenous)], axis=1)
+        residuals = winsorised_residuals(ys[:, structure.primary], x, structure.source.weights)
     if added := max(m + 2 - spare, int(smallest < _DEPENDENT)):
         gamma = structure.spread @ structure.matrix(data.units.centre)[: len(structure.endogenous)]
         errors = data.units.scale[:, None] * np.linalg.inv(gamma[:, :m])
@@ -115,8 +122,9 @@ def _reduced_form_root(structure: Structure, data: Standardised) -> np.ndarray:
 def _kinds(structure: Structure, masks: np.ndarray, root: np.ndarray) -> np.ndarray:
     """Each variable's group. Only instruments are shrunk.
 
-    Those that are clearly strong on their own, and the levels of factors, have strengths apart from
-    the rest, so that idle controls in one equation do not shrink the variables that matter.
+    One that has a coefficient in a structural equation is not, since its size is of interest,
+    unless it is one of a factor's many levels. Those that are clearly strong on their own, and the
+    levels of factors, have strengths apart from the rest.
     """
     count, m = len(structure.endogenous), masks.shape[1]
     generic = structure.matrix(np.random.default_rng(0).random(len(structure.variables)) + 0.5)
@@ -128,10 +136,12 @@ def _kinds(structure: Structure, masks: np.ndarray, root: np.ndarray) -> np.ndar
     x = structure.weighted[:, count:]
     estimator = np.linalg.pinv(x / np.maximum(np.hypot.reduce(x), 1e-300), _DEPENDENT)
     white = estimator @ structure.weighted[:, structure.primary] @ np.linalg.inv(root)
-    # Laurent and Massart's (2000) bound on the chi-square of its Wald test in the reduced form.
-    bound = m + 2 * math.sqrt(m * _RARITY) + 2 * _RARITY
-    kinds = np.where((white**2).sum(1) > bound * (estimator**2).sum(1), _STRONG, _OTHER)
-    kinds[[name.endswith("]") or "]:" in name for name in structure.predetermined]] = _FACTOR
+    strong = (white**2).sum(1) > rare_chi_square(m) * (estimator**2).sum(1)  # in the reduced form
+    terms = [re.sub(r"\[[^]]*\](?=:|$)", "[]", name) for name in structure.predetermined]
+    sizes = Counter(terms)
+    kinds = np.where(["[]" in term for term in terms], _FACTOR, np.where(strong, _STRONG, _OTHER))
+    structural = masks[count:, structure.equations[structure.variables < count]].any(axis=1)
+    kinds[structural & [sizes[term] <= _MANY_LEVELS for term in terms]] = _WIDE
     return np.where(instruments, np.append(np.zeros(count, int), kinds), _WIDE)
 
 

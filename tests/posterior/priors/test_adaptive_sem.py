@@ -179,5 +179,38 @@ def test_restricted_prior_draws_are_those_that_rejection_keeps():
         assert abs(below - 0.5) < Z_LIMIT * np.hypot(below.mcse, 0.5 / np.sqrt(len(kept)))
 
 
+def test_a_modest_effect_among_idle_controls_is_not_shrunk():
+    data, rng = market(), np.random.default_rng(1)
+    idle = pd.DataFrame(rng.normal(size=(500, 8))).add_prefix("w")
+    data = data.join(idle).assign(promotion=rng.choice(["no", "yes"], 500))
+    shift = 0.12 * data["w0"] + 0.3 * (data["promotion"] == "yes")
+    data = data.assign(q=data["q"] + shift / 1.5, p=data["p"] + shift / 3)
+    model = SEM([f"q ~ p + z1 + promotion + C(state) + {' + '.join(idle)}", "p ~ q + z2"], data)
+    names = ["q[w0]", "q[promotion[T.yes]]"]
+    found = model.fit(4000, seed=0).summary().loc[names]
+    plain = SEM(["q ~ p + z1 + promotion + w0", "p ~ q + z2"], data).classical("fiml").summary()
+    assert (abs(found["q50"] - plain.loc[names, "estimate"]) < 0.5 * found["sd"]).all()
+    np.testing.assert_allclose(found["sd"], plain.loc[names, "se"], rtol=0.2)
+
+
+def test_a_mistyped_response_widens_no_interval_without_a_warning():
+    clean = instrumental.simulate(200, 2, 150, 0.5)
+    dirty, formula = clean.copy(), instrumental.formula(clean)
+    dirty.loc[3, "y"] = 1e4
+    before, after = (
+        SEM(formula, data, noise=noise.StudentT(4)).fit(4000, seed=0).summary().loc["y[x]"]
+        for data in (clean, dirty)
+    )
+    assert abs(after["q50"] - before["q50"]) < 0.3 * before["sd"]
+    assert after["sd"] == pytest.approx(before["sd"], rel=0.15)
+    models = [
+        jaxsur.SUR("y ~ x", data, noise=noise.StudentT(4), prior=priors.Weak())
+        for data in (clean, dirty)
+    ]
+    assert not models[0].fit(2000, seed=0).warnings
+    with pytest.warns(jaxsur.SamplingWarning, match="outlying rows"):
+        models[1].fit(2000, seed=0)
+
+
 def test_it_is_the_default():
     assert systems.fulton().prior == priors.Adaptive()
