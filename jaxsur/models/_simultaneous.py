@@ -20,6 +20,7 @@ from jaxsur.posterior.standardise import Standardised
 from jaxsur.posterior.system import Simultaneous
 from jaxsur.priors import Prior, Weak
 from jaxsur.priors._base import Resolved
+from jaxsur.priors._outliers import variance_shares
 from jaxsur.results.checks import Check
 from jaxsur.runtime.threads import serial_blas
 from jaxsur.samplers import survey
@@ -150,7 +151,8 @@ class SimultaneousSystem(System):
         )
 
     def _errors(self, design: Design, data: Standardised) -> Any:
-        errors, structure = super()._errors(design, data), self._structure
+        errors: Any
+        structure = self._structure
         count, m = len(structure.endogenous), len(design.labels)
 
         def gamma(beta: np.ndarray) -> np.ndarray:
@@ -158,8 +160,15 @@ class SimultaneousSystem(System):
 
         (centre, transform, scale), rows, prior = data.units, float(data.n), self._resolved
         if isinstance(invariant := prior.coefficients, InvariantPrior):
-            errors = given_gamma(errors, data, invariant.gamma, prior.df, invariant.log_scale)
+            # This scale only places the first guess of Ω, which must not count outlying rows.
+            student = isinstance(self._noise, StudentT)
+            shares = variance_shares(design, data) if student else np.ones(m)
+            errors = self._noise._errors(design, data, prior._replace(scale=np.diag(shares)))
+            log_scale = invariant.log_scale - np.log(shares).sum() / 2
+            errors = given_gamma(errors, data, invariant.gamma, prior.df, log_scale)
             rows += prior.df
+        else:
+            errors = super()._errors(design, data)
         if not self._identification.feedback.any() and np.isclose(
             abs(np.linalg.det(gamma(centre))), 1
         ):

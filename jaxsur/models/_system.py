@@ -1,8 +1,7 @@
 """What models with fixed coefficients share: a design, a prior, restrictions and errors."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property, partial
-from itertools import islice
 from typing import Any, ClassVar
 
 import numpy as np
@@ -26,8 +25,6 @@ from jaxsur.posterior.system import Posterior
 from jaxsur.posterior.target import Located
 from jaxsur.priors import Prior
 from jaxsur.priors._base import Resolved
-from jaxsur.priors._outliers import inflated_scales
-from jaxsur.results.checks import Check
 from jaxsur.results.families.classical import ChiSquareTest, ClassicalFit, breusch_pagan, classical
 from jaxsur.results.families.prior import PriorDraws, sample_prior
 from jaxsur.results.fit import Fit
@@ -88,25 +85,14 @@ class System(Model[Fit]):
             self._data = data = standardise(small.y, small.xs, len(design.y), design.counts)
             limits, units = constrain(parsed, data.units) if parsed else (None, data.units)
             self._resolved = self._resolve_prior(design, data)
+            if isinstance(noise, StudentT):
+                self._resolved = prior._with_outliers(self._resolved, design, data)
             self._check_existence(design, data, limits)
             errors = self._errors(design, data)
-            self._cautions = (*self._resolved.cautions, *self._outlier_check(errors))
+        self._cautions = self._resolved.cautions
         self._posterior = Posterior(
             errors, prior._restricted(self._resolved, limits), units, limits
         )
-
-    def _outlier_check(self, errors: Errors) -> Iterator[Check]:
-        """Student t errors discount an outlying row, but a fixed prior on Ω may have counted it."""
-        prior = self._resolved
-        fixed = prior.scale.any() and not (prior.rescale or isinstance(errors, LearnedErrors))
-        if fixed and isinstance(self._noise, StudentT):
-            for label in islice(inflated_scales(self._design, self._data, prior.scale), 1):
-                yield Check(
-                    "Prior",
-                    f"The prior on Ω expects far larger errors in {label!r} than all but a few "
-                    "outlying rows have, so the intervals are too wide. A scale from the data "
-                    "counts those rows. Correct them, or use a prior with a smaller `scale`.",
-                )
 
     def _resolve_prior(self, design: Design, data: Standardised) -> Resolved:
         return self._prior._resolve(design, data)

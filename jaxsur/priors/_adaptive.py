@@ -6,10 +6,13 @@ from functools import partial
 import numpy as np
 
 from jaxsur.posterior.errors.learned_covariance import learn
+from jaxsur.posterior.priors.gaussian import GaussianPrior
+from jaxsur.posterior.priors.invariant import InvariantPrior
 from jaxsur.posterior.standardise import Standardised
 from jaxsur.priors import _invariant
 from jaxsur.priors._base import Prior, Resolved
 from jaxsur.priors._default import Weak
+from jaxsur.priors._outliers import inflations, variance_shares
 from jaxsur.spec.design import Design
 from jaxsur.spec.structure import Structure
 
@@ -54,6 +57,20 @@ class Adaptive(Prior):
         self, structure: Structure, design: Design, data: Standardised, heavy_tails: bool
     ) -> Resolved:
         return _invariant.resolve(structure, data, heavy_tails)
+
+    def _with_outliers(self, resolved: Resolved, design: Design, data: Standardised) -> Resolved:
+        """The g-priors widen by as much as outlying rows have narrowed them."""
+        prior, widening = resolved.coefficients, inflations(design)
+        if isinstance(prior, InvariantPrior):
+            wide = prior._replace(log_wide=prior.log_wide + np.log(widening.max()))
+            return resolved._replace(coefficients=wide)
+        assert isinstance(prior, GaussianPrior)
+        precisions = np.asarray(prior.precision) / widening[data.equations]
+        resolved = resolved._replace(coefficients=GaussianPrior.build(prior.mean, precisions))
+        if resolved.wrap is not None:  # D is learned
+            return resolved
+        sds = np.sqrt(variance_shares(design, data))
+        return resolved._replace(scale=resolved.scale * sds * sds[:, None])
 
     def _describe(self) -> str:
         return "Adaptive (proper, scaled to the data)"

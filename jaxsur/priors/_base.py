@@ -10,6 +10,7 @@ import numpy as np
 from jaxsur.posterior.constraints import Constraints
 from jaxsur.posterior.protocols import CoefficientPrior, Errors
 from jaxsur.posterior.standardise import Standardised
+from jaxsur.priors._outliers import misled_covariance
 from jaxsur.priors._values import describe
 from jaxsur.spec.design import Design
 from jaxsur.spec.structure import Structure
@@ -59,6 +60,13 @@ class Prior(ABC):
     ) -> Resolved:
         """`_resolve` for simultaneous equations, whose errors may have `heavy_tails`."""
         return self._resolve(design, data)
+
+    def _with_outliers(self, resolved: Resolved, design: Design, data: Standardised) -> Resolved:
+        """The prior under Student t errors, or a warning if outlying rows have misled it."""
+        if not resolved.scale.any():
+            return resolved
+        cautions = misled_covariance(design, data, resolved.scale)
+        return resolved._replace(cautions=(*resolved.cautions, *cautions))
 
     def _restricted(self, resolved: Resolved, limits: Constraints | None) -> CoefficientPrior:
         """The prior on δ, with whatever its Gibbs step needs to keep to these restrictions."""

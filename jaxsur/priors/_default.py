@@ -8,6 +8,7 @@ from jaxsur.errors import ImproperPosteriorError
 from jaxsur.posterior.priors.gaussian import GaussianPrior
 from jaxsur.posterior.standardise import Standardised
 from jaxsur.priors._base import Prior, Resolved
+from jaxsur.priors._outliers import misled_coefficients
 from jaxsur.spec.arguments import real
 from jaxsur.spec.design import Design
 
@@ -90,6 +91,10 @@ class Weak(Prior):
         # cannot overrule that, and the coefficients' intervals would come out too narrow.
         k = max(1.0, m - data.n / 3)
         return Resolved(prior, m + 1 + k, k * np.eye(m), flat=True)
+
+    def _with_outliers(self, resolved: Resolved, design: Design, data: Standardised) -> Resolved:
+        resolved = resolved._replace(cautions=(*resolved.cautions, *misled_coefficients(design)))
+        return super()._with_outliers(resolved, design, data)
 
     def _describe(self) -> str:
         return "Weak (proper, scaled to the data)"

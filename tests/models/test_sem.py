@@ -55,7 +55,11 @@ def test_the_printed_model():
 
 def test_the_jacobian_is_that_of_the_whole_system():
     derived = KLEIN | {"consump": "consump ~ corpProf + corpProfLag + I(privWage + govWage)"}
-    for model in (klein(), SEM(derived, KLEIN_DATA, identities=KLEIN_IDENTITIES[:2])):
+    weak = {"prior": priors.Weak()}  # the default's density has a power of det Γ of its own
+    for model in (
+        klein(**weak),
+        SEM(derived, KLEIN_DATA, identities=KLEIN_IDENTITIES[:2], **weak),
+    ):
         delta = np.random.default_rng(0).normal(size=(12, 5))
         a1, a3, b1, c1 = model._data.units.beta(delta)[[1, 3, 5, 9]]
         expected = 21 * np.log(np.abs(1 - (a1 + b1) * (1 - c1) - a3 * c1))

@@ -25,6 +25,7 @@ NAMED = pd.DataFrame([[2, 0.5], [0.5, 1]], index=["b", "a"], columns=["b", "a"])
 PRIORS = [
     priors.Jeffreys(np.float32(3)),
     priors.Weak(),
+    priors.Adaptive(),
     priors.Normal({"a[x]": 1, "names": 2}, {"x": np.inf, "z": 2}, df=5, scale=NAMED),
     priors.Normal(sd=[1, np.inf]),
     priors.Normal(covariance=NAMED),

@@ -92,7 +92,7 @@ def test_heavy_tails_warn_and_too_few_rows_are_refused():
     y, (x, _) = simulate(0, n=6, sizes=(3, 3))
     with pytest.warns(jaxsur.SamplingWarning, match="may not exist"):
         SUR.from_arrays(y, [x, x]).fit(seed=0, method="dmc-recursive")
-    with pytest.raises(jaxsur.ImproperPosteriorError, match=r"priors\.Weak"):
+    with pytest.raises(jaxsur.ImproperPosteriorError, match=r"priors\.Adaptive"):
         SUR.from_arrays(y, [x, x], prior=priors.Jeffreys(power=0))
 
 
@@ -124,7 +124,7 @@ def test_bad_arguments(options, message):
 
 
 def test_bad_priors():
-    with pytest.raises(jaxsur.SpecificationError, match=r"priors\.Weak\(\)"):
+    with pytest.raises(jaxsur.SpecificationError, match=r"priors\.Adaptive\(\)"):
         model(prior="weak")
     with pytest.raises(jaxsur.SpecificationError, match="power"):
         priors.Jeffreys(power=float("nan"))

@@ -149,7 +149,7 @@ def test_drawing_the_covariance_first_is_exact_too(monkeypatch):
 
 
 def test_eleven_firms_need_a_proper_prior():
-    with pytest.raises(jaxsur.ImproperPosteriorError, match=r"priors\.Weak\(\)"):
+    with pytest.raises(jaxsur.ImproperPosteriorError, match=r"priors\.Adaptive\(\)"):
         grunfeld("grunfeld11")
     fit = grunfeld("grunfeld11", prior=priors.Weak()).fit(seed=0)
     assert fit.summary()["ess"].min() > 200

@@ -29,7 +29,10 @@ def with_prior_rows(data: Standardised, gamma: np.ndarray) -> Standardised:
 def given_gamma(
     errors: Any, data: Standardised, gamma: np.ndarray, df: float, log_scale: float
 ) -> "NormalErrors | RowErrorsGivenGamma":
-    """From errors whose prior on Ω has the scale I. log |det G| is `log_scale` + log |det Γ|."""
+    """From errors whose prior on Ω has a scale S, which for normal errors is I.
+
+    `log_scale` is log |det G| - log |det Γ| - log |S| / 2.
+    """
     rows = with_prior_rows(replace(data, columns=data.columns[..., :0]), gamma)
     prior = NormalErrors.build(rows, df, np.zeros((len(gamma),) * 2))
     if not isinstance(errors, NormalErrors):

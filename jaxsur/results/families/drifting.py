@@ -40,7 +40,7 @@ class DriftingFit(DriftingViews):
     "omega" of ε, "drift" of η and, if the model has it, "deviation" of u. Predictions, residuals
     and criteria of the fit's rows are given each row's own θ_t, with u_t integrated out.
 
-    >>> fit = jaxsur.TVP("consump ~ income", data).fit(1000, seed=0)
+    >>> fit = jaxsur.TVP("consump ~ center(income)", data).fit(1000, seed=0)
     >>> fit.coefficient_paths()["mean"].unstack().shape  # periods, coefficients
     (20, 2)
     """

@@ -29,8 +29,7 @@ class StructuralFit(StructuralViews):
 
     Predictions and forecasts are of all the endogenous variables, and obey the identities.
 
-    >>> equations = {"demand": "consump ~ price + income", "supply": "consump ~ price + farmPrice"}
-    >>> fit = jaxsur.SEM(equations, data, endogenous="price").fit(seed=0)
+    >>> fit = jaxsur.SEM("consump ~ income + [price ~ farmPrice + trend]", data).fit(seed=0)
     >>> fit.multipliers().axes["effect"]
     ('consump', 'price')
     """

@@ -17,7 +17,7 @@ from jaxsur.runtime.convergence import SHORTEST_CHAIN, by_chain
 
 LEVELS = (0.025, 0.5, 0.975)
 _BLOCK = 2**19  # numbers summarised at once
-HEAVY_KURTOSIS = 9  # that of a t with 5 degrees of freedom
+HEAVY_KURTOSIS = 20  # above that of any chi-square; one remote draw gives hundreds
 
 Columns = dict[str, np.ndarray]
 

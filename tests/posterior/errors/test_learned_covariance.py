@@ -226,9 +226,9 @@ def test_only_an_identity_or_serial_errors_fix_the_hyperparameters():
     def learned(model):
         return len(model._posterior.errors.guess) == len(model.labels) + 2
 
-    shares = np.column_stack([Y[:, :2], 1 - Y[:, :2].sum(1)])
-    assert not learned(adaptive(shares))
-    assert not learned(adaptive(shares, [XS[0]] * 3))
+    tied = np.column_stack([Y[:, :2], Y[:, :2].sum(1)])
+    assert not learned(adaptive(tied))
+    assert not learned(adaptive(tied, [XS[0]] * 3))
     assert not learned(adaptive(noise=noise.VAR()))
     assert learned(adaptive(Y + 1e6))
     assert learned(adaptive(*simulate(0, n=8, sizes=(3,) * 12)))

@@ -53,6 +53,7 @@ def dense(phi, omega, n):
     return np.block([[g[i - j] if i >= j else g[j - i].T for j in range(n)] for i in range(n)])
 
 
+@pytest.mark.filterwarnings(r"ignore:The posterior has no sd for y\[Intercept\],")
 @pytest.mark.parametrize("phi", [0.5, 0.995, 1.0])
 def test_gibbs_matches_quadrature(phi, lowered_for_cuda):
     data = single(phi)

@@ -193,23 +193,31 @@ def test_a_modest_effect_among_idle_controls_is_not_shrunk():
     np.testing.assert_allclose(found["sd"], plain.loc[names, "se"], rtol=0.2)
 
 
-def test_a_mistyped_response_widens_no_interval_without_a_warning():
-    clean = instrumental.simulate(200, 2, 150, 0.5)
-    dirty, formula = clean.copy(), instrumental.formula(clean)
-    dirty.loc[3, "y"] = 1e4
+@pytest.mark.slow
+@pytest.mark.parametrize("column", ["y", "c"])
+@pytest.mark.parametrize("family", [SEM, jaxsur.SUR])
+def test_student_errors_discount_a_mistyped_cell_in_the_prior_too(family, column):
+    clean, control = instrumental.simulate(200, 2, 150, 0.5), np.random.default_rng(0).normal
+    clean = clean.assign(c=(c := control(size=200)), y=clean["y"] + c)
+    dirty = clean.copy()
+    dirty.loc[3, column] = 9999
+    formula = "y ~ c + [x ~ z0 + z1]" if family is SEM else "y ~ c + x"
+    options = {"noise": noise.StudentT(4), "prior": priors.Adaptive()}
     before, after = (
-        SEM(formula, data, noise=noise.StudentT(4)).fit(4000, seed=0).summary().loc["y[x]"]
-        for data in (clean, dirty)
+        family(formula, data, **options).fit(seed=0).summary().loc[["y[x]", "y[c]"]]
+        for data in (clean.drop(3), dirty)
     )
-    assert abs(after["q50"] - before["q50"]) < 0.3 * before["sd"]
-    assert after["sd"] == pytest.approx(before["sd"], rel=0.15)
-    models = [
-        jaxsur.SUR("y ~ x", data, noise=noise.StudentT(4), prior=priors.Weak())
-        for data in (clean, dirty)
-    ]
-    assert not models[0].fit(2000, seed=0).warnings
-    with pytest.warns(jaxsur.SamplingWarning, match="outlying rows"):
-        models[1].fit(2000, seed=0)
+    assert (abs(after["q50"] - before["q50"]) < 0.3 * before["sd"]).all()
+    np.testing.assert_allclose(after["sd"], before["sd"], rtol=0.15)
+
+
+@pytest.mark.parametrize(("column", "match"), [("y", "too wide"), ("x", "near zero")])
+def test_weak_warns_when_a_mistyped_cell_has_set_its_scale(column, match):
+    data, options = instrumental.simulate(200, 2, 150, 0.5), {"noise": noise.StudentT(4)}
+    assert not jaxsur.SUR("y ~ x", data, prior=priors.Weak(), **options)._cautions
+    data.loc[3, column] = 9999
+    (caution,) = jaxsur.SUR("y ~ x", data, prior=priors.Weak(), **options)._cautions
+    assert match in caution
 
 
 def test_it_is_the_default():

@@ -253,6 +253,7 @@ def test_a_model_that_a_release_refuses_keeps_its_draws(monkeypatch):
         raise DataError("No longer offered.")
 
     fit = load(FOLDER / "sem.nc")
+    fit._model._first_stages = ()  # which only a rebuilt model can print
     monkeypatch.setattr("jaxsur.models._system.check_design", refuse)
     with pytest.warns(JaxsurWarning, match="No longer offered"):
         assert_same(fit, load(FOLDER / "sem.nc"))

@@ -141,7 +141,7 @@ def test_each_entity_of_an_unbalanced_panel_has_its_own_curve(data):
 
 def test_structural_curves_show_no_moments_that_do_not_exist(data):
     rows = data.assign(w=np.random.default_rng(4).normal(size=N) + data["z"])
-    model = jaxsur.SEM("y ~ poly(x, 2) + [z ~ w]", rows)
+    model = jaxsur.SEM("y ~ poly(x, 2) + [z ~ w]", rows, prior=jaxsur.priors.Weak())
     sample = given(model._design)._sample
     options = {"method": "given", "reason": "", "seed": 0, "prior": "", "model": model}
     fit = StructuralFit(model._design, sample, **options)

@@ -92,5 +92,5 @@ def test_prior_predictive_moments():
 
 @pytest.mark.parametrize("prior", [priors.Jeffreys(), priors.Normal(0, 1)])
 def test_improper_priors_are_refused(prior):
-    with pytest.raises(SpecificationError, match=r"improper.*priors\.Weak"):
+    with pytest.raises(SpecificationError, match=r"improper.*priors\.Adaptive"):
         sampled(prior)

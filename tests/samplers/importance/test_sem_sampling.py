@@ -10,7 +10,9 @@ import jaxsur
 from jaxsur import priors
 from jaxsur.samplers import auto
 
-pytestmark = pytest.mark.filterwarnings("ignore:The posterior has no (mean|sd)")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The posterior has (no mean|no sd|2 modes)", "ignore:The instruments are weak"
+)
 
 LEVELS = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
 FORMULA = "y ~ [x ~ z1 + z2]"
