@@ -28,6 +28,7 @@ from jaxsur.samplers.proposals.student import StudentT
 
 _CAUTIOUS_DF = 10.0
 _GUARD_DF = 4.0
+_UNDERFLOW = 750.0  # e to the minus this is zero in float64
 
 
 def draw(key: Array, arguments: tuple[Target, Any], size: int) -> dict[str, Array]:
@@ -40,10 +41,12 @@ def draw(key: Array, arguments: tuple[Target, Any], size: int) -> dict[str, Arra
     values = target.complete(rest_key, parts, weighted=True)
     own, correction = log_target - log_proposal, values.pop("log_weight")
     if proposal.reaches_far:
-        singular = target.is_singular(parts, own)
-        own = jnp.where(singular, -jnp.inf, own)
-        values = {name: jnp.where(singular, 0, value) for name, value in values.items()}
+        own = jnp.where(target.is_singular(parts, own), -jnp.inf, own)
     log_weight = jnp.where(own == -jnp.inf, own, own + correction)
+    if proposal.reaches_far:  # so far that Ω may overflow, long after the weight has underflowed
+        weightless = (own == -jnp.inf) | (log_weight < log_weight.max() - _UNDERFLOW)
+        log_weight = jnp.where(weightless, -jnp.inf, log_weight)
+        values = {name: jnp.where(weightless, 0, value) for name, value in values.items()}
     return values | {"log_weight": log_weight, "_point": point, "_log_weight": own}
 
 
