@@ -1,6 +1,7 @@
 """`jaxsur batch`: one model for each group of a table, or for each of many files."""
 
 import argparse
+import os
 import re
 import warnings
 from collections.abc import Sequence
@@ -8,7 +9,7 @@ from importlib.metadata import version
 from typing import Any
 
 from jaxsur._version import __version__
-from jaxsur.cli import _model, _read, _sampling
+from jaxsur.cli import _files, _model, _read, _sampling
 from jaxsur.cli._block import build, fit_block
 from jaxsur.cli._folder import TABLES, Folder, fingerprint, open_folder
 from jaxsur.cli._members import Member, read_members
@@ -32,7 +33,7 @@ def register(commands: Any) -> None:
     about = "fit one model to each group of a table, or to each of many files"
     parser = commands.add_parser("batch", help=about, description=about)
     add = parser.add_argument
-    add("data", nargs="+", metavar="DATA", help="CSV, Excel, Stata or Parquet; - for stdin")
+    add("data", nargs="+", metavar="DATA", help="tables, as for fit; - for stdin")
     add("--out", required=True, metavar="DIR", help="the folder for results; repeat to resume")
     add(
         "--by",
@@ -61,6 +62,12 @@ def run(arguments: argparse.Namespace) -> int:
     specification = _model.specification(arguments)
     size = whole("--block-size", arguments.block_size, 1)
     seed = _checked_seed(specification.fit_options)
+    if _files.flag_for(arguments.out):
+        say(
+            "warning",
+            f"--out {arguments.out} writes a folder, not a file. The table of results is "
+            f"{os.path.join(arguments.out, TABLES[0])}.",
+        )
     _sampling.use_cache(arguments)
     key_names, members, data = read_members(arguments, specification.entity)
     model = _first_model(specification, members)

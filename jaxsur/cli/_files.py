@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import shlex
 import sys
 import tempfile
 from collections.abc import Callable, Iterable, Mapping
@@ -9,6 +10,36 @@ from pathlib import Path
 
 from jaxsur.cli._output import say
 from jaxsur.errors import JaxsurError, SpecificationError
+
+# What a name's ending promises, and how to get that or the nearest thing to it.
+_ENDINGS = {
+    ".nc .nc4 .netcdf .h5 .hdf5": "--out {name}",
+    ".html .htm": "--report {name}",
+    ".csv": "--format csv > {name}",
+    ".json": "--format json > {name}",
+    ".tex": "--format latex > {name}",
+    ".txt .log": "--format table > {name}",
+    ".md .rst .tsv .xlsx .xls .ods .dta .sav .rds .rdata .mat .parquet .feather": (
+        "--format csv > {stem}.csv, and convert that table"
+    ),
+    ".pdf .doc .docx .odt .rtf .pptx": "--report {stem}.html, and print or convert that page",
+    ".png .jpg .jpeg .svg .eps": "--report {stem}.html, which holds the plots",
+    ".pkl .pickle .npy .npz .zip .gz .toml .yaml .yml .xml": "--out {stem}.nc, for jaxsur.load",
+}
+_WRITES = {"--out": "the saved fit in NetCDF", "--report": "an HTML page"}
+
+
+def flag_for(name: str) -> str | None:
+    """The flag that gives what a file's name promises, if its ending is a well-known one."""
+    stem, ending = os.path.splitext(name)
+    way = next((way for own, way in _ENDINGS.items() if ending.lower() in own.split()), None)
+    return way and way.format(name=shlex.quote(name), stem=shlex.quote(stem))
+
+
+def _warn_of_ending(flag: str, name: str) -> None:
+    if (way := flag_for(name)) not in (None, f"{flag} {shlex.quote(name)}"):
+        ending = os.path.splitext(name)[1]
+        say("warning", f"{flag} {name} writes {_WRITES[flag]}, not a {ending} file. Use {way}.")
 
 
 def add_report(parser: argparse.ArgumentParser) -> None:
@@ -30,6 +61,7 @@ def check(outputs: Mapping[str, str | None], inputs: Iterable[str | None]) -> No
         taken[str(target)] = f"given to {flag}"
         if problem := ("it names a folder" if name.endswith(os.sep) else _unwritable(target)):
             raise SpecificationError(f"Cannot write {flag} {name}: {problem}. Choose another path.")
+        _warn_of_ending(flag, name)
 
 
 def _same(target: Path, other: str) -> bool:

@@ -10,7 +10,9 @@ def register(commands: Any) -> None:
     about = "fit a system of equations to a table of data"
     parser = commands.add_parser("fit", help=about, description=about)
     parser.add_argument(
-        "data", metavar="DATA", help="a CSV, Excel, Stata or Parquet file; - for stdin"
+        "data",
+        metavar="DATA",
+        help="a CSV, Excel, Stata, SPSS, SAS, R or Parquet file; - for stdin",
     )
     _model.add_options(parser)
     _sampling.add_options(parser, seed=None)

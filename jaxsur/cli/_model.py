@@ -1,12 +1,13 @@
 """From the command's flags and its spec file to one specification."""
 
 import argparse
+from typing import Any
 
-from jaxsur.cli import _sampling
+from jaxsur.cli import _files, _read, _sampling
 from jaxsur.errors import SpecificationError
 from jaxsur.models.registry import FAMILIES, REPEATED, Flag
 from jaxsur.models.specification import Specification
-from jaxsur.spec.toml import read_toml
+from jaxsur.spec.toml import check_plain, read_toml
 
 _COLUMN = {"metavar": "COLUMN"}
 _SHARED = (
@@ -45,10 +46,16 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 
 def specification(arguments: argparse.Namespace) -> Specification:
-    """A flag replaces the spec's key, or adds to its list if it is repeatable."""
+    """A flag replaces the spec's key, or adds to its list if it is repeatable.
+
+    The spec's options for reading the data are put into `arguments`.
+    """
     spelling = {flag.key: flag.name for flag in _flags()} | {"equations": "-e"}
     if arguments.spec is not None:
         settings = read_toml(arguments.spec)
+        check_plain(settings, "spec")
+        _read.add_spec(arguments, settings.pop("read", {}))
+        _refuse_outputs(settings)
         spelling = {key: flag for key, flag in spelling.items() if getattr(arguments, key, None)}
     elif arguments.equation:
         settings = {"equations": _by_label([_split_label(text) for text in arguments.equation])}
@@ -65,6 +72,17 @@ def specification(arguments: argparse.Namespace) -> Specification:
     if isinstance(fit := settings.setdefault("fit", {}), dict):
         fit |= _sampling.given(arguments)
     return Specification(settings, trusted=arguments.spec is None, spelling=spelling)
+
+
+def _refuse_outputs(settings: dict[str, Any]) -> None:
+    fit = settings.get("fit")
+    for key, value in (settings | (fit if isinstance(fit, dict) else {})).items():
+        if key in ("out", "output", "report", "format"):
+            flag = _files.flag_for(str(value)) or f"--{key.removesuffix('put')}"
+            raise SpecificationError(
+                f"The spec has no key {key!r}, as a spec names no outputs. Remove it, and on the "
+                f"command line use {flag}."
+            )
 
 
 def _split_label(text: str) -> tuple[str, str]:

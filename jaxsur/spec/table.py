@@ -9,12 +9,38 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsur.errors import DataError, SpecificationError, _suggest
+from jaxsur.errors import DataError, JaxsurWarning, SpecificationError, _suggest, _warn
 
 # Deliberately loose: "1,5", "$1 200" and "12%" are numbers to a person, never levels of a factor.
 _NUMBER_LIKE = re.compile(
     r"[\s'(+\-−–$€£¥]*[.,]?\d[\d.,'’\s]*([eE][+-]?\d+)?[\s%)$€£¥\-]*",
 )
+
+_CURRENCY = (
+    r"(?:US|[ACRS]|AU|CA|HK|NZ|NT|MX)?\$|[¢-¥\u20a0-\u20c0円元원฿]|zł|Kč|kr\.?|Ft|Fr\.|Rs\.?|Rp|руб\.?"
+    "|USD|EUR|GBP|JPY|CHF|CNY|RMB|CAD|AUD|NZD|SEK|NOK|DKK|ISK|PLN|CZK|HUF|RON|BGN|RUB|UAH|TRY|INR"
+    "|PKR|BDT|IDR|MYR|SGD|HKD|TWD|KRW|THB|VND|PHP|BRL|MXN|ARS|CLP|COP|ZAR|NGN|KES|EGP|ILS|AED|SAR"
+    "|DEM|DM|(?i:usd|eur|gbp|chf|euros?|dollars?|cents?|yen|yuan|pesos?|rupees?|francs?)"
+)
+_SCALE = r"(?:[kKmMB]|bn|mn|(?i:mio|mrd|thousands?|millions?|billions?))\.?"
+_MEASURE = (
+    r"(?:[kcm]?m[23²³]|km|cm|mm|kg|Kg|KG|lbs?|oz|ft|sq\.? ?ft|mi|mph|ha|hp|[kMGT]Wh?"
+    r"|[kMG]?Hz|[kKMGT]B|°[CF]?|%|‰|pp|bps?|ppm|tons?|tonnes?|miles?|acres?"
+    r"|(?:kilo)?(?:met|lit)(?:er|re)s?|grams?)"
+)
+# A few whole values of these often name treatments, as in "10 mg" and "3 months".
+_DOSE = r"[mµ]?g|m?l|mL|[mtskh]|min|sec|hrs?|yrs?|(?:second|minute|hour|day|week|month|year)s?"
+UNIT = rf"{_CURRENCY}|{_MEASURE}|{_DOSE}|{_SCALE}"
+_QUANTITY = re.compile(
+    rf"\s*[(+\-−]?(?P<before>{_CURRENCY})?\s*(?P<number>[+\-−]?[.,]?\d(?:[\d.,'’]|\s(?=\d{{3}}))*)"
+    r"(?P<space>\s*)(?P<after>[^\d\s\-–+<>)][^\d]{0,19}?[23]?)?\)?\s*"
+)
+_PER = r"(?:\s?(?:/|per )\s?\w+)?"
+_MONEY = re.compile(rf"(?:{_SCALE}\s*)?(?:{_CURRENCY})(?:\s*{_SCALE})?{_PER}")
+_MEASURED = re.compile(_MEASURE + _PER)
+_DOSED = re.compile(rf"(?:{_DOSE}|{_SCALE}(?<![KMB])){_PER}")
+_PERIOD = re.compile(r"(1[89]|20)\d\d ?[HhMmQq][23]")  # 1990m2 is February, not an area
+_FEW_LEVELS = 10
 
 
 class Doubt(NamedTuple):
@@ -139,7 +165,10 @@ class Table:
         if all(map(_is_number, distinct)):
             return True
         like = sum(_is_number(v) or bool(_NUMBER_LIKE.fullmatch(str(v))) for v in distinct)
-        if factor or 2 * like < len(distinct):
+        if factor:
+            return False
+        if 2 * like < len(distinct):
+            self._check_units(name, values, distinct, like)
             return False
         text = [value for value in distinct if not _is_number(value)]
         stray = next((value for value in text if not _parses(value)), text[0])
@@ -148,6 +177,43 @@ class Table:
             f"Column {name!r} looks numeric but has the text {stray!r} in {self.row(first)}. "
             f"Make it a number or a missing value; if the column is a factor, write C({name})."
         )
+
+    def _check_units(self, name: str, values: pd.Series, distinct: list[Any], plain: int) -> None:
+        """Refuse such as "10 EUR" as levels, or warn where they may have been meant so."""
+        found = _quantities(distinct[:1000], plain * min(1, 1000 / len(distinct)))
+        if found is None:
+            return
+        example, certain = found
+        row = self.row(int(values.isin([example]).argmax()))
+        cause = f"Column {name!r} looks numeric but has the text {example!r} in {row}"
+        remedy = f"Remove the unit to make it a number; if the column is a factor, write C({name})."
+        if certain:
+            raise DataError(f"{cause}. {remedy}")
+        _warn(f"{cause}, so it is fitted as a factor. {remedy}", JaxsurWarning)
+
+
+def _quantities(distinct: list[Any], plain: float) -> tuple[str, bool] | None:
+    """A number with a unit, if most values are such or `plain`, and whether they are no levels."""
+    found = [_QUANTITY.fullmatch(value) for value in distinct if isinstance(value, str)]
+    parts = [each for each in found if each and (each["before"] or each["after"])]
+    parts = [each for each in parts if not _PERIOD.fullmatch(each.string)]
+    many = len(parts) > _FEW_LEVELS
+    fractions = any(re.search(r"[.,]\d", each["number"]) for each in parts)
+
+    def most(own: list[re.Match[str]]) -> bool:
+        return bool(own) and 2 * (len(own) + plain) >= len(distinct)
+
+    if most(own := [p for p in parts if p["before"] or _MONEY.fullmatch(p["after"])]):
+        return own[0].string, True
+    if most(own := [p for p in parts if _MEASURED.fullmatch(p["after"] or "")]):
+        return own[0].string, many or fractions or len(own) + plain >= len(distinct)
+    if most(own := own + [p for p in parts if _DOSED.fullmatch(p["after"] or "")]):
+        return own[0].string, many or (fractions and len(own) > _FEW_LEVELS // 2)
+    # Any other word is a unit only if it is the same throughout.
+    own = [each for each in parts if each["space"] or (many and fractions)]
+    if most(own) and len({each["after"] for each in own}) == 1 and (many or fractions):
+        return own[0].string, many and fractions
+    return None
 
 
 def _refuse_unread(name: str, values: pd.Series) -> None:

@@ -53,6 +53,8 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
         found = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(found[1]) - 1 if found else -1][:200]
         cause = next((say for sign, say in _CAUSES.items() if re.search(sign, line)), "")
+        if other := re.search(r"\.(json|ya?ml|ini|xml|csv|py|r|do)$", name, re.I):
+            cause = f'A spec is TOML, not {other[0]}: write lines like equations = ["y ~ x"].'
         shown = f": {line.strip()[:60]!r}" if line.strip() else ""
         message = f"{name} is not valid TOML. {str(error)[:200]}{shown}. {cause}"
         raise SpecificationError(message.strip()) from None

@@ -191,7 +191,6 @@ def test_reading(tmp_path):
         (b"y,x\n1,2,3\n4,5,6\n", "line 2: 3 cells"),
         (b"y,x\n1,2\n4\n", "line 3: 1 cell"),
         (b'y,x\n1,"2\n4,5\n', "quotes"),
-        (b"t,y\n1,2\nTotal,2\n", "marks a summary"),
         ("y,цена\n1,2\n".encode("cp1251"), "not UTF-8"),
     ],
 )

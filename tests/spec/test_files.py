@@ -225,11 +225,11 @@ def test_code_pages():
 
 
 def test_two_candidate_headers():
-    content = "price,amount\nEUR,kg\n1,2\n3,4\n"
+    content = "price,amount\nlow,high\n1,2\n3,4\n"
     with pytest.raises(DataError, match=r"line 1 \('price, amount'\) or line 2.*--header-row 2"):
         read(content)
-    assert read(content, header_row=2).to_dict() == {"EUR": {3: 1, 4: 3}, "kg": {3: 2, 4: 4}}
-    with pytest.warns(JaxsurWarning, match="line 2: left out 'EUR, kg'"):
+    assert read(content, header_row=2).to_dict() == {"low": {3: 1, 4: 3}, "high": {3: 2, 4: 4}}
+    with pytest.warns(JaxsurWarning, match="line 2: left out 'low, high'"):
         assert list(read(content, header_row=1).price) == [1, 3]
     assert "'-' in line 2" in refusal(read("firm,y,x\na,-,-\na,1,2\na,3,4\n"))
 
@@ -241,7 +241,6 @@ def test_two_candidate_headers():
         ("Title\nplace,1990,1991\na,1,2\n", {}, "--header-row 2"),
         ("y;x\n1;2\n3\n", {}, "line 3: 1 cell"),
         ("y,x\n1,2\n# note\n3,4\n", {}, "line 3: 1 cell"),
-        ("y;x\n1;2\nTotal;2\nSource: none\n", {}, "line 3: 'Total'"),
         ("y,x\n1,2\n", {"header_row": 7}, "line 7 is empty"),
         ("y,x\n1,2\n", {"header_row": 0}, "counted from 1"),
         ("y,x\n1,2\n", {"decimal": ",", "thousands": ","}, "other than the decimal"),
@@ -278,8 +277,8 @@ def test_a_workbook(tmp_path):
     assert list(read(workbook(a=[["x"], [1.234], [7]]), decimal=",").x) == [1.234, 7]
     assert list(read(workbook(a=[["x"], [7], ["007"]]), text="x").x) == ["7", "007"]
     assert "'oops' in row 3" in refusal(read(workbook(a=[["x"], [1], ["oops"]])))
-    with pytest.raises(DataError, match="row 3: 'Total'"):
-        read(workbook(a=[["t", "x"], [1, 2], ["Total", 2]]))
+    with pytest.warns(JaxsurWarning, match="row 3: left out 'Total, 2'"):
+        assert list(read(workbook(a=[["t", "x"], [1, 2], ["Total", 2]])).t) == [1]
 
 
 def test_several_sheets():

@@ -27,8 +27,13 @@ def read_table(
     na: str | float | Iterable[str | float] = (),
     text: str | Iterable[str] = (),
     value_labels: bool = True,
+    table: str | int | None = None,
+    keep_rows: int | Iterable[int] = (),
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, OpenDocument, Stata or Parquet file, from a path or an open file.
+    """Read a table from a path or an open file: text, a workbook, Stata, SPSS, SAS, R or Parquet.
+
+    The file may be compressed, or alone in a zip archive. Codes under the header and sums or means
+    at the end are left out, with a warning.
 
     Each row is labelled by its line in the file. An option that is not given is found from the
     file. A column that can be read in two ways, or has a stray cell, stays text, and a model that
@@ -44,7 +49,9 @@ def read_table(
         day_first: Whether 01/02/1990 is in February.
         na: Further spellings of a missing value, such as "-" or -999.
         text: Columns to keep as written, such as codes with leading zeros.
-        value_labels: Whether a Stata variable whose values all have labels becomes a factor.
+        value_labels: Whether a variable whose values all have labels becomes a factor.
+        table: Of several below one another, its number counted from 1, or words of its title.
+        keep_rows: Lines to keep although they look like codes, sums or means.
 
     >>> data.to_csv("kmenta.csv", sep=";", decimal=",", index=False)
     >>> jaxsur.read_table("kmenta.csv")["price"].head(2).to_dict()
@@ -61,11 +68,13 @@ def read_table(
         na,
         text,
         value_labels,
+        table,
+        keep_rows,
     )
-    table = load(source, options)
+    data = load(source, options)
     for name in options.text:
-        Table(table).require(name, "text")
-    for name, column in table.items():
+        Table(data).require(name, "text")
+    for name, column in data.items():
         if (cell := first_unread(column, ambiguous=True)) is not None:
             _warn(f"{cell.explain(str(name))} It is left as text.", JaxsurWarning)
-    return table
+    return data

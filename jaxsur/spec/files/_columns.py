@@ -1,5 +1,6 @@
 """From cells to columns of numbers, dates or text. What is in doubt stays text, and is marked."""
 
+import re
 import unicodedata
 from collections.abc import Collection
 from typing import Any
@@ -12,7 +13,8 @@ from jaxsur.spec.files._options import Options, setting
 from jaxsur.spec.table import Doubt, Unread
 
 # Among words these may be words, such as the symbol of sodium.
-_MISSING_NUMBERS = {"na", "n/a", "n.a.", "#n/a", "#na", "#nv", "nan", "<na>", "null", ".."}
+_MISSING_NUMBERS = {"na", "n/a", "n.a.", "#n/a", "#na", "#nv", "nan", "<na>", "null"}
+_MISSING_MARKS = re.compile(r"\.\.|:( ?[a-z]{1,4})? ?(@[A-Z])?")  # the World Bank's and Eurostat's
 _TRUTHS = {"true": True, "false": False}
 _SAMPLE = 1000  # distinct texts, enough to tell that a column holds words
 
@@ -95,8 +97,9 @@ class _Cells:
             self.cells = [str(cell) if isinstance(cell, bool) else cell for cell in self.cells]
             self.texts = [cell for cell in self.cells if isinstance(cell, str)]
         stored = sum(not isinstance(cell, str | None) for cell in self.cells)
-        texts = [text for text in self.texts if text.lower() not in _MISSING_NUMBERS]
-        if not stored and self.texts and not any(map(_numbers.is_number, texts[:_SAMPLE])):
+        unmarked = [text for text in self.texts if not _MISSING_MARKS.fullmatch(text)]
+        texts = [text for text in unmarked if text.lower() not in _MISSING_NUMBERS]
+        if not stored and unmarked and not any(map(_numbers.is_number, texts[:_SAMPLE])):
             return None
         evidence = _numbers.weigh(texts)
         if 2 * (stored + evidence.numbers) < stored + len(texts):

@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections.abc import Collection
+from itertools import pairwise
 
 _NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:n]: k for k, name in enumerate(_NAMES.split(), 1) for n in (3, 4, 9)}
@@ -104,8 +105,24 @@ def _order(parsed: dict[str, _Parts], iso: set[str]) -> tuple[bool, dict[str, st
         return True, dict.fromkeys(pairs, advice)
     if days or months or all("." in text for text in pairs):  # no country puts months first there
         return not months, {}
+    if (day_first := _monthly(parsed.values())) is not None:
+        return day_first, {}
     advice = f"Either the day or the month may come first. {_ORDER}"
     return True, {text: advice for text, (first, second) in pairs.items() if first != second}
+
+
+def _monthly(dates: Collection[_Parts]) -> bool | None:
+    """Whether days come first, if that makes a run of months or quarters across a year's end.
+
+    The other reading of 11/1/1990, 12/1/1990, 1/1/1991 would be a few days of each January.
+    """
+    for day, month in (("first", "second"), ("second", "first")):
+        months = sorted({12 * int(parts["year"]) + int(parts[month]) - 1 for parts in dates})
+        steps = {later - earlier for earlier, later in pairwise(months)}
+        regular = steps in ({1}, {3}) and len(months) > 2 and months[0] // 12 < months[-1] // 12
+        if regular and len({int(parts[day]) for parts in dates}) == 1:
+            return day == "first"
+    return None
 
 
 def _write(parts: _Parts, day_first: bool | None) -> str | None:

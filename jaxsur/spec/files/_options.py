@@ -24,6 +24,8 @@ class Options:
     na: Any = ()
     text: Any = ()
     value_labels: bool = True
+    table: str | int | None = None
+    keep_rows: Any = ()
 
     def __post_init__(self) -> None:
         self.na, self.text = _strings(self.na), _strings(self.text)
@@ -38,10 +40,16 @@ class Options:
         if self.thousands in (".", ","):
             self._check("thousands", self.thousands != self.decimal, "other than the decimal mark")
             self.decimal = "," if self.thousands == "." else "."
-        row = self.header_row
-        valid = row is None or (isinstance(row, numbers.Integral) and int(row) >= 1)
+        valid = self.header_row is None or _is_count(self.header_row)
         self._check("header_row", valid, "the number of a line, counted from 1")
         self._check("day_first", self.day_first in (None, True, False), "True or False")
+        self._check("value_labels", self.value_labels in (None, True, False), "True or False")
+        self._check("encoding", isinstance(self.encoding, str | None), "a name such as 'cp1252'")
+        valid = self.table is None or type(self.table) is str or _is_count(self.table)
+        self._check("table", valid, "a title, or a number counted from 1")
+        rows = _several(self.keep_rows)
+        self._check("keep_rows", all(map(_is_count, rows)), "numbers of lines, counted from 1")
+        self.keep_rows = tuple(map(int, rows))
 
     def _check(self, name: str, valid: bool, expected: str) -> None:
         if not valid:
@@ -60,7 +68,15 @@ def setting(name: str, value: object) -> str:
     return f"{name}={value!r} (--{name.replace('_', '-')} {value!r})"
 
 
-def _strings(values: Any) -> tuple[str, ...]:
+def _is_count(value: object) -> bool:
+    return isinstance(value, numbers.Integral) and int(value) >= 1
+
+
+def _several(values: Any) -> tuple[Any, ...]:
     if isinstance(values, str) or not isinstance(values, Iterable):
-        values = () if values is None else (values,)
-    return tuple(str(value).strip() for value in values)
+        return () if values is None else (values,)
+    return tuple(values)
+
+
+def _strings(values: Any) -> tuple[str, ...]:
+    return tuple(str(value).strip() for value in _several(values))

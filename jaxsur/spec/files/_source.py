@@ -2,13 +2,18 @@
 
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from jaxsur.errors import DataError, JaxsurError, SpecificationError
+from jaxsur.spec.files._archives import unpack
 from jaxsur.spec.files._options import Options
+from jaxsur.spec.files._r import read_r
+from jaxsur.spec.files._spss_sas import read_sas, read_spss
 from jaxsur.spec.files._text import read_text
 from jaxsur.spec.files._typed import read_parquet, read_stata
 from jaxsur.spec.files._workbook import read_workbook
@@ -18,8 +23,20 @@ _FORMATS = (
     ("a workbook", rb"PK\x03\x04|\xd0\xcf\x11\xe0", (".xlsx", ".xlsm", ".ods"), read_workbook),
     ("a Stata file", rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01", (".dta",), read_stata),
     ("a Parquet file", rb"PAR1[\x00-\x1f]", (".parquet",), read_parquet),
+    ("an SPSS file", rb"\$FL[23]@\(#\)", (".sav", ".zsav"), read_spss),
+    (
+        "a SAS file",
+        rb"\x00{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}",
+        (".sas7bdat", ".xpt"),
+        read_sas,
+    ),
+    (
+        "an R file",
+        rb"(RD[XAB][23]\n)?([XB]\n(\x00|[\x02\x03]\x00)|A\r?\n[23]\r?\n\d{6}\r?\n\d{6}\r?\n)",
+        (".rds",),
+        read_r,
+    ),
 )
-_COMPRESSED = re.compile(rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd")
 
 
 def load(source: Any, options: Options, name: str | None = None) -> pd.DataFrame:
@@ -35,16 +52,22 @@ def load(source: Any, options: Options, name: str | None = None) -> pd.DataFrame
         raise DataError(f"Cannot read {name}: {getattr(error, 'strerror', 0) or error}.") from None
     if isinstance(content, str):
         content = content.encode("utf-8-sig", "replace")
-    if _COMPRESSED.match(content):
-        raise DataError(f"{name} is compressed. Unpack it first.")
+    with _damage(name, "a compressed file"):
+        content, name = unpack(content, name)
     found = [each for each in _FORMATS if re.match(each[1], content)]
     if not found and b"\0" in content[:4096] and not content.startswith((b"\xff\xfe", b"\xfe\xff")):
         found = [each for each in _FORMATS if name.lower().endswith(each[2])]
     if not found:
         return read_text(content, name, options)
     kind, _, _, reader = found[0]
-    try:
+    with _damage(name, kind):
         return reader(content, name, options)
+
+
+@contextmanager
+def _damage(name: str, kind: str) -> Iterator[None]:
+    try:
+        yield
     except (JaxsurError, MemoryError, ImportError, Warning):
         raise
     except Exception as error:  # the libraries raise every kind for a damaged file

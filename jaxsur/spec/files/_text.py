@@ -4,15 +4,20 @@ import csv
 import io
 import re
 from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxsur.errors import DataError
-from jaxsur.spec.files import _layout
-from jaxsur.spec.files._columns import convert, shows_points, tidy
+from jaxsur.spec.files import _layout, _publishers
+from jaxsur.spec.files._blocks import Block
+from jaxsur.spec.files._columns import shows_points, tidy
 from jaxsur.spec.files._encoding import to_utf8
+from jaxsur.spec.files._grid import read_grid
 from jaxsur.spec.files._layout import HEAD, Row
 from jaxsur.spec.files._numbers import is_number
 from jaxsur.spec.files._options import Options, setting
@@ -28,13 +33,37 @@ def read_text(content: bytes, name: str, options: Options) -> pd.DataFrame:
     delimiter = options.delimiter
     if declared := _DECLARED.match(content):
         delimiter, content = delimiter or declared[1].decode(), content[declared.end() :]
+    if delimiter is None and re.match(
+        rf"{_publishers.EUROSTAT.pattern} *\t", str(content[:500], "latin-1")
+    ):
+        delimiter, options = "\t", replace(options, decimal=options.decimal or ".")
     delimiter = delimiter or _delimiter(content, name, options.header_row)
     if delimiter == " ":
         content = re.sub(rb"(?<! ) +(?=[\r\n]|\Z)", b"", content)
     head = _head(content, delimiter, HEAD + (options.header_row or 0))
-    header, above = _layout.find_header(head, options, name, "line")
-    lines, wanted = _scan(content, delimiter, len(header), above, name)
+    ends: list[int] = []  # the last line of each record, which quotes may make longer than one
 
+    def cells(block: Block, lines: Sequence[int]) -> pd.DataFrame:
+        if (row := block.ragged) is not None:
+            raise DataError(
+                f"{name}, line {row.line}: {len(row.cells)} cells, but the header has "
+                f"{len(block.header.cells)}. A cell that holds {delimiter!r} needs quotes; if the "
+                "header or the delimiter is another, give header_row= (--header-row) or "
+                "delimiter= (--delimiter)."
+            )
+        wanted = np.isin(ends, lines).tolist()
+        table = _parse(content, delimiter, block.header.cells, wanted, options)
+        if len(table) != len(lines):
+            raise DataError(f"{name}: its quotes leave unclear where the rows end. Check them.")
+        return table
+
+    rows = _records(content, delimiter, ends, name)
+    return read_grid(head, rows, cells, options, name, "line", points=delimiter == ",")
+
+
+def _parse(
+    content: bytes, delimiter: str, header: list[str], wanted: list[bool], options: Options
+) -> pd.DataFrame:
     def parse(texts: list[int], columns: list[int] | None = None) -> pd.DataFrame:
         missing = list(options.missing)
         return pd.read_csv(
@@ -44,6 +73,7 @@ def read_text(content: bytes, name: str, options: Options) -> pd.DataFrame:
             names=range(len(header)),
             usecols=columns,
             skiprows=lambda record: record >= len(wanted) or not wanted[record],
+            nrows=sum(wanted),
             skipinitialspace=True,
             keep_default_na=False,
             na_values={j: [""] if key in options.text else missing for j, key in enumerate(header)},
@@ -59,10 +89,7 @@ def read_text(content: bytes, name: str, options: Options) -> pd.DataFrame:
         unsure = [j for j in table if table[j].dtype.kind == "f" and not shows_points(table[j])]
         if unsure:
             table[unsure] = parse(unsure, unsure)
-    if len(table) != len(lines):
-        raise DataError(f"{name}: its quotes leave unclear where the rows end. Check them.")
-    table = table.set_axis(pd.Index(header), axis=1).set_axis(pd.Index(lines))
-    return convert(_layout.without_margins(table), options, "line", points=delimiter == ",")
+    return table
 
 
 def _stream(content: bytes, newline: str | None) -> io.TextIOWrapper:
@@ -105,7 +132,7 @@ def _delimiter(content: bytes, name: str, header_row: int | None) -> str:
         numeric = [sum(map(is_number, cells)) for cells in even]
         uncut = sum(bool(re.search("[;\t|]", cell)) for cells in even for cell in cells)
         # Decimal commas cut the data evenly too, but not the header.
-        headed = count > 1 and not numeric[0]
+        headed = count > 1 and (not numeric[0] or _layout.names_periods(even[0]))
         if mark != " " or (any(numeric) and len(cut[0]) > 1):
             scores[mark] = (headed, count + sum(numeric) - uncut), rows[0]
     best = sorted(scores, key=lambda mark: scores[mark][0], reverse=True)
@@ -117,44 +144,14 @@ def _delimiter(content: bytes, name: str, header_row: int | None) -> str:
     return best[0] if best else ","
 
 
-def _scan(
-    content: bytes, delimiter: str, width: int, above: int, name: str
-) -> tuple[list[int], list[bool]]:
-    """The line of each row of data, and for every record whether it is such a row."""
+def _records(
+    content: bytes, delimiter: str, ends: list[int], name: str
+) -> Iterator[tuple[int, list[str]]]:
+    """Every record with its last line, which is also added to `ends`."""
     reader = _reader(content, delimiter, strict=True)
-    lines, wanted = [], []
-    last: list[str] = []
-    notes: list[tuple[int, int, list[str]]] = []  # they are remarks only if no data follow
-
-    def refuse_ragged(line: int, row: list[str]) -> None:
-        if len(row) != width:
-            raise DataError(
-                f"{name}, line {line}: {len(row)} cells, but the header has {width}. A cell that "
-                f"holds {delimiter!r} needs quotes; if the header or the delimiter is another, "
-                "give header_row= (--header-row) or delimiter= (--delimiter)."
-            )
-
     try:
         for row in reader:
-            wanted.append(reader.line_num > above and any(map(str.strip, row)))
-            if not wanted[-1]:
-                continue
-            if len(row) != width or not row[-1]:
-                if _layout.is_note(row) or (len(row) != width and _layout.is_note(row[:1])):
-                    notes.append((len(wanted) - 1, reader.line_num, row))
-                    continue
-                refuse_ragged(reader.line_num, row)
-            while notes:
-                _, line, cells = notes.pop(0)
-                refuse_ragged(line, cells)
-                lines.append(line)
-            lines.append(reader.line_num)
-            last = row
+            ends.append(reader.line_num)
+            yield reader.line_num, row
     except csv.Error as error:
         raise DataError(f"{name}, line {reader.line_num}: {error}. Check its quotes.") from None
-    if not lines:
-        raise DataError(f"{name} has no rows of data.")
-    for record, _, _ in notes:
-        wanted[record] = False
-    _layout.refuse_totals(Row(lines[-1], [cell.strip() for cell in last]), name, "line")
-    return lines, wanted

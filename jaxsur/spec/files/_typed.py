@@ -1,16 +1,18 @@
-"""Stata and Parquet, whose columns have types. Rows are numbered from 1."""
+"""Stata and Parquet, and the steps of all formats whose columns have types."""
 
 import io
 import re
 import warnings
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxsur.errors import DataError, JaxsurWarning, _warn
+from jaxsur.errors import DataError, JaxsurWarning, SpecificationError, _warn
 from jaxsur.spec.files._columns import as_text, convert, tidy
+from jaxsur.spec.files._observations import observations
 from jaxsur.spec.files._options import Options
 
 
@@ -24,7 +26,7 @@ def read_parquet(content: bytes, name: str, options: Options) -> pd.DataFrame:
         keys = [key for key in table.index.names if key not in table.columns]
         levels = [n for n, key in enumerate(table.index.names) if key in keys]
         table = table.reset_index(level=levels, allow_duplicates=True) if levels else table
-    return _finish(table, name, options)
+    return finish(table, name, options)
 
 
 def read_stata(content: bytes, name: str, options: Options) -> pd.DataFrame:
@@ -46,9 +48,9 @@ def read_stata(content: bytes, name: str, options: Options) -> pd.DataFrame:
         if unit := re.match(r"%-?(?:t([cCdmq])|d)", form):
             column = _dates(column, unit[1] or "d")
         elif options.value_labels and label_name in labels:
-            column = _labelled(column, labels[label_name], options)
+            column = labelled(column, labels[label_name], options)
         table[key] = column
-    return _finish(table, name, options)
+    return finish(table, name, options)
 
 
 def _dates(counts: pd.Series, unit: str) -> pd.Series:
@@ -67,9 +69,18 @@ def _dates(counts: pd.Series, unit: str) -> pd.Series:
     return counts.map({count: write(int(count // 1)) for count in counts.dropna().unique()})
 
 
-def _labelled(codes: pd.Series, labels: dict[Any, str], options: Options) -> pd.Series:
+def dates_as_text(moments: pd.Series, period: str = "d") -> pd.Series:
+    """Dates in the spelling of all formats: as quarters ("q"), months ("m"), or days and times."""
+    if period == "q":
+        return moments.dt.to_period("Q").astype(str).where(moments.notna())
+    if period == "m":
+        return moments.dt.strftime("%YM%m")
+    return moments.astype(str).where(moments.notna())
+
+
+def labelled(codes: pd.Series, labels: dict[Any, str], options: Options) -> pd.Series:
     """A factor if every value has a label. One label, such as 99 "refused", does not make one."""
-    absent = [c for c, label in labels.items() if str(c) in options.na or label in options.na]
+    absent = [c for c, label in labels.items() if as_text(c) in options.na or label in options.na]
     codes = codes.mask(codes.isin(absent))
     used = sorted(codes.dropna().unique())
     if not used or not all(code in labels for code in used):
@@ -83,9 +94,26 @@ def _labelled(codes: pd.Series, labels: dict[Any, str], options: Options) -> pd.
     return pd.Series(pd.Categorical(codes, used).rename_categories(names), codes.index)
 
 
-def _finish(table: pd.DataFrame, name: str, options: Options) -> pd.DataFrame:
+def finish(table: pd.DataFrame, name: str, options: Options) -> pd.DataFrame:
+    """The observations, with their rows numbered from 1."""
     if len(table) == 0:
         raise DataError(f"{name} has no rows of data.")
+    if options.table not in (None, 1, "1"):
+        raise SpecificationError(f"{name} holds one table. Leave out table= (--table).")
     table = table.set_axis(pd.Index(list(map(as_text, table.columns))), axis=1)
     table = table.set_axis(pd.RangeIndex(1, len(table) + 1))
-    return convert(table, options, "row", typed=True)
+
+    def build(rows: Sequence[int]) -> pd.DataFrame:
+        own = table if len(rows) == len(table) else _without_lost_levels(table, table.loc[rows])
+        return convert(own, options, "row", typed=True)
+
+    return observations(build, range(1, len(table) + 1), options, name, "row")
+
+
+def _without_lost_levels(whole: pd.DataFrame, part: pd.DataFrame) -> pd.DataFrame:
+    """The label of a row that was left out is no level of its factor."""
+    for j, kind in enumerate(part.dtypes):
+        if isinstance(kind, pd.CategoricalDtype):
+            lost = set(whole.iloc[:, j].dropna()).difference(part.iloc[:, j])
+            part.isetitem(j, part.iloc[:, j].cat.remove_categories(list(lost)))
+    return part

@@ -2,14 +2,16 @@
 
 import datetime
 import io
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 
 from jaxsur.errors import DataError, SpecificationError, _suggest
-from jaxsur.spec.files import _layout
-from jaxsur.spec.files._columns import as_text, convert
-from jaxsur.spec.files._layout import HEAD, Row
+from jaxsur.spec.files._blocks import Block
+from jaxsur.spec.files._columns import as_text
+from jaxsur.spec.files._grid import read_grid
+from jaxsur.spec.files._layout import ABOUT, HEAD, Row
 from jaxsur.spec.files._numbers import is_number
 from jaxsur.spec.files._options import Options, setting
 
@@ -21,19 +23,14 @@ def read_workbook(content: bytes, name: str, options: Options) -> pd.DataFrame:
 
     sheet, grid = _choose(CalamineWorkbook.from_filelike(io.BytesIO(content)), name, options.sheet)
     name = f"{name}, sheet {sheet!r}"
-    lines = list(grid)
-    head = [_row(grid, line) for line in lines[: HEAD + (options.header_row or 0)]]
-    header, above = _layout.find_header(head, options, name, "row")
-    lines = [line for line in lines if line > above]
-    while lines and _layout.is_note(_row(grid, lines[-1]).cells):
-        lines.pop()
-    if not lines:
-        raise DataError(f"{name} has no rows of data.")
-    _layout.refuse_totals(_row(grid, lines[-1]), name, "row")
-    columns = zip(*(grid[line] for line in lines), strict=True)
-    table = pd.DataFrame(dict(enumerate(map(_column, columns))))
-    table = table.set_axis(pd.Index(header), axis=1).set_axis(pd.Index(lines))
-    return convert(_layout.without_margins(table), options, "row")
+    head = [_row(grid, line) for line in list(grid)[: HEAD + (options.header_row or 0)]]
+    rows = ((line, grid.get(line, [])) for line in range(1, max(grid, default=0) + 1))
+
+    def cells(block: Block, lines: Sequence[int]) -> pd.DataFrame:
+        columns = zip(*(grid[line] for line in lines), strict=True)
+        return pd.DataFrame(dict(enumerate(map(_column, columns))))
+
+    return read_grid(head, rows, cells, options, name, "row")
 
 
 def _row(grid: _Grid, line: int) -> Row:
@@ -81,6 +78,7 @@ def _choose(book: Any, name: str, sheet: str | int | None) -> tuple[str, _Grid]:
     }
     found = [title for title, own in grids.items() if _has_numbers(own)]
     found = found or [title for title, own in grids.items() if own]
+    found = [title for title in found if not ABOUT.search(title)] or found
     if not found:
         raise DataError(f"{name} has no rows of data on a visible sheet.")
     if len(found) > 1:

@@ -1,0 +1,203 @@
+"""Leave out the rows of a table that are not observations: codes above, and summaries below."""
+
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsur.errors import DataError, JaxsurWarning, _warn
+from jaxsur.spec.files._columns import as_text
+from jaxsur.spec.files._dates import is_date
+from jaxsur.spec.files._layout import Row, is_value, left_out
+from jaxsur.spec.files._options import Options
+from jaxsur.spec.files._summaries import LAST_ROWS, summary_rows
+
+# Labels that need no arithmetic. Any other is known by its numbers.
+_TOTALS = (
+    "totals?|(grand |sub-? ?)total|total g[eé]n[eé]ral|totale|totaal|totalt|sum|summe|somme|gesamt"
+    "|insgesamt|gesamtergebnis|razem|ogółem|celkem|összesen|yhteensä|toplam|итого|всего"
+    "|合计|合計|总计|總計|総計|합계"
+)
+_MEANS = "mean|average|mittelwert|durchschnitt|moyenne|promedio|gemiddelde|среднее|平均|평균"
+_SUMMARY = re.compile(rf"(?:(?P<total>{_TOTALS})|{_MEANS})[ :]*", re.I)
+_FORMULA = re.compile(r"=\s*[^\W\d][\w.]*\(.*\)")
+_CODES = re.compile(r"(transform(ation)?s?|t-?codes?|factors)( codes?)?[ :]*", re.I)
+_FIRST_ROWS = 3  # that may be codes
+_COLUMNS = 100  # enough to judge a row by
+_SAMPLE = 200  # rows, enough to tell what a column holds
+# How rarely an observation has a word for its date or number, no name, or a blank line above it.
+_WORD, _BLANK, _GAP = 5e-5, 1e-3, 1e-2
+
+
+def observations(
+    build: Callable[[Sequence[int]], pd.DataFrame],
+    lines: Sequence[int],
+    options: Options,
+    name: str,
+    unit: str,
+) -> pd.DataFrame:
+    """The table that `build` makes of the `lines` that are observations.
+
+    It is built again without the others, whose labels may have made text of a column of numbers.
+    """
+    table = build(lines)
+    for find in (_codes, _summaries):
+        found = {at: why for at, why in find(table).items() if lines[at] not in options.keep_rows}
+        if len(found) == len(lines):
+            raise DataError(f"{name} has no rows of data.")
+        for at, why in sorted(found.items()):
+            left_out(_row(table, at), why, name, unit)
+        if found:
+            lines = [line for at, line in enumerate(lines) if at not in found]
+            table = build(lines)
+    if lines[-1] not in options.keep_rows:
+        _warn_of_subtotals(table, name, unit)
+    return table
+
+
+def _text(cell: Any) -> str:
+    return "" if pd.api.types.is_scalar(cell) and pd.isna(cell) else as_text(cell)
+
+
+def _rows(table: pd.DataFrame, part: slice) -> list[Row]:
+    own = table.iloc[part, :_COLUMNS]
+    cells = own.to_numpy(object).tolist()
+    return [Row(line, list(map(_text, row))) for line, row in zip(own.index, cells, strict=True)]
+
+
+def _row(table: pd.DataFrame, at: int) -> Row:
+    return _rows(table, slice(at, at + 1))[0]
+
+
+def _numbers(table: pd.DataFrame) -> np.ndarray:
+    """The first columns as numbers, with NaN for every other cell."""
+    values = np.full((len(table), min(table.shape[1], _COLUMNS)), np.nan, order="F")
+    for j, (_, column) in zip(range(_COLUMNS), table.items(), strict=False):
+        if column.dtype.kind in "iuf":
+            values[:, j] = column.to_numpy(float, na_value=np.nan)
+        elif column.dtype == object:  # numbers with a stray cell, such as a label
+            start = pd.to_numeric(column.iloc[:_SAMPLE].map(_text), errors="coerce")
+            if 2 * start.count() > len(start):
+                values[:, j] = pd.to_numeric(column.map(_text), errors="coerce")
+    return values
+
+
+def _is_word(cell: str) -> bool:
+    return bool(cell) and not cell[0].isdigit() and not is_value(cell)
+
+
+def _codes(table: pd.DataFrame) -> dict[int, str]:
+    """Rows of small whole numbers under the header, such as FRED-MD's transformations."""
+    found: dict[int, str] = {}
+    for at, row in enumerate(_rows(table, slice(min(_FIRST_ROWS, len(table) - 1)))):
+        label, *cells = row.cells or [""]
+        numbered = len(cells) > 1 and row.cells == [str(n + 1) for n in range(len(row.cells))]
+        codes = [cell for cell in cells if cell]
+        if not (numbered or (codes and all(re.fullmatch(r"\d", cell) for cell in codes))):
+            break
+        below = table.iloc[at + 1 : at + 1 + _SAMPLE]
+        if not _are_codes(row, below, numbered):
+            break
+        found[at] = "the columns' numbers" if numbered and label else "codes"
+    return found
+
+
+def _are_codes(row: Row, below: pd.DataFrame, numbered: bool) -> bool:
+    label, keys = row.cells[0], list(map(_text, below.iloc[:, 0]))
+    if _CODES.fullmatch(label):
+        dated = is_value(keys[-1])
+        return label not in keys and (dated or label.lower() != "factors")
+    if len(below) < 5 + _FIRST_ROWS:
+        return False
+    values = _numbers(below)[_FIRST_ROWS - 1 :]
+    own = np.array([float(cell) if cell.isdecimal() else np.nan for cell in row.cells])
+    unlike = far = 0
+    for cell, column in zip(own, values.T, strict=True):
+        column = column[np.isfinite(column)]
+        if np.isfinite(cell) and len(column) > 4:
+            distance = np.abs(column - cell).min()
+            far += distance > max(3 * np.ptp(column), 10)
+            unlike += (column == column.round()).mean() < 0.2 or distance > max(np.ptp(column), 10)
+    count = int(np.isfinite(own).sum())
+    if all(map(is_value, keys[_FIRST_ROWS - 1 :])) and _is_word(label):
+        return label.endswith(":") or 2 * unlike >= count
+    if not label:
+        return _is_key(keys[_FIRST_ROWS - 1 :]) and 2 * unlike >= count
+    if numbered and not any(map(str.isdecimal, keys)) and np.isnan(values[:, 0]).all():
+        return True
+    return count > 1 and far == count
+
+
+def _is_key(cells: list[str]) -> bool:
+    """Whether a column names its rows, by words, dates, years or rising numbers."""
+    if not all(cells):
+        return False
+    if not all(map(str.isdecimal, cells)):
+        return all(_is_word(cell) or is_date(cell) for cell in cells)
+    numbers = np.array(cells, float)
+    steps = np.diff(numbers)
+    ordered = len(steps) > 1 and ((steps > 0).all() or (steps == -1).all())
+    return bool(ordered or ((numbers > 1500) & (numbers < 2200)).all())
+
+
+def _summaries(table: pd.DataFrame) -> dict[int, str]:
+    size = min(LAST_ROWS, len(table) - 1)
+    if size < 1 or not table.shape[1]:
+        return {}
+    first = len(table) - size
+    tail = _rows(table, slice(first, None))
+    odds = _odds(table, tail)
+    found = summary_rows(_numbers(table), odds) if len(table) > 2 else {}
+    labelled = {at: why for at, row in enumerate(tail, first) if (why := _label(table, row))}
+    # Whatever is set apart below a summary is one too.
+    start = len(table)
+    while start > first and (start - 1 in found | labelled or odds[start - 1 - first] < _GAP):
+        start -= 1
+    known = [at for at in found | labelled if at >= start]
+    for at in range(min(known, default=len(table)), len(table)):
+        found.setdefault(at, labelled.get(at, "a summary"))
+    return found
+
+
+def _odds(table: pd.DataFrame, tail: list[Row]) -> np.ndarray:
+    """For each of the last rows, how rarely an observation is set apart as it is."""
+    above = min(max(len(table) - len(tail), len(table) // 2 + 1), _SAMPLE)
+    keys = [_text(cell) for cell in table.iloc[:above, 0]]
+    of_values, is_key = all(map(is_value, keys)), _is_key(keys)
+    gaps = np.diff(table.index) > 1
+    spaced = bool(gaps[: above - 1].any())
+    odds = np.ones(len(tail))
+    for n, (row, gap) in enumerate(zip(tail, gaps[-len(tail) :], strict=True)):
+        if of_values and _is_word(row.cells[0]):
+            odds[n] = _WORD if is_key else _BLANK
+        elif is_key and not row.cells[0]:
+            odds[n] = _BLANK
+        if gap and not spaced:
+            odds[n] *= _GAP
+    return odds
+
+
+def _label(table: pd.DataFrame, row: Row) -> str:
+    """What a row's own text says that it holds. A label that recurs is a level of a factor."""
+    if any(map(_FORMULA.fullmatch, row.filled)):
+        return "a spreadsheet's formulas"
+    return "a summary" if _summary_label(table, row, _SUMMARY) == 1 else ""
+
+
+def _summary_label(table: pd.DataFrame, row: Row, pattern: re.Pattern[str]) -> int:
+    """How many rows have the label of this one, if that is the label of a summary."""
+    if not row.filled or not pattern.fullmatch(label := row.filled[0]):
+        return 0
+    return int((table.iloc[:, row.cells.index(label)].astype(object) == label).sum())
+
+
+def _warn_of_subtotals(table: pd.DataFrame, name: str, unit: str) -> None:
+    last = _row(table, len(table) - 1)
+    if 1 < (count := _summary_label(table, last, re.compile(_TOTALS, re.I))) < len(table):
+        _warn(
+            f"{name}, {unit} {last.line}: {last.filled[0]!r} labels {count:,} rows, which are read "
+            "as observations. Delete them if they are sums of the others.",
+            JaxsurWarning,
+        )
