@@ -113,6 +113,7 @@ def test_the_label_of_a_total_is_no_level():
         "1,2,3\n",
         ",EUR,kg\n",
         ",,%\n",
+        "-,-,1000 t\n",
         "year,(index),Billions of dollars\n",
     ],
 )
@@ -122,6 +123,12 @@ def test_codes_and_units_are_left_out_by_name(rows):
     lines = range(2, 2 + rows.count("\n"))
     assert all(f"line {line}: left out" in said for line in lines)
     assert len(read(f"{HEADER}\n{rows}{BODY}", keep_rows=lines)[0]) == 36 + len(lines)
+
+
+def test_the_label_of_codes_may_stand_in_any_column():
+    text = DATA[["B", "A", "year"]].to_csv(index=False, header=False)
+    for label in ("Transform:", "Code", ""):
+        assert_frame_equal(read(f"B,A,year\n5,2,{label}\n{text}")[0][list(DATA)], DATA)
 
 
 @pytest.mark.parametrize(
@@ -137,6 +144,7 @@ def test_codes_and_units_are_left_out_by_name(rows):
         "rating,y\npoor,1.5\naverage,2.5\ngood,4.1\naverage,2.2\n",
         "topic,a,b\nfactors,1,2\nprices,3,1\nwages,2,2\n",
         "a,b\n1,1\n" + "".join(f"{1.03**t:.3f},{1.05**t:.3f}\n" for t in range(1, 30)),
+        "name,x\na,12%\nb,3\nc,5\n",
         "name,x,y\na,1,2\n\nb,NA,NA\nc,3,5\n",
     ],
 )

@@ -75,7 +75,7 @@ def _split(
     waiting: list[tuple[Row, bool]] = []
     for line, cells in rows:
         full = len(cells) == width and width - cells.count("") > 1
-        if full and not (gap or waiting) and any(map(as_text, cells)):
+        if full and not (gap or waiting) and (str(cells[0]).strip() or any(map(as_text, cells))):
             block.lines.append(line)
             continue
         row = Row(line, list(map(as_text, cells)))

@@ -74,18 +74,21 @@ def is_value(cell: str) -> bool:
 
 
 def names_periods(cells: Sequence[str]) -> bool:
-    """Whether a row is labels and then successive years, as in "Country, 2000, 2001, 2002"."""
+    """Whether a row is labels and successive years, as in "Country, 2000, 2001, 2002"."""
     cells = [cell for cell in cells if cell]
-    labels = next((n for n, cell in enumerate(cells) if is_value(cell)), len(cells))
-    if not labels or not all(re.fullmatch(r"(1[89]|2[01])\d\d", cell) for cell in cells[labels:]):
+    years = [cell for cell in cells if is_value(cell)]
+    if not all(re.fullmatch(r"(1[89]|2[01])\d\d", cell) for cell in years):
         return False
-    steps = {int(later) - int(earlier) for earlier, later in pairwise(cells[labels:])}
-    return steps in ({1}, {-1}, {5}, {10}) and len(cells) > 3
+    steps = {int(later) - int(earlier) for earlier, later in pairwise(years)}
+    return steps in ({1}, {-1}, {5}, {10}) and len(cells) > max(len(years), 3)
 
 
 def _are_units(cells: Sequence[str], *, bare: bool = False) -> bool:
     """Whether most cells mention a unit. `bare` ones are nothing else."""
     match = _UNITS.fullmatch if bare else _UNITS.search
+    cells = [cell for cell in cells if cell.strip("-–—")]
+    if any(re.match(r"\W*(?!1[ ,.]?000|000|\d{4} ?=|\d{4} \w)\d", cell) for cell in cells):
+        return False  # "12%" and "$5" are values
     return bool(cells) and 2 * sum(bool(match(cell)) for cell in cells) > len(cells) - (not bare)
 
 
@@ -154,7 +157,7 @@ def _words_over_numbers(rows: Sequence[Row], options: Options) -> list[str]:
     for j, cell in enumerate(rows[0].cells):
         below = [c for row in rows[1:20] for c in row.cells[j : j + 1] if c not in missing]
         word = cell not in missing and cell.lower() not in ("n/a", "na", "null") and cell[0] != ":"
-        if word and (cell in below or re.match(r"-?[\d.]+ [a-z]{1,4}$", cell)):
+        if word and (cell in below or re.match(r"(?!1000 )-?[\d.]+ [a-z]{1,4}$", cell)):
             return []  # a name that recurs, or a value with a flag, marks an observation
         if word and below and all(map(is_number, below)):
             words.append(cell)

@@ -92,42 +92,54 @@ def _codes(table: pd.DataFrame) -> dict[int, str]:
     """Rows of small whole numbers under the header, such as FRED-MD's transformations."""
     found: dict[int, str] = {}
     for at, row in enumerate(_rows(table, slice(min(_FIRST_ROWS, len(table) - 1)))):
-        label, *cells = row.cells or [""]
-        numbered = len(cells) > 1 and row.cells == [str(n + 1) for n in range(len(row.cells))]
-        codes = [cell for cell in cells if cell]
-        if not (numbered or (codes and all(re.fullmatch(r"\d", cell) for cell in codes))):
-            break
         below = table.iloc[at + 1 : at + 1 + _SAMPLE]
-        if not _are_codes(row, below, numbered):
+        if _is_labelled_as_codes(row, below) or _is_unlike_data(row, below):
+            found[at] = "codes"
+        else:
             break
-        found[at] = "the columns' numbers" if numbered and label else "codes"
     return found
 
 
-def _are_codes(row: Row, below: pd.DataFrame, numbered: bool) -> bool:
-    label, keys = row.cells[0], list(map(_text, below.iloc[:, 0]))
-    if _CODES.fullmatch(label):
-        dated = is_value(keys[-1])
-        return label not in keys and (dated or label.lower() != "factors")
-    if len(below) < 5 + _FIRST_ROWS:
+def _is_labelled_as_codes(row: Row, below: pd.DataFrame) -> bool:
+    for j, label in enumerate(row.cells):
+        if _CODES.fullmatch(label):
+            keys = list(map(_text, below.iloc[:, j]))
+            return label not in keys and (is_value(keys[-1]) or label.endswith(":"))
+    return False
+
+
+def _is_unlike_data(row: Row, below: pd.DataFrame) -> bool:
+    """Whether a row has single digits, or the columns' numbers, where its columns have none."""
+    numbered = len(row.cells) > 2 and row.cells == [str(n + 1) for n in range(len(row.cells))]
+    codes = [cell for cell in row.cells if is_value(cell)]
+    below = below.iloc[_FIRST_ROWS - 1 :]  # past any other rows of codes
+    if len(below) < 5 or not (numbered or (codes and all(len(cell) == 1 for cell in codes))):
         return False
-    values = _numbers(below)[_FIRST_ROWS - 1 :]
-    own = np.array([float(cell) if cell.isdecimal() else np.nan for cell in row.cells])
     unlike = far = 0
-    for cell, column in zip(own, values.T, strict=True):
+    for cell, column in zip(row.cells, _numbers(below).T, strict=True):
         column = column[np.isfinite(column)]
-        if np.isfinite(cell) and len(column) > 4:
-            distance = np.abs(column - cell).min()
+        if cell in codes and len(column) > 4:
+            distance = np.abs(column - float(cell)).min()
             far += distance > max(3 * np.ptp(column), 10)
             unlike += (column == column.round()).mean() < 0.2 or distance > max(np.ptp(column), 10)
-    count = int(np.isfinite(own).sum())
-    if all(map(is_value, keys[_FIRST_ROWS - 1 :])) and _is_word(label):
-        return label.endswith(":") or 2 * unlike >= count
-    if not label:
-        return _is_key(keys[_FIRST_ROWS - 1 :]) and 2 * unlike >= count
-    if numbered and not any(map(str.isdecimal, keys)) and np.isnan(values[:, 0]).all():
+    j, keys = _key_column(below)
+    label = row.cells[j]
+    if keys and all(map(is_value, keys)) and _is_word(label):
+        return label.endswith(":") or 2 * unlike >= len(codes)
+    if keys and not label:
+        return 2 * unlike >= len(codes)
+    if keys and numbered and not keys[0].isdecimal():
         return True
-    return count > 1 and far == count
+    return 1 < len(codes) == far
+
+
+def _key_column(table: pd.DataFrame) -> tuple[int, list[str]]:
+    """The first column that names the rows, and its cells; no cells if there is none."""
+    for j, (_, column) in zip(range(_COLUMNS), table.items(), strict=False):
+        cells = list(map(_text, column.iloc[:3]))
+        if _is_key(cells) and _is_key(cells := list(map(_text, column))):
+            return j, cells
+    return 0, []
 
 
 def _is_key(cells: list[str]) -> bool:
@@ -164,15 +176,15 @@ def _summaries(table: pd.DataFrame) -> dict[int, str]:
 def _odds(table: pd.DataFrame, tail: list[Row]) -> np.ndarray:
     """For each of the last rows, how rarely an observation is set apart as it is."""
     above = min(max(len(table) - len(tail), len(table) // 2 + 1), _SAMPLE)
-    keys = [_text(cell) for cell in table.iloc[:above, 0]]
-    of_values, is_key = all(map(is_value, keys)), _is_key(keys)
+    j, keys = _key_column(table.iloc[:above])
+    of_values = all(map(is_value, keys or map(_text, table.iloc[:above, 0])))
     gaps = np.diff(table.index) > 1
     spaced = bool(gaps[: above - 1].any())
     odds = np.ones(len(tail))
     for n, (row, gap) in enumerate(zip(tail, gaps[-len(tail) :], strict=True)):
-        if of_values and _is_word(row.cells[0]):
-            odds[n] = _WORD if is_key else _BLANK
-        elif is_key and not row.cells[0]:
+        if of_values and _is_word(row.cells[j]):
+            odds[n] = _WORD if keys else _BLANK
+        elif keys and not row.cells[j]:
             odds[n] = _BLANK
         if gap and not spaced:
             odds[n] *= _GAP
