@@ -81,6 +81,7 @@ def test_dates_clean_prices_split_payments_and_order_do_not_matter():
     np.testing.assert_allclose(design.xs, expected.xs, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_bands_cover_known_curves():
     t, trials, errors, covered = np.array([0, 1, 3, 6, 10.0]), 40, [], []
     truths = {

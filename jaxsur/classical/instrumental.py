@@ -1,6 +1,7 @@
 """Instrumental-variable estimators of simultaneous equations, in standard coordinates."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -10,19 +11,44 @@ from jaxsur.errors import DataError
 
 _ZERO = 1e-9
 
-# From an equation's LIML root and its number of endogenous regressors to k1 and k2.
-Constants = Callable[[float, int], tuple[float, float]]
+# From an equation's LIML root and its numbers of endogenous regressors and instruments to k1, k2.
+Constants = Callable[[float, int, int], tuple[float, float]]
 
 
 class Instrumented(LinearSystem):
-    """A system projected on orthonormal instruments: `ordinary` is 2SLS, `generalised` 3SLS."""
+    """Each equation projected on its orthonormal instruments.
+
+    `ordinary` is 2SLS and `generalised` 3SLS.
+    """
 
     def __init__(
-        self, raw: LinearSystem, xs: Sequence[np.ndarray], instruments: np.ndarray
+        self, raw: LinearSystem, xs: Sequence[np.ndarray], instruments: Sequence[np.ndarray]
     ) -> None:
-        projected = [instruments.T @ x for x in xs]
-        super().__init__(instruments.T @ raw.y, projected, raw.origin, raw.basis, raw.divisors)
-        self._raw = raw
+        self._raw, self._instruments = raw, instruments
+        self._shared = all(z is instruments[0] for z in instruments)
+        onto = [z.T if self._shared else z @ z.T for z in instruments]
+        y = np.column_stack([p @ column for p, column in zip(onto, raw.y.T, strict=True)])
+        projected = [p @ x for p, x in zip(onto, xs, strict=True)]
+        super().__init__(y, projected, raw.origin, raw.basis, raw.divisors)
+
+    def generalised(self, delta: np.ndarray) -> Estimate:
+        """With different instruments, GMM on the moments Z_j'u_j (Schmidt 1990).
+
+        GLS on the projections would need each equation's instruments to be valid in all.
+        """
+        projected = super().generalised(delta)
+        if self._shared:
+            return projected
+        z, omega = np.hstack(self._instruments), projected.omega
+        owner = np.repeat(range(len(omega)), [each.shape[1] for each in self._instruments])
+        factor = np.linalg.cholesky(z.T @ z * omega[np.ix_(owner, owner)])
+        moments = np.einsum("rk,rk->k", z, self.residuals(self.origin)[:, owner])
+        slopes = (z.T @ self.x * (owner[:, None] == self.own)) @ self.basis
+        q, r = np.linalg.qr(np.linalg.solve(factor, slopes))
+        root = self.basis @ np.linalg.inv(r)
+        return Estimate(
+            self.origin + root @ (q.T @ np.linalg.solve(factor, moments)), root, omega, 1
+        )
 
     def omega(self, delta: np.ndarray) -> np.ndarray:
         return self._raw.omega(delta)
@@ -41,7 +67,7 @@ def k_class(
     system: LinearSystem,
     responses: np.ndarray,
     bases: Sequence[np.ndarray],
-    instruments: np.ndarray,
+    instruments: Sequence[np.ndarray],
     constants: Constants,
 ) -> Estimate:
     """Nagar's (1962) δ = H⁻¹ Z'(I - k2 M)y, with H = Z'(I - k1 M)Z, equation by equation.
@@ -51,18 +77,16 @@ def k_class(
     matters if k1 ≠ k2, so the `responses` themselves are needed too.
     """
 
-    def unexplained(values: np.ndarray) -> np.ndarray:
-        return np.asarray(values - instruments @ (instruments.T @ values))
-
     delta, influences = system.origin.copy(), []
     for j, basis in enumerate(bases):
-        own = system.own == j
+        own, unexplained = system.own == j, partial(_unexplained, instruments[j])
         z, y = system.x[:, own] @ basis, system.y[:, j] - system.x[:, own] @ system.origin[own]
         count = int(np.count_nonzero(np.linalg.svd(unexplained(z), compute_uv=False) > _ZERO))
         k1 = k2 = 1.0
         if count:
             span = np.linalg.qr(np.column_stack([z, y]))[0]
-            k1, k2 = constants(float(np.linalg.norm(unexplained(span), 2)) ** -2, count)
+            least = float(np.linalg.norm(unexplained(span), 2)) ** -2
+            k1, k2 = constants(least, count, instruments[j].shape[1])
         instrumented = z - k1 * unexplained(z)
         values, vectors = np.linalg.eigh(z.T @ instrumented)
         if values.min(initial=1) < 1e-13:
@@ -79,3 +103,7 @@ def k_class(
     values, vectors = np.linalg.eigh(omega)
     mixing = np.kron(vectors * np.sqrt(np.maximum(values, 0)), np.eye(len(system.y)))
     return Estimate(delta, block_diag(*influences) @ mixing, omega)
+
+
+def _unexplained(instruments: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.asarray(values - instruments @ (instruments.T @ values))

@@ -125,13 +125,13 @@ def uncentred(design: Design, shape: Structure) -> tuple[str, ...]:
     A step η in the slope moves the level by x̄ η. Unless the intercept's steps can offset that, as
     with a full covariance, the data measure the level's drift and say little about the slope's.
     """
-    columns, intercepts = [], []
+    columns, intercepts = list[np.ndarray](), []
     for j, x in enumerate(design.xs):
         x = x if design.observed is None else x[design.observed[:, j]]
         constant = np.flatnonzero((x == x[0]).all(0) & (x[0] != 0)) + len(columns)
         columns += list(x.T)
         intercepts += [constant] * x.shape[1]
-    drifts = shape.loadings[:, shape.drifting].any(1)
+    drifts = np.asarray(shape.loadings[:, shape.drifting].any(1))
     exposed = np.array(
         [
             len(own) > 0

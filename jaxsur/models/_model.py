@@ -33,7 +33,7 @@ class Model(Generic[Result]):
 
     _methods: ClassVar[tuple[str, ...]]
     _result: type[Result]
-    _cautions: Sequence[str] = ()
+    _cautions: Sequence[str | Check] = ()
     _design: Design
     _prior: Prior
     _recipe: Recipe

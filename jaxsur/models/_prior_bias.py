@@ -17,8 +17,7 @@ import numpy as np
 from jaxsur.posterior.constraints import Constraints
 from jaxsur.posterior.standardise import Standardised
 from jaxsur.results.checks import Check
-from jaxsur.spec.first_stage import span
-from jaxsur.spec.structure import Structure
+from jaxsur.spec.structure import Structure, span
 
 _ZERO = 1e-9
 _CAUSES = {

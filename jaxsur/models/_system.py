@@ -46,6 +46,7 @@ from jaxsur.spec.design import Design
 from jaxsur.spec.existence import check_identified, check_nonsingular
 from jaxsur.spec.lags import lag_of
 from jaxsur.spec.restrictions import constrain, parse_restrictions, restriction_texts
+from jaxsur.spec.size import check_system
 
 _MOST_FOR_WISHART = 48  # coefficients
 _MOST_NAMED = 8
@@ -69,12 +70,13 @@ class System(Model[Fit]):
         noise = Normal() if noise is None else noise
         if not isinstance(prior, Prior):
             raise SpecificationError(
-                f"prior must come from jaxsur.priors, such as priors.Weak(), not {prior!r}."
+                f"prior must come from jaxsur.priors, such as priors.Adaptive(), not {prior!r}."
             )
         if not isinstance(noise, Noise):
             raise SpecificationError(
                 f"noise must come from jaxsur.noise, such as noise.StudentT(), not {noise!r}."
             )
+        check_system(len(design.labels), 0, 0, sum(map(len, design.terms)))
         self._design, self._prior, self._noise = design, prior, noise
         self._restrictions = restriction_texts(restrictions)
         parsed = parse_restrictions(self._restrictions, design.coefficient_names)

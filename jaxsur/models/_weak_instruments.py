@@ -9,8 +9,8 @@ from jaxsur.posterior.constraints import Constraints
 from jaxsur.posterior.standardise import Standardised
 from jaxsur.results.checks import Check
 from jaxsur.spec.design import Design
-from jaxsur.spec.first_stage import WEAK_F, FirstStage, span, wald
-from jaxsur.spec.structure import Structure
+from jaxsur.spec.first_stage import WEAK_F, FirstStage, wald
+from jaxsur.spec.structure import Structure, span
 
 # With k instruments the likelihood's information is about μ⁴ / (μ² + k) (Bekker 1994), so a small F
 # does no harm if k is large. Hansen, Hausman and Newey (2008) find a concentration of 32 enough.

@@ -11,7 +11,7 @@ from jaxsur.models._run import checked_run
 from jaxsur.models._simultaneous import SimultaneousSystem
 from jaxsur.noise import Noise
 from jaxsur.noise._base import Serial
-from jaxsur.priors import Adaptive, Prior
+from jaxsur.priors import Adaptive, Jeffreys, Prior
 from jaxsur.results.families.classical import ChiSquareTest, ClassicalFit
 from jaxsur.results.families.structural import StructuralFit
 from jaxsur.results.families.system_estimates import Estimators
@@ -62,6 +62,7 @@ class SEM(SimultaneousSystem):
                 f"SEM does not take {type(noise).__name__} errors. Add lags of the endogenous "
                 "variables to the equations instead."
             )
+        prior = Adaptive() if prior is None else prior
         design, self._structure = from_equations(
             equations,
             data,
@@ -71,8 +72,10 @@ class SEM(SimultaneousSystem):
             lags=lags,
             weights=weights,
             time=time,
+            # Any other prior may state numbers for each reduced form and for its error.
+            impose=isinstance(prior, Adaptive | Jeffreys),
         )
-        self._prepare(design, Adaptive() if prior is None else prior, restrictions, noise)
+        self._prepare(design, prior, restrictions, noise)
 
     @property
     def endogenous(self) -> tuple[str, ...]:

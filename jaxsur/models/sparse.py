@@ -13,6 +13,7 @@ from jaxsur.models._model import Model
 from jaxsur.models._run import checked_run
 from jaxsur.priors import Jeffreys, Prior, SpikeSlab, Weak
 from jaxsur.priors._default import WEAK_SD
+from jaxsur.results.checks import Check
 from jaxsur.results.families.selection import SparseFit
 from jaxsur.results.storage.recipe import recorded
 from jaxsur.runtime.threads import serial_blas
@@ -123,7 +124,7 @@ class SparseSUR(Model[SparseFit]):
                 df=df,
                 scale=scale,
             )
-        self._cautions: list[str] = []
+        self._cautions: list[str | Check] = []
         if empty := empty_terms(self._selection, terms):
             self._cautions.append(
                 f"The data say nothing about including {_list(empty)}: each is zero, or a "

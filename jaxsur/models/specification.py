@@ -20,14 +20,14 @@ from jaxsur.spec.toml import check_plain, read_toml
 MOST_EQUATIONS = 2_000
 HIGHEST_NOISE_ORDER = 1_000
 _VERSION = 1
-_OWN_KEYS = ("version", "model", "equations", "entity", "fit")
+_OWN_KEYS = ("version", "model", "equations", "entity", "fit", "read")
 
 
 def from_spec(spec: str | os.PathLike[str] | Mapping[str, Any], data: Any) -> Any:
     """The model that a TOML spec file, or a mapping of the same form, describes for `data`.
 
-    Its formulas may call only an allowlist of transforms. Its `fit` table is for the command line:
-    here the keys are checked, and the arguments of `model.fit` are the caller's to give.
+    Its formulas may call only an allowlist of transforms. Its `fit` and `read` tables are for the
+    command line: the arguments of `model.fit` and `read_table` are the caller's to give.
 
     >>> jaxsur.from_spec({"equations": ["consump ~ income", "price ~ trend"]}, data).labels
     ('consump', 'price')

@@ -73,7 +73,9 @@ class _Saved:
         document, sample = self._document, parts.read_sample(self._document["sample"])
         fit = object.__new__(self._result)
         fit.method, fit.seed = document["method"], document["seed"]
-        fit.warnings, fit._cautions = tuple(document["warnings"]), None
+        # The release that saved the fit may not have seen what is doubtful in its formulas.
+        warned = dict.fromkeys([*model._design.cautions, *document["warnings"]])
+        fit.warnings, fit._cautions = tuple(warned), None
         fit._model, fit._design, fit._sample = model, model._design, sample
         fit._reason, fit._prior = self._printed["reason"], self._printed["prior"]
         fit._blocks = tuple(map(parts.read_block, document["parameters"]))

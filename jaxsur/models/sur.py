@@ -5,9 +5,12 @@ from typing import Any, Self
 
 from jaxsur.models._system import System
 from jaxsur.noise import Noise
+from jaxsur.noise._base import Serial
 from jaxsur.priors import Jeffreys, Prior
 from jaxsur.results.storage.recipe import recorded
 from jaxsur.spec import build
+from jaxsur.spec.checks import shared_response
+from jaxsur.spec.restrictions import restriction_texts
 
 
 class SUR(System):
@@ -40,8 +43,22 @@ class SUR(System):
         weights: Any = None,
         time: str | None = None,
     ) -> None:
-        design = build.from_formulas(equations, data, missing=missing, weights=weights, time=time)
-        self._prepare(design, Jeffreys() if prior is None else prior, restrictions, noise)
+        prior, restrictions = (
+            Jeffreys() if prior is None else prior,
+            restriction_texts(restrictions),
+        )
+        design = build.from_formulas(
+            equations,
+            data,
+            missing=missing,
+            weights=weights,
+            time=time,
+            dynamic=isinstance(noise, Serial),
+            observed_levels=_needs_data(prior, restrictions),
+        )
+        self._prepare(design, prior, restrictions, noise)
+        if problem := shared_response(design):
+            self._cautions = (*self._cautions, problem)
 
     @classmethod
     @recorded
@@ -59,11 +76,21 @@ class SUR(System):
         weights: Any = None,
     ) -> Self:
         """One equation for each entity of long data, labelled by it, with rows aligned on time."""
+        prior, restrictions = (
+            Jeffreys() if prior is None else prior,
+            restriction_texts(restrictions),
+        )
         design = build.from_panel(
-            formula, data, entity=entity, time=time, missing=missing, weights=weights
+            formula,
+            data,
+            entity=entity,
+            time=time,
+            missing=missing,
+            weights=weights,
+            observed_levels=_needs_data(prior, restrictions),
         )
         model = cls.__new__(cls)
-        model._prepare(design, Jeffreys() if prior is None else prior, restrictions, noise)
+        model._prepare(design, prior, restrictions, noise)
         return model
 
     @classmethod
@@ -86,4 +113,10 @@ class SUR(System):
         return model
 
     def _warns_only_of_weights(self) -> bool:
-        return not (self._cautions or self._noise._may_have_unit_root(self._posterior.errors))
+        cautions = self._cautions or self._design.cautions
+        return not (cautions or self._noise._may_have_unit_root(self._posterior.errors))
+
+
+def _needs_data(prior: Prior, restrictions: Sequence[str]) -> bool:
+    """Whether nothing but the data can settle a coefficient."""
+    return isinstance(prior, Prior) and prior._relies_on_data and not restrictions

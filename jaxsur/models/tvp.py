@@ -76,7 +76,7 @@ class TVP(Model[DriftingFit]):
         missing: str = "drop",
     ) -> None:
         self._prepare(
-            build.from_formulas(equations, data, missing=missing, time=time),
+            build.from_formulas(equations, data, missing=missing, time=time, dynamic=True),
             pooled=pooled,
             transition=transition,
             prior=prior,

@@ -110,7 +110,7 @@ class Profiled(NamedTuple):
             if self.rows is not None:
                 more, also, unexplained = self.rows.step(delta, inverse, metric, noise * z[d:k])
                 move, change = move + more, change + also
-            return (delta + move, unexplained), change
+            return (delta + move, unexplained), jnp.asarray(change)
 
         state = start, jnp.zeros((m, m, size), z.dtype)
         (delta, _), changes = lax.scan(step, state, (self.grams, jnp.arange(2, dtype=z.dtype)))

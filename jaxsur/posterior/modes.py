@@ -245,7 +245,7 @@ def _maxima(posterior: Posterior, ends: list[Mode]) -> list[Mode]:
         moved, lengths, _, hessians[going] = iterate(0 * going, free[going])
         converged[going] = done = lengths < _CONVERGED
         free[going[~done]] = moved[~done]
-    roots = nan_on_failure(covariance_root, hessians[converged]) if converged.any() else []
+    roots: Any = nan_on_failure(covariance_root, hessians[converged]) if converged.any() else []
     first, *modes = _with_heights(posterior, [ends[0], *map(Mode, free[converged], roots)])
     if not converged[0] and all(height_of(mode) < height_of(first) for mode in modes):
         modes.append(first)

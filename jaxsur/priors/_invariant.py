@@ -59,7 +59,7 @@ def resolve(structure: Structure, data: Standardised, heavy_tails: bool) -> Reso
 
     rows = _effects(structure, matrix, masks, _kinds(structure, masks, root), centre)
     effects = rows.of_beta @ to_beta / units.scale[:, None]
-    slopes, owners, reach = _directions(structure, masks.all(axis=1), root, data.n)
+    slopes, owners, reach = _directions(structure, np.asarray(masks.all(axis=1)), root, data.n)
     slopes = slopes @ to_beta
     forward = np.vstack([slopes, effects[rows.masks]])
     inverse, moves = np.linalg.inv(forward[:, :-1]), np.zeros((size, *rows.masks.shape))
@@ -141,7 +141,7 @@ def _kinds(structure: Structure, masks: np.ndarray, root: np.ndarray) -> np.ndar
     sizes = Counter(terms)
     kinds = np.where(["[]" in term for term in terms], _FACTOR, np.where(strong, _STRONG, _OTHER))
     structural = masks[count:, structure.equations[structure.variables < count]].any(axis=1)
-    kinds[structural & [sizes[term] <= _MANY_LEVELS for term in terms]] = _WIDE
+    kinds[structural & np.array([sizes[term] <= _MANY_LEVELS for term in terms], bool)] = _WIDE
     return np.where(instruments, np.append(np.zeros(count, int), kinds), _WIDE)
 
 

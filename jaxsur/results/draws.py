@@ -76,6 +76,7 @@ class Draws:
 
     def _checks(self) -> Iterator[Check]:
         """The warnings and notes of a new fit. A family adds its own to `super()._checks()`."""
+        yield from (Check("Input", text) for text in self._design.cautions)
         yield from checks.of_draws(self)
         if problem := self._tail_problem():
             yield Check("Moments", problem, warns=self._follows_data)
@@ -90,7 +91,9 @@ class Draws:
 
     def _announce(self) -> None:
         for message in self.warnings:
-            _warn(message, SamplingWarning)
+            # Those of the input were issued when the model was built, unless it was loaded.
+            if self._cautions is None or message not in self._design.cautions:
+                _warn(message, SamplingWarning)
 
     def _check_finite(self, sample: Sample) -> None:
         for key, value in sample.values.items():

@@ -7,10 +7,15 @@ import operator
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from jaxsur.errors import SpecificationError, _suggest
+from jaxsur.spec.quoting import Aliases
+from jaxsur.spec.size import FEWER_TERMS, fewer_columns
 from jaxsur.spec.table import Table
+
+if TYPE_CHECKING:
+    from jaxsur.spec.syntax import Tree
 
 LONGEST_FORMULA = 20_000  # characters
 DEEPEST_EXPRESSION = 100
@@ -37,7 +42,7 @@ _SIGNATURES = {
     **dict.fromkeys(("I", "log", "log2", "log10", "exp", "exp2", "abs", "center"), ("x", "")),
     "scale": ("x center scale ddof", ""),
     "standardize": ("x center rescale ddof", ""),
-    "lag": ("x k", ""),
+    "lag": ("x k", "offset"),
     "poly": ("x degree raw", ""),
     "bs": ("x df knots degree include_intercept lower_bound upper_bound extrapolation", ""),
     **dict.fromkeys(("cr", "cs", "cc"), (_CUBIC, "extrapolation")),
@@ -47,7 +52,7 @@ _SIGNATURES = {
 _BASES = ("poly", "bs", "cr", "cs", "cc")
 _STATEFUL = (*_BASES, "center", "scale", "standardize", "lag", "Q")
 _CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
-_COUNTS = {"df": WIDEST_BASIS, "degree": HIGHEST_DEGREE, "k": LONGEST_LAG}
+_COUNTS = {"df": WIDEST_BASIS, "degree": HIGHEST_DEGREE, "k": LONGEST_LAG, "offset": LONGEST_LAG}
 _CONSTANTS = {"np.pi": math.pi, "np.e": math.e}
 _ON_NUMBERS = {"log": math.log, "exp": math.exp, "sqrt": math.sqrt}
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
@@ -86,94 +91,77 @@ def is_restricted() -> bool:
     return _restricted.get()
 
 
-def check_formula(formula: str, table: Table, where: str) -> None:
-    """Refuse a formula that leaves the allowlist or the limits, without running any of it.
-
-    The table tells columns from Python's own names, and how many levels a factor has. Text that
-    does not parse raises the parser's own error.
-    """
-    from formulaic.parser import DefaultFormulaParser
-
+def check_length(formula: str, where: str) -> None:
     if len(formula) > LONGEST_FORMULA:
         _refuse(where, f"is longer than {LONGEST_FORMULA:,} characters")
-    parser = DefaultFormulaParser()
-    context = {"__formulaic_variables_available__": table.columns}
-    _check_expansion(parser.get_ast(formula, context=context), len(table.columns), where)
+
+
+def check_formula(tree: "Tree", table: Table, where: str) -> None:
+    """Refuse a formula that leaves the allowlist or the limits, without running any of it.
+
+    The table tells columns from Python's own names, and how many levels a factor has.
+    """
+    _check_expansion(tree, where)
     widths: dict[Any, int] = {}
-    for side in parser.get_terms(formula, context=context)._flatten():
-        columns = 0
+    expanded = tree.expanded()
+    for side in expanded._flatten() if hasattr(expanded, "_flatten") else [expanded]:
+        columns: dict[str, int] = {}
         for term in side:
             if len(term.factors) > HIGHEST_ORDER:
                 _refuse(where, f"has an interaction of more than {HIGHEST_ORDER} factors")
             keys = [(factor.eval_method.value, factor.expr) for factor in term.factors]
             for key in keys:
                 if key not in widths:
-                    widths[key] = _Factor(table, where).width(*key)
-            columns += math.prod(widths[key] for key in keys)
-        if columns > MOST_COLUMNS:
-            _refuse(where, f"could have more than {MOST_COLUMNS:,} columns")
+                    widths[key] = _Factor(table, where, key[1]).width(key[0])
+            columns[str(term)] = math.prod(widths[key] for key in keys)
+        if sum(columns.values()) > MOST_COLUMNS:
+            advice = fewer_columns(max(columns, key=columns.__getitem__)[:80])
+            _refuse(where, f"could have more than {MOST_COLUMNS:,} columns", advice)
 
 
-def _refuse(where: str, problem: str) -> NoReturn:
+def _refuse(
+    where: str, problem: str, advice: str = "Simplify it, or build the model in Python."
+) -> NoReturn:
     where = where if len(where) <= 80 else f"{where[:77]}..."
     raise SpecificationError(
-        f"{where}: the formula {problem}, which is not allowed in a file. "
-        "Simplify it, or build the model in Python."
+        f"{where}: the formula {problem}, which is not allowed in a file. {advice}"
     )
 
 
-def _check_expansion(tree: Any, columns: int, where: str) -> None:
+def _check_expansion(tree: "Tree", where: str) -> None:
     """Bound the number of terms from the operators alone, before formulaic multiplies them out."""
-    nodes = [tree]
-    for node in nodes:  # no recursion: a long sum is a deep tree
-        nodes.extend(getattr(node, "args", ()))
-    sizes: dict[int, int] = {}
     work = 0
-    for node in reversed(nodes):
-        symbol = node.operator.symbol if hasattr(node, "operator") else None
-        parts = [sizes[id(each)] for each in getattr(node, "args", ())]
-        if symbol in ("**", "^"):
-            power = getattr(node.args[1], "token", "")
-            if power not in map(str, range(1, HIGHEST_ORDER + 1)):
-                _refuse(where, f"raises terms to a power other than 1 to {HIGHEST_ORDER}")
-            size = parts[0] ** int(power)
-        elif symbol in (":", "*"):
-            size = math.prod(parts) + (sum(parts) if symbol == "*" else 0)
-        else:
-            size = columns if symbol == "." else max(sum(parts), 1)
-        sizes[id(node)] = size
-        work += size * (100 if symbol in (":", "*", "**", "^", "/", "in") else 1)
-        if size > MOST_TERMS or work > _MOST_WORK:
-            _refuse(where, f"expands to too many terms (at most {MOST_TERMS:,})")
+    for symbol, power, products, _ in tree.expansions():
+        if power is not None and power not in map(str, range(1, HIGHEST_ORDER + 1)):
+            _refuse(where, f"raises terms to a power other than 1 to {HIGHEST_ORDER}")
+        work += products * (100 if symbol in (":", "*", "**", "^", "/", "in") else 1)
+        if products > MOST_TERMS or work > _MOST_WORK:
+            _refuse(where, f"expands to too many terms (at most {MOST_TERMS:,})", FEWER_TERMS)
 
 
 class _Factor:
     """Checks one factor. `_value` accepts only the nodes that it knows."""
 
-    def __init__(self, table: Table, where: str) -> None:
-        self.table, self.where = table, where
-        self.aliases: dict[str, str] = {}
+    def __init__(self, table: Table, where: str, code: str) -> None:
+        self.table, self.where, self.code = table, where, code
+        self.aliases = Aliases(code)
         self.read: list[str | None] = []  # the columns met so far; None for a comparison of some
         self.texts: list[str | None] = []  # columns, or None for a string, that could give text
         self.basis = 0
         self.levels = 0
 
-    def width(self, method: str, code: str) -> int:
+    def width(self, method: str) -> int:
         """The most columns that the factor can give."""
-        from formulaic.utils.code import sanitize_variable_names
-
         if method == "python":
-            # The very text that formulaic would compile, with backticks replaced as it does.
-            source = sanitize_variable_names(code, dict.fromkeys(self.table.names), self.aliases)
-            self._value(ast.parse(source, mode="eval").body, 0, False)
+            self._value(self.aliases.tree(), 0, False)  # the very tree that is compiled
         elif method == "lookup":
-            self._column(code)
+            self._column(self.code)
         if not self.levels and any(name is None or self._is_text(name) for name in self.texts):
             self.levels = self._distinct(self.read) + self.texts.count(None)
         return max(self.basis, 1) * max(self.levels, 1)
 
     def _refuse(self, node: ast.AST, problem: str = "uses") -> NoReturn:
-        text = ast.unparse(node)
+        text = self.aliases.unparse(node)
         _refuse(self.where, f"{problem} {text if len(text) <= 60 else text[:57] + '...'}")
 
     def _is_text(self, name: str) -> bool:
@@ -204,8 +192,8 @@ class _Factor:
             case ast.Attribute(value=ast.Name()) if ast.unparse(node) in _CONSTANTS:
                 return _CONSTANTS[ast.unparse(node)]
             case ast.Name(id=name):
-                column = self.aliases.get(name, name)
-                python = name in TRANSFORMS or hasattr(builtins, name)
+                column = self.aliases.name(name)
+                python = column in TRANSFORMS or hasattr(builtins, column)
                 if name.startswith("__") or (python and column not in self.table.names):
                     self._refuse(node, "uses the name")
                 self._column(column)
@@ -256,7 +244,7 @@ class _Factor:
             if (value := self._value(node, DEEPEST_EXPRESSION - 10, stateful)) is None:
                 self._refuse(node, "needs a plain value in place of")
             return value
-        # formulaic pastes the text of a stateful call between quotes, and compiles the result.
+        # Such marks could end a string for Python but not for the formula's own parser.
         marks = "\"`\\'" if stateful else '"`\\'
         if (text := node.value) and (not text.isprintable() or set(text) & set(marks)):
             self._refuse(node, "has a quote, a backslash or a control character in the string")

@@ -1,6 +1,7 @@
 """Formulas and a table, a panel or plain arrays, turned into a `Design`."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -8,14 +9,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsur.errors import DataError, MissingDataWarning, SpecificationError, _warn
+from jaxsur.errors import DataError, JaxsurWarning, MissingDataWarning, SpecificationError, _warn
 from jaxsur.spec.arguments import choice
 from jaxsur.spec.design import Design, read_only
 from jaxsur.spec.evaluate import Evaluated, evaluate
-from jaxsur.spec.formulas import Equation, Side, parse
-from jaxsur.spec.series import check_lags, in_time_order
+from jaxsur.spec.formulas import Equation, Side, clean_name, parse
+from jaxsur.spec.series import check_lags, in_time_order, order_cautions
+from jaxsur.spec.size import check_equations, check_system
 from jaxsur.spec.table import Table
 from jaxsur.spec.weights import array_weights, row_weights, time_weights
+
+_OWN_LABELS = (
+    "Give each its own, as in {'demand': 'q ~ p + w', 'supply': 'q ~ p + z'}. Equations with one "
+    "left-hand side are a jaxsur.SEM, with the other variable that they determine in endogenous=."
+)
 
 
 def from_formulas(
@@ -25,12 +32,47 @@ def from_formulas(
     missing: str = "drop",
     weights: Any = None,
     time: str | None = None,
+    dynamic: bool = False,
+    observed_levels: bool = False,
 ) -> Design:
-    """One equation for each formula, labelled by its key or else by its response."""
+    """One equation for each formula, labelled by its key or else by its response.
+
+    The model is `dynamic` if it joins neighbouring rows even where no formula has a lag. With
+    `observed_levels`, a factor has only the levels at which its equation's response is observed.
+    """
     data, weights = in_time_order(data, time, weights)
     table = Table(data)
     labels, parsed = parse_equations(equations, table, weights)
-    return from_parsed(labels, parsed, table, missing=missing, weights=weights, time=time)
+    design = from_parsed(
+        labels,
+        parsed,
+        table,
+        missing=missing,
+        weights=weights,
+        time=time,
+        observed_levels=observed_levels,
+    )
+    if dynamic and time is None and not _lags(parsed) and _unlabelled(table.index):
+        return cautioned(design, order_cautions(table, "The model's dynamics", refuse=False))
+    return design
+
+
+def _unlabelled(index: pd.Index) -> bool:
+    """Other labels are judged by the model's own check of its periods."""
+    return bool(index.name is None and index.dtype.kind in "iu" and index.is_monotonic_increasing)
+
+
+def cautioned(design: Design, cautions: Iterable[str]) -> Design:
+    """Warn now, and leave the warnings with the design for its fits to repeat."""
+    new = [text for text in dict.fromkeys(cautions) if text not in design.cautions]
+    for text in new:
+        _warn(text, JaxsurWarning)
+    return replace(design, cautions=(*design.cautions, *new)) if new else design
+
+
+def _lags(equations: Iterable[Equation]) -> set[int]:
+    sides = (side for each in equations for side in (each.response, each.regressors))
+    return {lag for side in sides for lags in side.lags.values() for lag in lags} - {0}
 
 
 def parse_equations(
@@ -66,17 +108,31 @@ def from_parsed(
     missing: str = "drop",
     weights: Any,
     time: str | None,
+    observed_levels: bool = False,
 ) -> Design:
-    if time is not None and any(each.response.lagged or each.regressors.lagged for each in parsed):
+    cautions = []
+    if (lags := _lags(parsed)) and time is not None:
         check_lags(table.index)
-    _check_labels(labels, "Give each its own, as in {'demand': 'q ~ p', 'supply': 'q ~ w'}.")
+    elif lags:  # with the newest row first, a lead may have been written to get a lag
+        cautions = order_cautions(table, "Lags", refuse=max(lags) > 0)
+    _check_labels(labels, _OWN_LABELS)
+    check_equations(len(labels), len(table.index), "formulas", "Fit fewer of them together.")
     rows = _Rows(table)
     weights = None if weights is None else row_weights(weights, table)
-    return _assemble(labels, parsed, [rows] * len(parsed), table.index, missing, weights)
+    sources = [rows] * len(parsed)
+    design = _assemble(labels, parsed, sources, table.index, missing, weights, observed_levels)
+    return cautioned(design, cautions)
 
 
 def from_panel(
-    formula: str, data: Any, *, entity: str, time: str, missing: str = "drop", weights: Any = None
+    formula: str,
+    data: Any,
+    *,
+    entity: str,
+    time: str,
+    missing: str = "drop",
+    weights: Any = None,
+    observed_levels: bool = False,
 ) -> Design:
     """One equation for each entity, in order of appearance, and one row for each time."""
     table = Table(data)
@@ -89,6 +145,11 @@ def from_panel(
     equation = parse(formula, table, f"Equation {formula!r}", reserved=reserved)
     entity_codes, entities = _identifiers(table, entity, sort=False)
     time_codes, times = _identifiers(table, time, sort=True)
+    pool = (
+        "To fit one equation to all rows, leave out entity and time; to control for the entities, "
+        "first subtract each one's means."
+    )
+    check_equations(len(entities), len(times), f"values of {entity!r}", pool)
     if pd.api.types.is_string_dtype(times.dtype):
         table.column(time)  # refuses stray text among numbers
         if equation.response.lagged or equation.regressors.lagged:
@@ -114,7 +175,9 @@ def from_panel(
     times = times.rename(time)
     weights = None if weights is None else time_weights(weights, table, times, rows)
     sources = [_Rows(table, positions, checked) for positions in rows.values()]
-    design = _assemble(labels, [equation] * len(labels), sources, times, missing, weights)
+    design = _assemble(
+        labels, [equation] * len(labels), sources, times, missing, weights, observed_levels
+    )
     return replace(design, entity=entity, time=time)
 
 
@@ -124,6 +187,7 @@ def from_arrays(y: Any, xs: Iterable[Any], *, missing: str = "drop", weights: An
     n, m = y.shape
     if n == 0 or m == 0:
         raise DataError(f"y has shape {y.shape}. It needs a row and a column at least.")
+    check_equations(m, n, "columns of y", "Give y a row for each observation, or fewer columns.")
     if not isinstance(xs, Sequence) and getattr(xs, "ndim", 0) != 3:
         raise DataError(
             "xs must be a list with one (n, p) array for each column of y. "
@@ -275,6 +339,7 @@ def _assemble(
     index: pd.Index,
     missing: str,
     weights: np.ndarray | None,
+    observed_levels: bool,
 ) -> Design:
     parts = list(zip(labels, equations, sources, strict=True))
     present = np.ones((2, len(parts), len(index)), dtype=bool)  # responses, then regressors
@@ -302,14 +367,24 @@ def _assemble(
     # Regressors come first, while y is untouched and so takes no memory.
     shared: dict[tuple[_Rows, object], Evaluated] = {}
     regressors = []
-    for (label, equation, rows), known in zip(parts, cells.known.T, strict=True):
-        key = (rows, equation.regressors.key)
+    for j, (label, equation, rows) in enumerate(parts):
+        key, known = (rows, equation.regressors.key), cells.known[:, j]
         if key not in shared:
-            shared[key] = x = rows.evaluate(equation.regressors, known, label)
-            if len(x.values) < len(y):
-                shared[key] = x._replace(values=np.zeros((len(y), len(x.names)), order="F"))
-                shared[key].values[known[keep]] = x.values
-        regressors.append(shared[key])
+            shared[key] = rows.evaluate(equation.regressors, known, label)
+            if len(shared) == 1 and rows.positions is not None:  # the other entities are alike
+                check_system(len(parts), len(y), len(parts) * len(shared[key].names), 0)
+        x = shared[key]
+        if (
+            observed_levels
+            and (lost := _unobserved_levels(label, x, cells.observed[known, j])).any()
+        ):
+            known[np.flatnonzero(known)[lost]] = False  # in `cells` too
+            x = rows.evaluate(equation.regressors, known, label)
+        if len(x.values) < len(y):
+            padded = np.zeros((len(y), len(x.names)), order="F")
+            padded[known[keep]] = x.values
+            x = x._replace(values=padded)
+        regressors.append(x)
     response_specs = []
     for j, (label, equation, rows) in enumerate(parts):
         response = rows.evaluate(equation.response, cells.observed[:, j], label)
@@ -332,14 +407,50 @@ def _assemble(
         regressor_specs=tuple(x.spec for x in regressors),
         columns=frozenset(k for e in equations for k in (*e.response.lags, *e.regressors.lags)),
     )
-    return cells.apply(design)
+    return cautioned(cells.apply(design), _misreadings(labels, equations, regressors))
+
+
+def _unobserved_levels(label: str, x: Evaluated, observed: np.ndarray) -> np.ndarray:
+    """The rows of `x` that have a level at which the equation is never observed."""
+    lost = np.zeros(len(observed), bool)
+    for name, values in x.factors.items() if not observed.all() else ():
+        if (unseen := ~values.isin(values[observed].unique()).to_numpy()).any():
+            lost |= unseen
+            _warn(
+                f"Equation {label!r} is never observed where {clean_name(name)} is "
+                f"{_listed(list(map(repr, values[unseen].unique().tolist())))}, so it has no "
+                f"coefficient there, and those {unseen.sum()} cells are not imputed.",
+                MissingDataWarning,
+            )
+    return lost
+
+
+def _misreadings(
+    labels: list[str], equations: list[Equation], regressors: list[Evaluated]
+) -> list[str]:
+    """One message for each, naming the equations that have it."""
+    found: dict[str, list[str]] = {}
+    for label, equation, x in zip(labels, equations, regressors, strict=True):
+        empty = [
+            f"the term {term} has no effect: a factor in it has one level in the rows used, or "
+            "other terms cover it. Remove it."
+            for term, _, columns in x.spec.structure
+            if not columns
+        ]
+        for text in (*equation.misreadings, *empty):
+            found.setdefault(text, []).append(repr(label))
+    return [
+        f"Equation{'s' * (len(names) > 1)} {_listed(names)}: {text}"
+        for text, names in found.items()
+    ]
 
 
 def _check_labels(labels: list[str], remedy: str) -> None:
+    counts = Counter(labels)
     for label in labels:
         if not label.strip():
             raise SpecificationError("An equation has an empty label. Give it a name.")
-        if labels.count(label) > 1:
+        if counts[label] > 1:
             raise SpecificationError(f"Two equations have the label {label!r}. {remedy}")
 
 

@@ -1,5 +1,6 @@
 """Refuse designs that have no posterior. Every check is unaffected by the data's units."""
 
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -36,7 +37,7 @@ def check_design(design: Design, *, flat: bool) -> None:
             )
         rank, null = _null_space(_unit(x))
         if flat and null.size:
-            _refuse_collinear(label, terms, x, null)
+            _refuse_collinear(label, terms, x, null, n < len(design.y))
         if np.linalg.norm(_residual(y, constant)) < _ROUNDING:
             raise DataError(
                 f"Equation {label!r}: the response {response!r} is constant on the {n} rows used, "
@@ -75,6 +76,8 @@ def check_proper(design: Design) -> None:
         null = _exact_combinations(_unit(data.y[:, active]), regressors)
         involved = _support(null)
         if involved.all():
+            if problem := shared_response(design):
+                raise ImproperPosteriorError(f"The posterior is improper. {problem}")
             rows = f"{len(together.y)} {'rows' if together is design else 'jointly observed rows'}"
             raise ImproperPosteriorError(
                 "The posterior is improper under this prior: some coefficients make the residuals "
@@ -84,6 +87,24 @@ def check_proper(design: Design) -> None:
                 "use fewer equations or regressors."
             )
         active = active[involved]
+
+
+def shared_response(design: Design) -> str | None:
+    """What is wrong with regressions that explain one variable twice."""
+    if design.entity is not None:
+        return None
+    for name, count in Counter(design.responses).items():
+        if count > 1:
+            own = [j for j, response in enumerate(design.responses) if response == name]
+            terms = design.terms[own[0]]
+            common = [t for t in terms if t != "Intercept" and t in design.terms[own[1]]]
+            return (
+                f"Equations {_list(design.labels[j] for j in own)} have the same left-hand side, "
+                f"{name!r}, so they determine another variable too, as supply and demand determine "
+                f"a price. Use jaxsur.SEM with endogenous={next(iter(common), '...')!r} "
+                "(--endogenous), or whichever variable it is; or fit each equation alone."
+            )
+    return None
 
 
 def check_ties(design: Design, df: float, prior_df: float) -> None:
@@ -127,16 +148,22 @@ def _observed_together(design: Design, equations: np.ndarray) -> Design:
     return replace(design, observed=None, imputable=None, known_xs=()).take(rows)
 
 
-def _refuse_collinear(label: str, terms: tuple[str, ...], x: np.ndarray, null: np.ndarray) -> None:
+def _refuse_collinear(
+    label: str, terms: tuple[str, ...], x: np.ndarray, null: np.ndarray, incomplete: bool
+) -> None:
     names = np.array(terms, dtype=object)
-    if (zero := ~x.any(axis=0)).any():
+    zero = ~x.any(axis=0)
+    involved = names[zero if zero.any() else _support(null)]
+    # A column that the unobserved rows need may be impossible to leave out of the formula.
+    fix = f", or in SUR add the restriction '{label}[{involved[-1]}] = 0'" * int(incomplete)
+    if zero.any():
         raise DataError(
-            f"Equation {label!r} has collinear regressors: {_list(names[zero])} is zero in every "
-            "row used. Remove it."
+            f"Equation {label!r} has collinear regressors: {_list(involved)} is zero in every "
+            f"row used. Remove it{fix}."
         )
     raise DataError(
-        f"Equation {label!r} has collinear regressors: {_list(names[_support(null)])}. "
-        "One is a linear combination of the others; remove it."
+        f"Equation {label!r} has collinear regressors: {_list(involved)}. "
+        f"One is a linear combination of the others; remove it{fix}."
     )
 
 

@@ -141,12 +141,8 @@ class Profile:
         yield from self._undo(argument, values, name)
 
     def _state(self, expression: str) -> Any:
-        """What a transform learnt. formulaic files it under a name with no odd characters."""
-        states = self._spec.transform_state
-        if expression in states:
-            return states[expression]
-        plain = {re.sub(r"[\W_]", "", key): state for key, state in states.items()}
-        return plain.get(re.sub(r"[\W_]", "", expression), {})
+        """What a transform learnt."""
+        return self._spec.transform_state.get(expression, {})
 
 
 def _call(expression: str) -> tuple[str, str]:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,15 @@ import pandas as pd
 if TYPE_CHECKING:
     from formulaic import ModelSpec
 
+BY_EQUATION = (
+    "labels",
+    "responses",
+    "terms",
+    "xs",
+    "formulas",
+    "response_specs",
+    "regressor_specs",
+)
 _BLOCK_BYTES = 2**21
 _THREADED_SIZE = 8192  # BLAS keeps smaller matrices on one thread by itself
 
@@ -50,6 +59,7 @@ class Design:
     # Whether each row of the table, or time of a panel, is used, by its label. None if all are.
     kept: pd.Series | None = None
     columns: frozenset[str] = frozenset()  # those of the table that the formulas read
+    cautions: tuple[str, ...] = ()  # where the input may not mean what the user meant
 
     @property
     def counts(self) -> np.ndarray:
@@ -85,6 +95,19 @@ class Design:
             imputable=rows(self.imputable),
             known_xs=tuple(map(rows, self.known_xs)),
         )
+
+    def first(self, count: int) -> "Design":
+        """The first equations of a design that is made from formulas, with every cell observed."""
+        parts: dict[str, Any] = {name: getattr(self, name)[:count] for name in BY_EQUATION}
+        return replace(self, y=self.y[:, :count], **parts)
+
+    @property
+    def variables(self) -> dict[str, np.ndarray]:
+        """Each response and regressor, by its name."""
+        columns = dict(zip(self.responses, self.y.T, strict=True))
+        for terms, x in zip(self.terms, self.xs, strict=True):
+            columns |= dict(zip(terms, x.T, strict=True))
+        return columns
 
     def _kept_among(self, mask: np.ndarray) -> pd.Series:
         if self.kept is None:

@@ -1,13 +1,13 @@
 """Run one side of a formula on a table. No other module executes a user's formula."""
 
+from collections import Counter
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxsur.errors import DataError, JaxsurError, SpecificationError, _suggest
+from jaxsur.errors import DataError, JaxsurError, ResourceError, SpecificationError, _suggest
 from jaxsur.spec.formulas import Side, clean_name
 
 
@@ -15,6 +15,7 @@ class Evaluated(NamedTuple):
     values: np.ndarray  # (kept rows, columns), a fresh array
     names: tuple[str, ...]
     spec: Any  # formulaic's fitted ModelSpec
+    factors: dict[str, pd.Series]  # each one that has levels, on the kept rows
 
 
 def evaluate(
@@ -32,6 +33,8 @@ def evaluate(
     """
     from formulaic import ModelSpec
 
+    from jaxsur.spec.materializer import Materializer
+
     positions = np.flatnonzero(keep)
     if not side.lagged and not keep.all():
         # Only lags need the rows that are dropped.
@@ -39,23 +42,29 @@ def evaluate(
         keep = keep[keep]
     columns = {name: _prepare(name, values, side, keep, where) for name, values in columns.items()}
     context = _transforms(keep)
+
+    def kept_row(position: int) -> str:
+        return row(int(positions[position]))
+
     if fitted is not None:
-
-        def kept_row(position: int) -> str:
-            return row(int(positions[position]))
-
         for name in side.bare:
             columns[name] = _as_fitted(name, columns[name], keep, fitted, where, kept_row)
-        context["C"] = _within_levels(context["C"], fitted, kept_row)
         context |= _within_knots(context, fitted, row if side.lagged else kept_row)
     frame = pd.DataFrame(columns, index=pd.RangeIndex(len(keep)), copy=False)
+    factors: dict[str, pd.Series] = {}
+
+    def check_levels(factor: Any, used: pd.Series) -> None:
+        factors[factor.expr] = used
+        if fitted is not None:
+            _refuse_unseen(fitted_levels(fitted), kept_row, factor, used)
+
+    materializer = Materializer(frame, context=context)
+    materializer.check_levels = check_levels
     # formulaic would drop NaN silently, and for this formula alone.
     spec = fitted or ModelSpec(formula=side.terms, na_action="ignore", output="pandas")
     try:
         with np.errstate(all="ignore"):
-            matrix = spec.get_materializer(frame, context=context).get_model_matrix(
-                spec, drop_rows=set(np.flatnonzero(~keep).tolist())
-            )
+            matrix: Any = materializer.get_model_matrix(spec, set(np.flatnonzero(~keep).tolist()))
         spec = matrix.model_spec
         names = tuple(map(clean_name, spec.column_names))
         values = np.empty((len(positions), len(names)), order="F")
@@ -66,11 +75,13 @@ def evaluate(
     except Exception as error:  # a formula runs Python, which may raise anything
         for cause in (error, error.__cause__):
             if isinstance(cause, JaxsurError):
-                raise DataError(f"{where}: {cause}") from None
+                kind = ResourceError if isinstance(cause, ResourceError) else DataError
+                raise kind(f"{where}: {cause}") from None
         reason = str(error).partition("\n")[0]
         raise SpecificationError(f"{where}: cannot evaluate '{side.terms}'. {reason}") from error
+    counts = Counter(names)
     for name, column in zip(names, values.T, strict=True):
-        if names.count(name) > 1:
+        if counts[name] > 1:
             raise SpecificationError(f"{where}: two terms are named {name!r}. Rename the column.")
         if not (finite := np.isfinite(column)).all():
             first = int(finite.argmin())
@@ -79,7 +90,7 @@ def evaluate(
                 f"({np.count_nonzero(~finite)} of {len(column)} rows are not finite). "
                 "Change the transform, or remove the rows on which it is not defined."
             )
-    return Evaluated(values, names, spec)
+    return Evaluated(values, names, spec, factors)
 
 
 def _prepare(name: str, values: pd.Series, side: Side, keep: np.ndarray, where: str) -> pd.Series:
@@ -102,13 +113,17 @@ def fitted_levels(fitted: Any) -> dict[str, list[Any]]:
     return {name: state["categories"] for name, (_, state) in states if "categories" in state}
 
 
-def _unseen(name: str, used: pd.Series, levels: list[Any], row: Callable[[int], str]) -> str | None:
-    known = used.isin(levels).to_numpy()
-    if known.all():
-        return None
+def _refuse_unseen(
+    fitted: dict[str, list[Any]], row: Callable[[int], str], factor: Any, used: pd.Series
+) -> None:
+    """formulaic would code a level that the fit never saw as the baseline."""
+    levels = fitted.get(factor.expr)
+    if levels is None or (known := used.isin(levels).to_numpy()).all():
+        return
     first = int(known.argmin())
     value = used.tolist()[first]
-    return (
+    name = f"column {factor.expr!r}" if factor.eval_method.value == "lookup" else factor.expr
+    raise DataError(
         f"{name} has the level {value!r} in {row(first)}, which the fit never saw. "
         f"{_suggest(value, levels, 'levels')}"
     )
@@ -133,30 +148,7 @@ def _as_fitted(
             f"{where}: column {name!r} was numeric in the fit, but holds text or categories, such "
             f"as {values[keep].tolist()[0]!r} in {row(0)}. Convert it to numbers."
         )
-    if problem := _unseen(f"column {name!r}", values[keep], levels, row):
-        raise DataError(f"{where}: {problem}")
     return values if isinstance(values.dtype, pd.CategoricalDtype) else values.astype(object)
-
-
-def _within_levels(factor: Any, fitted: Any, row: Callable[[int], str]) -> Callable[..., Any]:
-    """C(...), refusing the unseen levels that formulaic would code as the baseline."""
-    from formulaic import FactorValues
-
-    def checked(*args: Any, **options: Any) -> Any:
-        result = factor(*args, **options)
-        metadata = result.__formulaic_metadata__
-
-        def encoder(values: Any, **settings: Any) -> Any:
-            levels = settings["encoder_state"]["categories"]
-            names = [name for name, own in fitted_levels(fitted).items() if own == levels]
-            used = result.__wrapped__.drop(index=result.__wrapped__.index[settings["drop_rows"]])
-            if problem := _unseen(" or ".join(names), used, levels, row):
-                raise DataError(problem)
-            return metadata.encoder(values, **settings)
-
-        return FactorValues(result.__wrapped__, metadata=replace(metadata, encoder=encoder))
-
-    return checked
 
 
 def _within_knots(
@@ -205,8 +197,11 @@ def _transforms(keep: np.ndarray) -> dict[str, Any]:
             data = data.fillna(0).astype(np.int64)  # so that the level is "2", not "2.0"
         return C(data, *args, levels=levels, **options)
 
-    # formulaic's own exp10(x) is x to the tenth power.
-    context: dict[str, Any] = {"C": factor, "exp10": lambda x: np.power(10.0, x)}
+    def lag(data: Any, k: int = 1, *, offset: int | None = None) -> Any:
+        return TRANSFORMS["lag"](data, k if offset is None else offset)
+
+    # formulaic's own exp10(x) is x to the tenth power, and its lag documents `k` but refuses it.
+    context: dict[str, Any] = {"C": factor, "exp10": lambda x: np.power(10.0, x), "lag": lag}
     if not keep.all():
         for name in ("bs", "cc", "cr", "cs", "center", "poly", "scale", "standardize"):
             context[name] = _learning_from(keep, TRANSFORMS[name])

@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsur.spec.structure import Structure
+from jaxsur.spec.structure import Structure, span
 
 WEAK_F = 10  # Staiger and Stock's (1997) rule of thumb
-_DEPENDENT = 1e-12  # a singular value of columns of length one
 _LARGE = 1e4  # a noncentrality beyond which Patnaik's (1949) approximation is as good as exact
 
 
@@ -79,12 +78,6 @@ def wald(shares: np.ndarray, residual_df: int) -> np.ndarray:
     """The Wald statistics of these partial R², or NaN without a residual."""
     shares = np.minimum(shares, 1 - 1e-16)
     return np.asarray((residual_df or math.nan) * shares / (1 - shares))
-
-
-def span(columns: np.ndarray) -> np.ndarray:
-    """An orthonormal basis of the columns, whatever their units."""
-    left, singular, _ = np.linalg.svd(columns / np.hypot.reduce(columns).clip(1e-300), False)
-    return np.asarray(left[:, singular > _DEPENDENT])
 
 
 def _noncentralities(

@@ -2,21 +2,27 @@
 
 import ast
 import builtins
-import keyword
 import re
 from dataclasses import dataclass, field
 from typing import Any
 
 from jaxsur.errors import JaxsurError, SpecificationError, _suggest
-from jaxsur.spec.allowlist import check_formula, is_restricted
+from jaxsur.spec import habits
+from jaxsur.spec.allowlist import check_formula, check_length, is_restricted
+from jaxsur.spec.quoting import Aliases
+from jaxsur.spec.size import check_terms
 from jaxsur.spec.table import Table
 
-_QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 # Functions whose value in one row depends on the others, and which remember nothing.
 _POOLING = re.compile(
-    r"(nan)?(mean|average|median|std|var|sum|prod|a?min|a?max|ptp|quantile|percentile|cum[a-z]+)"
-    r"|len|arange|rank|argsort|rolling|expanding|ewm|groupby|factorize"
+    r"(nan)?(mean|average|median|std|var|sum|prod|(a|arg|idx)?(min|max)|ptp|quantile|percentile)"
+    r"|(nan)?cum[a-z_]+|len|arange|linspace|rank|argsort|sort(ed|_values)?|rolling|expanding|ewm"
+    r"|groupby|factorize|n?unique|(value_)?counts?|count_nonzero|mode|sem|skew|kurt(osis)?|norm"
+    r"|corr(coef)?|cov|roll|flip|gradient|convolve|accumulate|[fb]fill|interpolate|duplicated"
 )
+_POSITIONAL = ("size", "shape", "iloc", "iat", "index", "codes")  # attributes that do the same
+# The end of a message that offers near names, which a hint of the right spelling replaces.
+_GUESS = re.compile(r"(?<=\.) (Did you mean|The (columns|functions|transforms) are) .*")
 
 
 @dataclass
@@ -46,6 +52,7 @@ class Equation:
     formula: str
     response: Side
     regressors: Side
+    misreadings: tuple[str, ...] = ()
 
     @property
     def response_name(self) -> str:
@@ -56,25 +63,48 @@ def clean_name(name: str) -> str:
     return name.replace("`", "")
 
 
+def term_name(term: Any) -> str:
+    return ":".join(clean_name(factor.expr) for factor in term.factors)
+
+
 def parse(formula: object, table: Table, where: str, reserved: tuple[str, ...] = ()) -> Equation:
     """Check a formula against a table. `.` stands for the columns that are not `reserved`."""
-    from formulaic import Formula, SimpleFormula
-
     if not isinstance(formula, str):
         raise SpecificationError(f"{where}: a formula is a string such as 'y ~ x + z'.")
-    available = [name for name in table.columns if name not in reserved]
+    if is_restricted():
+        check_length(formula, where)
     try:
-        if is_restricted():
-            check_formula(formula, table, where)
-        parsed = Formula(formula, _context={"__formulaic_variables_available__": available})
-    except JaxsurError:
+        return _parse(formula, table, where, reserved)
+    except SpecificationError as error:
+        problem = str(error)
+    except (JaxsurError, MemoryError):
         raise
     except Exception as error:  # the parser lets SyntaxError, KeyError and others through
         reason = str(error).partition("\n")[0].rstrip(".")
-        hint = _quoting_hint(formula, table)
-        raise SpecificationError(
-            f"{where[:300]}: cannot read the formula {formula[:300]!r}: {reason[:300]}.{hint}"
-        ) from None
+        problem = f"{where[:300]}: cannot read the formula {formula[:300]!r}: {reason[:300]}."
+    if hint := habits.hint(formula, table):
+        problem = f"{_GUESS.sub('', problem)} {hint}"
+    raise SpecificationError(problem)
+
+
+def _parse(formula: str, table: Table, where: str, reserved: tuple[str, ...]) -> Equation:
+    from formulaic import SimpleFormula
+    from formulaic.parser.types import Term
+
+    from jaxsur.spec.misreadings import misreadings, refuse_carets
+    from jaxsur.spec.syntax import Tree, operands, symbol
+
+    tree = Tree(formula, [name for name in table.columns if name not in reserved])
+    refuse_carets(tree, table, where)
+    two_sided = symbol(tree.root) == "~" and len(operands(tree.root)) == 2
+    if two_sided and any(symbol(node) == "." for node in tree.nodes):
+        factors = [node.to_factor() for node in tree.leaves(tree.root.args[0])]
+        reserved = (*reserved, *_reads([Term(factors)], table, where).lags)
+        tree.available = [name for name in tree.available if name not in reserved]
+    if is_restricted():
+        check_formula(tree, table, where)
+    check_terms(tree, len(table.index), where)
+    parsed = tree.expanded()
     left: Any = getattr(parsed, "lhs", None)
     right: Any = getattr(parsed, "rhs", None)
     complete = isinstance(left, SimpleFormula) and isinstance(right, SimpleFormula)
@@ -88,28 +118,13 @@ def parse(formula: object, table: Table, where: str, reserved: tuple[str, ...] =
             f"{where}: the formula {formula!r} needs exactly one response left of '~'. "
             "For arithmetic, write I(a + b) ~ x."
         )
-    return Equation(formula, response, read_side(right, table, where))
-
-
-def _quoting_hint(formula: str, table: Table) -> str:
-    for name in table.names:
-        if keyword.iskeyword(name) and re.search(rf"\b{name}\b", formula):
-            return f" Inside a function, write Q({name!r}) for {name}, which Python reserves."
-        if name in formula and f"`{name}`" not in formula and " " in name:
-            return f" Put backticks round `{name}`."
-    return ""
+    regressors = read_side(right, table, where)
+    return Equation(formula, response, regressors, tuple(misreadings(tree, table, reserved)))
 
 
 def read_side(terms: Any, table: Table, where: str) -> Side:
     """The columns that formulaic's `terms` read, all of which the table must have."""
-    side = Side(terms)
-    for factor in (factor for term in terms for factor in term.factors):
-        if factor.eval_method.value == "lookup":
-            side.lags.setdefault(factor.expr, set()).add(0)
-            side.bare.add(factor.expr)
-            side.numeric.add(factor.expr)
-        elif factor.eval_method.value == "python":
-            _Reader(side, table, where).read(factor.expr)
+    side = _reads(terms, table, where)
     for name in side.lags:
         table.require(name, where)
         if name in side.functions:
@@ -119,43 +134,50 @@ def read_side(terms: Any, table: Table, where: str) -> Side:
     return side
 
 
-def _pools(call: ast.Call) -> bool:
-    name = ast.unparse(call.func).rpartition(".")[2]
-    across_columns = call.args and isinstance(call.args[0], ast.List | ast.Tuple)
-    return bool(_POOLING.fullmatch(name)) and not across_columns
+def _reads(terms: Any, table: Table, where: str) -> Side:
+    side = Side(terms)
+    for factor in (factor for term in terms for factor in term.factors):
+        if factor.eval_method.value == "lookup":
+            side.lags.setdefault(factor.expr, set()).add(0)
+            side.bare.add(factor.expr)
+            side.numeric.add(factor.expr)
+        elif factor.eval_method.value == "python":
+            _Reader(side, table, where, factor.expr).read()
+    return side
+
+
+def _pools(node: ast.AST) -> bool:
+    match node:
+        case ast.Call(func=function, args=arguments):
+            across_columns = arguments and isinstance(arguments[0], ast.List | ast.Tuple)
+            name = ast.unparse(function).rpartition(".")[2]
+            return bool(_POOLING.fullmatch(name)) and not across_columns
+        case ast.Attribute(attr=name):
+            return name in _POSITIONAL
+        case ast.Subscript(value=ast.Name()):
+            return True
+    return False
 
 
 class _Reader:
     """Walks a Python expression; formulaic's own search misses the inside of `bs` and `scale`."""
 
-    def __init__(self, side: Side, table: Table, where: str) -> None:
+    def __init__(self, side: Side, table: Table, where: str, expression: str) -> None:
         from formulaic.transforms import TRANSFORMS
 
         self.side, self.table, self.where = side, table, where
         self.transforms = TRANSFORMS
-        self.aliases: dict[str, str] = {}
+        self.aliases = Aliases(expression)
         self.local: set[str] = set()
 
-    def read(self, expression: str) -> None:
-        try:
-            tree = ast.parse(_QUOTED.sub(self._alias, expression), mode="eval")
-        except SyntaxError as error:
-            raise SpecificationError(
-                f"{self.where}: cannot read {expression!r}: {error.msg}."
-            ) from None
+    def read(self) -> None:
+        tree = self.aliases.tree()
         for node in ast.walk(tree):
             if isinstance(node, ast.arg):
                 self.local.add(node.arg)
             elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
                 self.local.add(node.id)
         self._visit(tree, 0, False)
-
-    def _alias(self, match: re.Match[str]) -> str:
-        if match[1]:
-            return match[1]
-        alias = f"_quoted_{len(self.aliases)}"
-        self.aliases[alias] = match[2]
-        return alias
 
     def _column(self, name: str, lag: int, factor: bool) -> None:
         self.side.lags.setdefault(name, set()).add(lag)
@@ -167,13 +189,13 @@ class _Reader:
 
     def _visit(self, node: ast.AST, lag: int, factor: bool) -> None:
         if isinstance(node, ast.Name):
-            name = self.aliases.get(node.id, node.id)
+            name = self.aliases.name(node.id)
             if name not in self.local and (name in self.table.names or not self._known(name)):
                 self._column(name, lag, factor)
             return
         children = list(ast.iter_child_nodes(node))
-        if isinstance(node, ast.Call) and _pools(node):
-            self.side.pooling.append(ast.unparse(node))
+        if _pools(node):
+            self.side.pooling.append(self.aliases.unparse(node))
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
             name = node.func.id
             if not self._known(name):

@@ -10,8 +10,10 @@ import pandas as pd
 from jaxsur.errors import DataError, SpecificationError
 from jaxsur.spec import lags
 from jaxsur.spec.design import Design
-from jaxsur.spec.new_data import Rows, fitted_responses, read_terms
+from jaxsur.spec.new_data import Rows, check_order, fitted_responses, read_terms
+from jaxsur.spec.series import decoded, encoded
 from jaxsur.spec.structure import Structure
+from jaxsur.spec.table import Table
 
 Lags = Sequence[Mapping[str, tuple[int, int]]]  # by equation and term: a response, and how far back
 
@@ -91,6 +93,7 @@ def _read(
         _check_self_contained(design, skipped, index.name)
         rows = read_terms(replace(design, entity=None), skipped, pd.DataFrame(index=index))
     else:
+        check_order(design, Table(data), "Forecasts")
         rows = read_terms(design, skipped, data, quiet=True)
     dated = data is not None and depth > 0 and _continues(design, rows.index, following)
     if len(rows) < steps or (len(rows) > steps and depth > 0 and not dated):
@@ -118,6 +121,9 @@ def _read(
 
 def _following(index: pd.Index, steps: int, gaps: bool) -> pd.Index | None:
     """The labels of the next periods, if the fit's are evenly spaced but for its `gaps`."""
+    if (times := decoded(index)) is not index:
+        following = _following(times, steps, gaps)
+        return None if following is None else encoded(following)
     spacing = lags.spacing(index)
     if spacing is None or not (gaps or spacing.max() == 1):
         return None

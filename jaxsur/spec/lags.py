@@ -11,6 +11,7 @@ import pandas as pd
 from jaxsur.errors import DataError, SpecificationError
 from jaxsur.spec.design import Design
 from jaxsur.spec.formulas import clean_name, read_side
+from jaxsur.spec.series import decoded
 from jaxsur.spec.simultaneous import LAG_TERM
 from jaxsur.spec.structure import Structure
 
@@ -58,6 +59,7 @@ def frequency(times: pd.DatetimeIndex) -> Any:
 
 def spacing(index: pd.Index) -> np.ndarray | None:
     """How many periods lie between each row and the next, if the labels tell."""
+    index = decoded(index)
     if isinstance(index, pd.PeriodIndex):
         index = pd.Index(index.astype("int64"))
     if len(index) < 2 or index.dtype.kind not in "iufM":

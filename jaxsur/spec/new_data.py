@@ -7,12 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsur.errors import DataError, MissingDataWarning, SpecificationError, _suggest, _warn
+from jaxsur.errors import (
+    DataError,
+    JaxsurWarning,
+    MissingDataWarning,
+    SpecificationError,
+    _suggest,
+    _warn,
+)
 from jaxsur.spec.build import _check_text_sorts_by_time, _identifiers, _matrix, _shift
 from jaxsur.spec.design import Design
 from jaxsur.spec.evaluate import evaluate, fitted_levels
 from jaxsur.spec.formulas import Side, clean_name, read_side
 from jaxsur.spec.lags import terms_of
+from jaxsur.spec.series import decoded, order_cautions
 from jaxsur.spec.table import Table
 
 
@@ -180,6 +188,15 @@ def read_cells(y: Any, index: pd.Index, labels: Sequence[str], wanted: np.ndarra
     return values
 
 
+def check_order(design: Design, table: Table, what: str) -> None:
+    """Refuse new rows that run newest first, unless those of the fit may have too."""
+    if design.entity is None:
+        for caution in order_cautions(
+            table, f"{what} in new data", refuse=not design.cautions, new=True
+        ):
+            _warn(caution, JaxsurWarning)
+
+
 def _is_table(data: Any) -> bool:
     return isinstance(data, pd.DataFrame | Mapping) or hasattr(data, "get_column")
 
@@ -326,7 +343,9 @@ class _Grid:
                 for lag in lags:
                     keep &= ~_shift(columns[name].isna().to_numpy(), lag)
             if keep.any():
-                y[keep, j] = self._evaluate(side, spec, j, columns, keep)[:, 0]
+                # An endogenous factor or interaction has a response for each of its columns.
+                own = list(map(clean_name, spec.column_names)).index(self.design.responses[j])
+                y[keep, j] = self._evaluate(side, spec, j, columns, keep)[:, own]
         return y[places]
 
     def by_row(self, name: str, rows: Rows) -> np.ndarray:
@@ -368,6 +387,8 @@ class _Grid:
             )
         if side.lagged and self.design.time is not None:
             self._check_consecutive(self.design.time)
+        elif side.lagged:
+            check_order(self.design, self.table, "Lags")
         return side
 
     def _check_consecutive(self, name: str) -> None:
@@ -378,7 +399,12 @@ class _Grid:
         places = fitted.get_indexer(times)
         skips = (np.diff(places) > 1) & (places[:-1] >= 0)
         kinds = {times.dtype.kind, fitted.dtype.kind}
-        if len(fitted) > 1 and (kinds <= set("iuf") or kinds == {"M"}):
+        if kinds <= set("iuf") and isinstance(
+            both := decoded(fitted.append(times)), pd.PeriodIndex
+        ):
+            old, new = np.split(np.asarray(both.astype("int64")), [len(fitted)])
+            skips |= np.diff(new) > np.diff(old).max(initial=1)
+        elif len(fitted) > 1 and (kinds <= set("iuf") or kinds == {"M"}):
             # Months and working days are unevenly spaced.
             skips |= times[1:] - times[:-1] > 1.5 * (fitted[1:] - fitted[:-1]).max()
         if skips.any():

@@ -9,18 +9,20 @@ import numpy as np
 
 from jaxsur.errors import DataError, SpecificationError, _suggest
 from jaxsur.spec import build
+from jaxsur.spec.completion import (
+    columns_by_term,
+    exact_relations,
+    with_reduced_forms,
+)
 from jaxsur.spec.design import Design
 from jaxsur.spec.expressions import Linear, linear_form, parse_expression
-from jaxsur.spec.formulas import Equation, clean_name, parse, read_side
+from jaxsur.spec.formulas import Equation, parse, read_side, term_name
+from jaxsur.spec.instruments import with_own_instruments, without_brackets
 from jaxsur.spec.series import in_time_order
 from jaxsur.spec.structure import Structure
 from jaxsur.spec.table import Table
 
-# Quoted text and calls are skipped, so that only a formula's own brackets are seen.
-_BRACKET = re.compile(
-    r"""`[^`]*`|"[^"]*"|'[^']*'|\[((?:`[^`]*`|[^\[\]~`])*)~((?:`[^`]*`|[^\[\]`])*)\]"""
-)
-LAG_TERM = re.compile(r"lag\(((?:.(?!, *\d+\)$))*.)(?:, *(\d+))?\)")
+LAG_TERM = re.compile(r"lag\((.+?)(?:, *(?:k=|offset=)?(\d+))?\)")
 _BROKEN = 1e-6  # an identity's error, as a share of its terms
 
 
@@ -34,36 +36,33 @@ def from_equations(
     lags: Mapping[str, Any] | None,
     weights: Any,
     time: str | None,
+    impose: bool,
 ) -> tuple[Design, Structure]:
+    """With `impose`, an identity that the data show replaces its variable's reduced form."""
     data, weights = in_time_order(data, time, weights)
     table = Table(data)
-    declared, excluded = _texts("endogenous", endogenous), _texts("instruments", instruments)
+    declared, shared = _texts("endogenous", endogenous), _texts("instruments", instruments)
     declared = [f"`{name}`" if name in table.names else name for name in declared]
-    excluded = [f"`{name}`" if name in table.names else name for name in excluded]
-
-    def expand(found: re.Match[str]) -> str:
-        if found[1] is None:
-            return found[0]
-        declared.append(found[1])
-        excluded.append(found[2])
-        return f"({found[1]})"
-
-    def expanded(text: Any) -> Any:
-        return _BRACKET.sub(expand, text) if isinstance(text, str) else text
-
-    if isinstance(equations, Mapping):
-        equations = {label: expanded(text) for label, text in equations.items()}
-    elif isinstance(equations, Sequence):
-        equations = list(map(expanded, [equations] if isinstance(equations, str) else equations))
+    shared = [f"`{name}`" if name in table.names else name for name in shared]
+    equations, brackets = without_brackets(equations)
     labels, parsed = build.parse_equations(equations, table, weights)
-    left = _source(parsed[0].response.terms[0])
+    left, doubts = _source(parsed[0].response.terms[0]), list[str]()
 
     def terms(texts: Iterable[str], where: str) -> dict[str, Any]:
-        formula = parse(f"{left} ~ {' + '.join(['0', *texts])}", table, where)
-        return {_name(term): term for term in formula.regressors.terms}
+        found: dict[str, Any] = {}
+        for text in texts:
+            formula = parse(f"{left} ~ 0 + {text}", table, where)
+            doubts.extend(f"Among the {where}: {doubt}" for doubt in formula.misreadings)
+            found |= {term_name(term): term for term in formula.regressors.terms}
+        return dict(sorted(found.items(), key=lambda item: item[1].degree))
 
-    known = {_name(t): t for e in parsed for t in (*e.response.terms, *e.regressors.terms)}
-    known |= (listed := terms(declared, "endogenous")) | (extra := terms(excluded, "instruments"))
+    known = {term_name(t): t for e in parsed for t in (*e.response.terms, *e.regressors.terms)}
+    in_equations = set(known)
+    listed = terms([*declared, *(t for each in brackets for t in each.endogenous)], "endogenous")
+    common = terms(shared, "instruments")
+    own = [terms(each.instruments, "instruments") for each in brackets]
+    extra = common | {name: term for each in own for name, term in each.items()}
+    known |= listed | dict(sorted(extra.items(), key=lambda item: item[1].degree))
     forms = {text: _identity(text, table, known) for text in _texts("identities", identities)}
     defined = [str(next(iter(form))) for form in forms.values()]
     names = list(dict.fromkeys([*(e.response_name for e in parsed), *listed, *defined]))
@@ -77,21 +76,47 @@ def from_equations(
         known |= terms([f"`{n}`" for n in form if n and n not in known], "identities")
         names.append(name)
 
-    exogenous = [_source(term) for name, term in known.items() if name not in [*names, "1"]]
-    completed = _to_complete(names, list(listed), parsed, defined, len(forms), bool(extra))
+    others = [name for form in forms.values() for name in form if name]
+    idle = any(name not in {*in_equations, *others} for name in common) or (common and not listed)
+    loose = _to_complete(names, list(listed), parsed, defined, len(forms), bool(extra), bool(idle))
     constant = "1" if "1" in known or any(form.get(None) for form in forms.values()) else "0"
-    for name in completed:
-        formula = f"{_source(known[name])} ~ {' + '.join([constant, *exogenous])}"
-        parsed.append(parse(formula, table, f"Equation {name!r}"))
-    others = {name: _source(known[name]) for form in forms.values() for name in form if name}
-    formula = f"{left} ~ {' + '.join([constant, *others.values()])}"
-    parsed.append(parse(formula, table, "The identities"))
-    source = build.from_parsed(
-        [*labels, *completed, "(identities)"], parsed, table, weights=weights, time=time
+
+    def holding(held: Iterable[str], where: str) -> Equation:
+        texts = dict.fromkeys([constant, *(_source(known[name]) for name in held)])
+        return replace(parse(f"{left} ~ {' + '.join(texts)}", table, where), misreadings=())
+
+    exogenous = [name for name in known if name not in [*names, "1"]]
+    unplaced = [name for name in loose if name not in in_equations]
+    helpers = {"(identities)": holding([*others, *unplaced], "The identities")}
+    if loose or any(own):
+        helpers["(instruments)"] = holding(exogenous, "The instruments")
+    whole = build.from_parsed(
+        [*labels, *helpers], [*parsed, *helpers.values()], table, weights=weights, time=time
     )
-    structure = _structure(source, names, forms, defined, completed, lags)
-    sliced = ["labels", "responses", "terms", "xs", "formulas", "response_specs", "regressor_specs"]
-    design = replace(source, y=source.y[:, :-1], **{k: getattr(source, k)[:-1] for k in sliced})
+
+    # From here on a variable is a column, of which a factor or an interaction may have several.
+    columns = columns_by_term(whole)
+    names = [column for name in names for column in columns.get(name, [name])]
+    completed = [column for name in loose for column in columns.get(name, [name])]
+    m = len(labels)
+    source = with_reduced_forms(whole, m, completed, forms)
+    structure = _structure(source, m + len(completed), names, forms, defined, completed, lags)
+    found = exact_relations(structure)
+    if not impose:
+        doubts += [
+            f"The data satisfy {text} exactly, so the reduced form of {name!r} leaves Ω singular "
+            "but for the prior. Add that to the identities, or use prior=priors.Adaptive()."
+            for name, (text, _) in found.items()
+        ]
+    elif found:
+        completed = [name for name in completed if name not in found]
+        forms |= {f"{text} (found in the data)": form for text, form in found.values()}
+        source = with_reduced_forms(whole, m, completed, forms)
+        defined += found
+        structure = _structure(source, m + len(completed), names, forms, defined, completed, lags)
+    allowed = [[*each, *common] if each else None for each in own]
+    structure, pooled = with_own_instruments(structure, whole, columns, allowed, extra)
+    design = build.cautioned(source.first(m + len(completed)), [*doubts, *pooled])
     design.reuse(structure.compressed())
     return design, structure
 
@@ -103,10 +128,6 @@ def _texts(name: str, given: Any) -> list[str]:
     if not all(isinstance(text, str) for text in texts):
         raise SpecificationError(f"{name} must be a list of strings, not {given!r}.")
     return texts
-
-
-def _name(term: Any) -> str:
-    return ":".join(clean_name(factor.expr) for factor in term.factors)
 
 
 def _source(term: Any) -> str:
@@ -161,8 +182,9 @@ def _to_complete(
     defined: Sequence[str],
     identities: int,
     instruments: bool,
+    idle: bool,
 ) -> list[str]:
-    """The endogenous variables that get a reduced-form equation."""
+    """The endogenous terms that get reduced forms. Only those could use `idle` instruments."""
     explained = {*defined, *(equation.response_name for equation in parsed)}
     loose = [name for name in listed if name not in explained]
     short = len(names) - len(parsed) - identities
@@ -172,13 +194,14 @@ def _to_complete(
     )
     if short < 0:
         raise SpecificationError(
-            f"{count} List the other endogenous variables in endogenous, or remove an equation."
+            f"{count} Name the others, such as the price in supply and demand, with endogenous= "
+            "(--endogenous), or remove an equation."
         )
     if short and not instruments:
         raise SpecificationError(
             f"{count} It is incomplete: add an equation or identity, or give instruments."
         )
-    if instruments and not short:
+    if idle and not short:
         raise SpecificationError(
             f"{count} It is complete, so the instruments have no use. List the variables that they "
             "are for in endogenous, or remove them."
@@ -189,15 +212,14 @@ def _to_complete(
 
 def _structure(
     source: Design,
+    m: int,
     endogenous: list[str],
     identities: Mapping[str, Linear],
     defined: Sequence[str],
     completed: Sequence[str],
     lags: Mapping[str, Any] | None,
 ) -> Structure:
-    columns = dict(zip(source.responses, source.y.T, strict=True))
-    for terms, x in zip(source.terms, source.xs, strict=True):
-        columns |= dict(zip(terms, x.T, strict=True))
+    columns = source.variables
     for name in [*endogenous, *(name for form in identities.values() for name in form if name)]:
         if name not in columns:
             raise SpecificationError(
@@ -207,7 +229,6 @@ def _structure(
     predetermined = [name for name in columns if name not in endogenous]
     rows = {name: i for i, name in enumerate([*endogenous, *predetermined])}
     values = np.array([columns[name] for name in rows]).T  # by columns, as they come
-    m = len(source.labels) - 1
     fixed = np.zeros((len(rows), len(endogenous)))
     fixed[[rows[name] for name in source.responses[:m]], range(m)] = 1
     for j, (text, form) in enumerate(identities.items(), m):

@@ -8,6 +8,8 @@ import numpy as np
 
 from jaxsur.spec.design import Compressed, Design, triangular_factor
 
+_DEPENDENT = 1e-12  # a singular value of columns of length one
+
 
 @dataclass(frozen=True, eq=False)
 class Structure:
@@ -25,9 +27,13 @@ class Structure:
     primary: tuple[int, ...]
     completed: tuple[str, ...]  # the labels of the reduced-form equations that were added
     lags: Mapping[str, tuple[str, int]]  # predetermined variables that are lags of endogenous ones
-    # The equations, and one more whose regressors are the variables that only identities use.
+    # The equations, and more whose regressors are the variables that only identities use.
     # Each variable is the column of that name in any of them.
     source: Design
+    # For the classical estimators alone: instruments (n, E) that no equation or identity uses and,
+    # unless each has all the predetermined variables, every equation's own among the L + E.
+    outside: np.ndarray | None = None
+    own: tuple[tuple[int, ...], ...] = ()
 
     def matrix(self, beta: np.ndarray) -> np.ndarray:
         """A, (..., G + L, G), for β (..., K)."""
@@ -53,12 +59,13 @@ class Structure:
     @cached_property
     def _factor(self) -> np.ndarray:
         ones = np.broadcast_to(1.0, (len(self.values), 1))
-        return triangular_factor([self.values, ones], self.source.weights)
+        outside = [] if self.outside is None else [self.outside]
+        return triangular_factor([self.values, *outside, ones], self.source.weights)
 
     @property
     def weighted(self) -> np.ndarray:
-        """`values`, weighted and rotated to at most G + L + 1 rows."""
-        return self._factor[:, :-1]
+        """`values`, weighted and rotated to at most G + L + E + 1 rows."""
+        return self._factor[:, : self.values.shape[1]]
 
     def compressed(self) -> Compressed:
         """The stochastic equations on the rows of `weighted`."""
@@ -70,6 +77,22 @@ class Structure:
     @cached_property
     def instruments(self) -> np.ndarray:
         """An orthonormal basis of the predetermined columns of `weighted`."""
-        x = self.weighted[:, len(self.endogenous) :]
-        left, singular, _ = np.linalg.svd(x / np.maximum(np.hypot.reduce(x), 1e-300), False)
-        return np.asarray(left[:, singular > 1e-12])
+        return span(self.weighted[:, len(self.endogenous) :])
+
+    @property
+    def candidates(self) -> np.ndarray:
+        """The L + E columns that may be instruments, on the rows of `weighted`."""
+        return self._factor[:, len(self.endogenous) : -1]
+
+    @cached_property
+    def own_instruments(self) -> list[np.ndarray]:
+        """An orthonormal basis of each equation's instruments."""
+        if not self.own:
+            return [self.instruments] * len(self.primary)
+        return [span(self.candidates[:, columns]) for columns in self.own]
+
+
+def span(columns: np.ndarray) -> np.ndarray:
+    """An orthonormal basis of the columns, whatever their units."""
+    left, singular, _ = np.linalg.svd(columns / np.hypot.reduce(columns).clip(1e-300), False)
+    return np.asarray(left[:, singular > _DEPENDENT])

@@ -206,7 +206,7 @@ def _quantities(distinct: list[Any], plain: float) -> tuple[str, bool] | None:
     if most(own := [p for p in parts if p["before"] or _MONEY.fullmatch(p["after"])]):
         return own[0].string, True
     if most(own := [p for p in parts if _MEASURED.fullmatch(p["after"] or "")]):
-        return own[0].string, many or fractions or len(own) + plain >= len(distinct)
+        return own[0].string, many or fractions
     if most(own := own + [p for p in parts if _DOSED.fullmatch(p["after"] or "")]):
         return own[0].string, many or (fractions and len(own) > _FEW_LEVELS // 2)
     # Any other word is a unit only if it is the same throughout.

@@ -58,7 +58,7 @@ def no_single_fits(monkeypatch):
     monkeypatch.setattr("jaxsur.models.many._fit_alone", lambda *_: pytest.fail("a single fit"))
 
 
-@pytest.mark.parametrize("method", ["auto", "gibbs"])
+@pytest.mark.parametrize("method", ["auto", pytest.param("gibbs", marks=pytest.mark.slow)])
 def test_members_match_the_dense_sampler(models, method, no_single_fits):
     fits = fit_many(models, 20_001, seed=0, method=method)
     references = [oracle(0), oracle(1, n=400), oracle(2, n=18), oracle(3, sizes=(3, 2))]

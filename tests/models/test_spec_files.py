@@ -13,7 +13,8 @@ import jaxsur
 from jaxsur import SpecificationError, noise, priors
 from jaxsur.models.specification import Specification, from_spec
 from jaxsur.priors._plain import from_plain, to_plain
-from jaxsur.spec.allowlist import check_formula
+from jaxsur.spec.allowlist import allowlist_only
+from jaxsur.spec.formulas import parse
 from jaxsur.spec.table import Table
 from jaxsur.spec.toml import read_toml
 
@@ -227,9 +228,19 @@ def test_every_way_to_a_formula_is_checked(changes, capsys):
 
 def test_the_length_of_a_formula():
     table = Table({f"x{j}": [0.0] for j in range(1000)})
-    check_formula(f"x0 ~ {' + '.join(table.names[1:])}", table, "")
-    with pytest.raises(SpecificationError, match="longer than 20,000"):
-        check_formula("x0 ~ x1" + " + x1" * 4000, table, "")
+    with allowlist_only():
+        assert len(parse(f"x0 ~ {' + '.join(table.names[1:])}", table, "").regressors.terms) == 1000
+        with pytest.raises(SpecificationError, match="longer than 20,000"):
+            parse("x0 ~ x1" + " + x1" * 4000, table, "")
+
+
+@pytest.mark.parametrize(
+    "formula", ["center(print('ran')) ~ x", "%{% center (print ('ran')) %}% ~ x", "Q(print(1)) ~ ."]
+)
+def test_nothing_left_of_the_tilde_runs_before_it_is_checked(formula, capsys):
+    with pytest.raises(SpecificationError):
+        from_spec({"equations": formula}, DATA)
+    assert capsys.readouterr().out == ""
 
 
 def test_exp10_is_a_power_of_ten():

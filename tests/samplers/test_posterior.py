@@ -43,7 +43,7 @@ def rounding(text):
     return 10.0 ** (1 if "e" in text else -len(text.partition(".")[2])) / np.sqrt(12)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [*METHODS[:3], pytest.param("nuts", marks=pytest.mark.slow)])
 def test_grunfeld_matches_the_reference(method):
     draws = {"dmc-recursive": 100_000, "nuts": 10_000}.get(method, 40_000)
     fit = grunfeld().fit(draws, seed=0, method=method)

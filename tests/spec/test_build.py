@@ -74,11 +74,11 @@ def test_awkward_names_inside_transforms(data, name):
 def test_names_that_need_quoting_get_a_hint(data):
     data = data.rename(columns={"y": "yield", "x": "unit price"})
     with pytest.raises(SpecificationError, match=r"write Q\('yield'\)"):
-        from_formulas("log(`yield`) ~ z", data)
+        from_formulas("log(yield) ~ z", data)
     with pytest.raises(SpecificationError, match="backticks round `unit price`"):
         from_formulas("w ~ unit price", data)
-    design = from_formulas(["yield ~ z", "log(Q('yield')) ~ z"], data)
-    assert_allclose(np.log(design.y[:, 0]), design.y[:, 1])
+    design = from_formulas(["yield ~ z", "log(Q('yield')) ~ z", "log(`yield`) ~ z"], data)
+    assert_allclose(np.log(design.y[:, [0, 0]]), design.y[:, 1:])
 
 
 def test_integers_do_not_overflow(data):

@@ -6,6 +6,8 @@ import pytest
 
 import jaxsur
 from jaxsur.spec import build
+from jaxsur.spec.future import _following
+from jaxsur.spec.new_data import read_rows
 from jaxsur.spec.series import periods, require_consecutive
 
 VALUES = np.random.default_rng(0).normal(size=(30, 2))
@@ -69,3 +71,71 @@ def test_a_time_column_must_be_readable_and_lags_never_cross_its_gaps():
         jaxsur.SUR("y ~ x", table([f"{k + 1}/1/1990" for k in range(30)]), time="t")
     with pytest.raises(jaxsur.DataError, match="between 1993 and 1995"):
         jaxsur.SUR("y ~ lag(x)", table(STAMPS["years"]).drop(4), time="t")
+
+
+MONTHS = pd.date_range("2010-01-01", periods=30, freq="MS")
+SERIES = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 2)), columns=["y", "x"])
+DATED = {
+    "index": SERIES.set_axis(MONTHS),
+    "periods": SERIES.set_axis(MONTHS.to_period()),
+    "named years": SERIES.set_axis(pd.RangeIndex(1990, 2020, name="year")),
+    "dates": SERIES.assign(when=MONTHS),
+    "text": SERIES.assign(when=MONTHS.strftime("%Y-%m-%d")),
+    "quarters": SERIES.assign(q=pd.period_range("1990Q1", periods=30, freq="Q").astype(str)),
+    "day first": SERIES.assign(Date=MONTHS.shift(14, "D").strftime("%d/%m/%Y")),
+    "codes": SERIES.assign(date=MONTHS.strftime("%Y%m").astype(int)),
+    "years of months": SERIES.assign(year=MONTHS.year, month=MONTHS.month),
+}
+lagging = pytest.mark.filterwarnings("ignore::jaxsur.MissingDataWarning")
+
+
+@lagging
+@pytest.mark.parametrize("kind", DATED)
+def test_a_lag_is_refused_where_the_newest_row_comes_first(kind):
+    data = DATED[kind]
+    design = build.from_formulas("y ~ lag(x)", data)
+    assert design.cautions == ()
+    backwards = data[::-1].assign(t=range(30))
+    for model in (jaxsur.SUR, jaxsur.SEM):
+        with pytest.raises(jaxsur.DataError, match=r"newest comes first\. Sort"):
+            model("y ~ lag(x)", backwards)
+    with pytest.raises(jaxsur.DataError, match=r"new data .* newest comes first"):
+        read_rows(design, backwards)
+    assert build.from_formulas("y ~ x", backwards).cautions == ()
+
+
+@lagging
+def test_the_remedy_for_rows_that_run_backwards_works():
+    backwards = DATED["codes"][::-1]
+    with pytest.raises(jaxsur.DataError, match=r"time='date' \(--time date\)"):
+        build.from_formulas("y ~ lag(x)", backwards)
+    design = build.from_formulas("y ~ lag(x)", backwards, time="date")
+    np.testing.assert_array_equal(design.xs[0][:, 1], SERIES.x[:-1])
+
+
+@lagging
+def test_an_order_that_may_be_meant_draws_a_warning():
+    data = DATED["dates"]
+    with pytest.warns(jaxsur.JaxsurWarning, match="newest comes first"):
+        build.from_formulas("y ~ lag(x, -1)", data[::-1])
+    with pytest.warns(jaxsur.JaxsurWarning, match="not in the order of time.*from_panel"):
+        build.from_formulas("y ~ lag(x)", pd.concat([data, data], ignore_index=True))
+    with pytest.warns(jaxsur.JaxsurWarning, match="dynamics .* newest comes first"):
+        jaxsur.SUR("y ~ x", data[::-1].reset_index(drop=True), noise=jaxsur.noise.VAR(1))
+    assert build.from_formulas("y ~ lag(x)", SERIES[::-1]).cautions == ()
+
+
+@pytest.mark.parametrize(
+    ("codes", "following"),
+    [
+        ([199010, 199011, 199012, 199101], [199102, 199103]),
+        ([199009, 199010, 199011, 199012], [199101, 199102]),
+        ([19903, 19904, 19911, 19912, 19913], [19914, 19921]),
+        ([19901031, 19901130, 19901231], [19910131, 19910228]),
+        ([1989, 1990, 1991], [1992, 1993]),
+    ],
+)
+def test_whole_numbers_may_spell_dates(codes, following):
+    design = build.from_formulas("y ~ x", SERIES[: len(codes)].assign(date=codes), time="date")
+    assert periods(design).tolist() == list(range(len(codes)))
+    assert _following(design.index, 2, False).tolist() == following

@@ -14,7 +14,7 @@ def table(form, values=(10, 20, 35)):
     "form",
     [
         *("{} EUR", "{}EUR", "USD {}", "R$ {},50", "₹{}", "{} zł", "-{} euros", "1 2{} Mio. €"),
-        *("${}M", "{} EUR/kg", "{} kg", "{}km", "{} m²", "{} m2", "{}.5 °C", "{} km/h", "{} bps"),
+        *("${}M", "{} EUR/kg", "{}.2 kg", "{}.5 °C"),
     ],
 )
 def test_a_quantity_is_refused_unless_levels_are_asked_for(form):
@@ -23,15 +23,15 @@ def test_a_quantity_is_refused_unless_levels_are_asked_for(form):
     assert table(form).column("x", factor=True).nunique() == 3
 
 
-@pytest.mark.parametrize("form", ["{} years", "{}.5 Tonnen", "{}k"])
+@pytest.mark.parametrize(
+    "form", ["{} years", "{}.5 Tonnen", "{}k", "{} kg", "{}km", "{} m²", "{} m2", "{} km/h"]
+)
 def test_many_values_are_no_levels(form):
     with pytest.raises(DataError, match="looks numeric"):
         table(form, range(20)).column("x")
 
 
-@pytest.mark.parametrize(
-    "cells", [["10 mg", "20 mg"], ["1 month", "3 months"], ["10 kg", "20 kg", "control"]]
-)
+@pytest.mark.parametrize("cells", [["10 mg", "20 mg"], ["1 month", "3 months"], ["10 kg", "20 kg"]])
 def test_a_few_doses_stay_a_factor_with_a_warning(cells):
     with pytest.warns(JaxsurWarning, match="fitted as a factor"):
         assert list(table("{}", cells).column("x")) == cells

@@ -53,7 +53,7 @@ def distinct_fits(lagged: NormalErrors, m: int, ridge: float) -> list[np.ndarray
         if not (np.vecdot(np.vecdot(precision, step[:, None]), step) > _CONVERGED).any():
             break
 
-    costs, distinct = lagged.df / 2 * np.linalg.slogdet(squares)[1], []
+    costs, distinct = lagged.df / 2 * np.linalg.slogdet(squares)[1], list[int]()
     for index in np.argsort(costs)[: np.isfinite(costs).sum()]:
         gaps = delta[distinct] - delta[index]
         if (np.vecdot(gaps @ precision[index], gaps) > 1).all():

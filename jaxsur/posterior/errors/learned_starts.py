@@ -37,9 +37,8 @@ class LearnedStarts(NamedTuple):
             first_key, second_key = split(key, 2)
             state = LearnedState(hyper, errors.start(first_key, delta))
             return learned.update(second_key, delta, state)
-        return LearnedState(
-            hyper, errors.state_given(key, delta, learned.log_density(delta, own)[1])
-        )
+        parameters: Any = learned.log_density(delta, own)[1]
+        return LearnedState(hyper, errors.state_given(key, delta, parameters))
 
     @property
     def _count(self) -> int:

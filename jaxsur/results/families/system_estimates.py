@@ -28,6 +28,7 @@ _TITLES = {
     "melo": "minimum expected loss",
     "bmom": "Bayesian method of moments",
 }
+_POOLED = "The instruments are the system's predetermined variables, whatever the brackets say."
 _STARTS = 24  # random starts of FIML, besides OLS, 2SLS and 3SLS
 _HALF_WIDTH = 3  # of the default grid, in standard errors
 
@@ -46,7 +47,7 @@ class Estimators:
         root_df = np.sqrt(np.maximum(self._n - sizes * bool(debiased), 0))
         xs = self._regressors(structure.weighted)
         self._raw = LinearSystem(y, xs, origin, basis, np.outer(root_df, root_df))
-        self._instrumented = Instrumented(self._raw, xs, structure.instruments)
+        self._instrumented = Instrumented(self._raw, xs, structure.own_instruments)
 
     def fit(self, method: str, balance: float) -> ClassicalFit:
         if method in ("fgls", "iterated"):
@@ -69,6 +70,8 @@ class Estimators:
             estimate, value, notes = self._full_information()
         else:
             estimate = self._k_class(method, balance)
+        if self._structure.own and method != "ols":
+            notes.append(_POOLED if method == "fiml" else "Each equation has its own instruments.")
         if self._model._noise != Normal():
             notes.append("The model's noise is ignored: rows are independent, with one covariance.")
         title = _TITLES[method] + (f", balance {balance:g}" if method == "bmom" else "")
@@ -135,7 +138,7 @@ class Estimators:
         return [columns[:, own == j] for j in range(len(self._units.scale))]
 
     def _require_rows(self, extra: int, method: str) -> None:
-        count = self._structure.instruments.shape[1]
+        count = max(each.shape[1] for each in self._structure.own_instruments)
         if self._n < count + extra:
             raise DataError(
                 f"{method} needs {count + extra} rows with {count} instruments, but there are "
@@ -169,10 +172,9 @@ class Estimators:
                 f"method={method!r} takes one equation at a time, so it cannot honour a "
                 "restriction across equations. Use '2sls', '3sls' or 'fiml'."
             )
-        instruments = self._structure.instruments
-        n, count = self._n, instruments.shape[1]
+        instruments, n = self._structure.own_instruments, self._n
 
-        def constants(root: float, endogenous: int) -> tuple[float, float]:
+        def constants(root: float, endogenous: int, count: int) -> tuple[float, float]:
             extra = {"liml": endogenous + 1, "melo": endogenous + 3, "bmom": 1}[method]
             self._require_rows(extra, method.upper())
             if method == "bmom":

@@ -93,7 +93,7 @@ class Tails:
         rows = [each.weights[:-1] for each in parsed]
         cone = np.array(rows + [-each.weights[:-1] for each in parsed if each.equality])
         for i in np.flatnonzero((cone > 0).any(axis=0) & (cone < 0).any(axis=0)):
-            axis = np.eye(1, len(result), i)[0]
+            axis = np.eye(1, len(result), int(i))[0]
             result[i] = max(nnls(cone.T, axis)[1], nnls(cone.T, -axis)[1]) < _ZERO
         return result
 

@@ -179,6 +179,7 @@ def test_restricted_prior_draws_are_those_that_rejection_keeps():
         assert abs(below - 0.5) < Z_LIMIT * np.hypot(below.mcse, 0.5 / np.sqrt(len(kept)))
 
 
+@pytest.mark.slow
 def test_a_modest_effect_among_idle_controls_is_not_shrunk():
     data, rng = market(), np.random.default_rng(1)
     idle = pd.DataFrame(rng.normal(size=(500, 8))).add_prefix("w")

@@ -125,6 +125,7 @@ def test_every_method_matches_the_papers_sampler(variant, method, references, lo
         assert lowered_for_cuda()
 
 
+@pytest.mark.slow
 def test_stage_covariances_match_the_papers_sampler(references):
     drawn = model(**WISHART).fit(40_000, seed=2, method="gibbs", chains=4).stage_covariances()
     ours = np.hstack([drawn[name][:, 0, :2] for name in ("B0", "B1")])

@@ -51,7 +51,7 @@ def test_klein(prior, lowered_for_cuda):
             below = fit.derive(lambda p, edges=edges: {k: p[k] < v for k, v in edges.items()})
             assert (sign * (level - below["mean"]) / below["mcse"]).max() < Z_LIMIT
     assert fit.diagnostics["weight_cv"] < 1.04
-    assert lowered_for_cuda() == 1
+    assert lowered_for_cuda() == 2  # the search for modes, and the sampler
 
 
 @pytest.mark.slow

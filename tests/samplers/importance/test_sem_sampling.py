@@ -62,6 +62,7 @@ def test_fulton(lowered_for_cuda):
     assert lowered_for_cuda()
 
 
+@pytest.mark.filterwarnings("ignore:A flat prior on the coefficients is likely to mislead")
 @pytest.mark.parametrize(
     "case", [(0.1, 0.5), (0.0, 0.99), (0.005, 0.0, 3.0)], ids=["weak", "irrelevant", "two modes"]
 )

@@ -1,0 +1,108 @@
+"""Reduced forms for the endogenous variables that no equation explains, or their identities."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxsur.errors import SpecificationError
+from jaxsur.spec.design import BY_EQUATION, Design, read_only
+from jaxsur.spec.expressions import Linear
+from jaxsur.spec.formulas import clean_name, term_name
+from jaxsur.spec.structure import Structure
+
+_EXACT = 1e-9  # a residual, or a term of a relation, as a share of the variable's length
+
+
+def columns_by_term(design: Design) -> dict[str, list[str]]:
+    """The names of each term's columns, as the first equation that has the term codes it."""
+    found: dict[str, list[str]] = {}
+    for spec in design.regressor_specs:
+        for term, _, columns in spec.structure:
+            found.setdefault(term_name(term), list(map(clean_name, columns)))
+    return found
+
+
+def with_reduced_forms(
+    whole: Design, m: int, completed: Sequence[str], identities: Mapping[str, Linear]
+) -> Design:
+    """The m equations, one for each `completed` variable, and those that hold other variables.
+
+    `whole` has the m equations, one for the identities' variables and perhaps one that has
+    all the predetermined variables.
+    """
+    if len(whole.labels) == m + 1:
+        return whole
+    *equations, reduced = ({k: getattr(whole, k)[j] for k in BY_EQUATION} for j in range(m + 2))
+    right = whole.formulas[-1].partition(" ~ ")[2]
+    for name in completed:
+        if name in whole.labels:
+            raise SpecificationError(
+                f"Two equations have the label {name!r}, as that variable gets a reduced form. "
+                "Give yours another."
+            )
+        own = {"labels": name, "responses": name, "formulas": f"`{name}` ~ {right}"}
+        equations.insert(-1, reduced | own | {"response_specs": _spec_of(whole, name)})
+    held = {name for each in equations for name in (each["responses"], *each["terms"])}
+    if needed := {name or "Intercept" for form in identities.values() for name in form} - held:
+        equations.append(_only(reduced, needed))
+    parts: dict[str, Any] = {key: tuple(each[key] for each in equations) for key in BY_EQUATION}
+    variables = whole.variables
+    y = np.array([variables[name] for name in parts["responses"]]).T
+    return replace(whole, y=read_only(y), **parts)
+
+
+def _spec_of(design: Design, column: str) -> Any:
+    """A fitted spec of the term that has this column."""
+    for spec in design.regressor_specs:
+        for term, _, columns in spec.structure:
+            if column in map(clean_name, columns):
+                return spec.subset([term])
+    raise SpecificationError(f"{column!r} is endogenous, but gives no column. Remove it.")
+
+
+def _only(equation: dict[str, Any], needed: set[str]) -> dict[str, Any]:
+    """An equation with just the terms that have a `needed` column."""
+    spec = equation["regressor_specs"]
+    spec = spec.subset([t for t, _, own in spec.structure if needed & set(map(clean_name, own))])
+    terms = tuple(map(clean_name, spec.column_names))
+    x = equation["xs"][:, [equation["terms"].index(name) for name in terms]]
+    return equation | {"regressor_specs": spec, "terms": terms, "xs": read_only(x)}
+
+
+def exact_relations(structure: Structure) -> dict[str, tuple[str, Linear]]:
+    """The identity, as text and form, of each completed variable that the data show to have one.
+
+    A reduced form for such a variable would make the errors' covariance singular.
+    """
+    count, names = len(structure.endogenous), [*structure.endogenous, *structure.predetermined]
+    if not structure.completed or len(structure.values) < len(names) + 2:
+        return {}
+    lengths = np.hypot.reduce(structure.weighted).clip(1e-300)
+    unit, found = structure.weighted / lengths, {}
+    # Variables that the user's identities give follow from the others, and would hide nothing.
+    given = [i for i in structure.primary if names[i] not in structure.completed]
+    for name in structure.completed:
+        i, used = names.index(name), [*given, *range(count, len(names))]
+        weights = np.linalg.lstsq(unit[:, used], unit[:, i], rcond=1e-12)[0]
+        exact = np.linalg.norm(unit[:, i] - unit[:, used] @ weights) < _EXACT
+        if not (exact and (np.abs(weights[: len(given)]) > 1e3 * _EXACT).any()):
+            given.append(i)
+            continue
+        parts = {
+            names[k]: float(f"{weight * lengths[i] / lengths[k]:.11g}")
+            for k, weight in zip(used, weights, strict=True)
+            if abs(weight) > _EXACT
+        }
+        form = Linear({name: 1.0} | {key: -weight for key, weight in parts.items()})
+        found[name] = f"{name} = {_written(parts)}", form
+    return found
+
+
+def _written(parts: Mapping[str, float]) -> str:
+    def term(name: str, size: str) -> str:
+        return size if name == "Intercept" else name if size == "1" else f"{size}*{name}"
+
+    terms = (f"{'-' if w < 0 else '+'} {term(name, f'{abs(w):g}')}" for name, w in parts.items())
+    return " ".join(terms).removeprefix("+ ")
