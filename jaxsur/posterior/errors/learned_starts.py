@@ -1,6 +1,6 @@
 """Starts for errors under the learned prior on Ω, from those of the errors that they wrap."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
