@@ -54,7 +54,7 @@ class SUR(System):
             weights=weights,
             time=time,
             dynamic=isinstance(noise, Serial),
-            observed_levels=_needs_data(prior, restrictions),
+            identified=_needs_data(prior, restrictions),
         )
         self._prepare(design, prior, restrictions, noise)
         if problem := shared_response(design):
@@ -87,7 +87,7 @@ class SUR(System):
             time=time,
             missing=missing,
             weights=weights,
-            observed_levels=_needs_data(prior, restrictions),
+            identified=_needs_data(prior, restrictions),
         )
         model = cls.__new__(cls)
         model._prepare(design, prior, restrictions, noise)

@@ -14,7 +14,8 @@ from jaxsur.spec.arguments import choice
 from jaxsur.spec.design import Design, read_only
 from jaxsur.spec.evaluate import Evaluated, evaluate
 from jaxsur.spec.formulas import Equation, Side, clean_name, parse
-from jaxsur.spec.series import check_lags, in_time_order, order_cautions
+from jaxsur.spec.order import order_cautions
+from jaxsur.spec.series import check_lags, in_time_order
 from jaxsur.spec.size import check_equations, check_system
 from jaxsur.spec.table import Table
 from jaxsur.spec.weights import array_weights, row_weights, time_weights
@@ -33,12 +34,13 @@ def from_formulas(
     weights: Any = None,
     time: str | None = None,
     dynamic: bool = False,
-    observed_levels: bool = False,
+    identified: bool = False,
 ) -> Design:
     """One equation for each formula, labelled by its key or else by its response.
 
-    The model is `dynamic` if it joins neighbouring rows even where no formula has a lag. With
-    `observed_levels`, a factor has only the levels at which its equation's response is observed.
+    The model is `dynamic` if it joins neighbouring rows even where no formula has a lag. If it
+    must be `identified` by the data alone, a factor has only the levels at which its equation's
+    response is observed, and an equation with far too few rows is refused early.
     """
     data, weights = in_time_order(data, time, weights)
     table = Table(data)
@@ -50,7 +52,7 @@ def from_formulas(
         missing=missing,
         weights=weights,
         time=time,
-        observed_levels=observed_levels,
+        identified=identified,
     )
     if dynamic and time is None and not _lags(parsed) and _unlabelled(table.index):
         return cautioned(design, order_cautions(table, "The model's dynamics", refuse=False))
@@ -108,7 +110,7 @@ def from_parsed(
     missing: str = "drop",
     weights: Any,
     time: str | None,
-    observed_levels: bool = False,
+    identified: bool = False,
 ) -> Design:
     cautions = []
     if (lags := _lags(parsed)) and time is not None:
@@ -120,7 +122,7 @@ def from_parsed(
     rows = _Rows(table)
     weights = None if weights is None else row_weights(weights, table)
     sources = [rows] * len(parsed)
-    design = _assemble(labels, parsed, sources, table.index, missing, weights, observed_levels)
+    design = _assemble(labels, parsed, sources, table.index, missing, weights, identified)
     return cautioned(design, cautions)
 
 
@@ -132,7 +134,7 @@ def from_panel(
     time: str,
     missing: str = "drop",
     weights: Any = None,
-    observed_levels: bool = False,
+    identified: bool = False,
 ) -> Design:
     """One equation for each entity, in order of appearance, and one row for each time."""
     table = Table(data)
@@ -154,6 +156,15 @@ def from_panel(
         table.column(time)  # refuses stray text among numbers
         if equation.response.lagged or equation.regressors.lagged:
             _check_text_sorts_by_time(times, time)
+    elif (
+        isinstance(times, pd.CategoricalIndex)
+        and _lags([equation])
+        and order_cautions(Table({"date": times}), "Lags", refuse=False)
+    ):
+        raise DataError(
+            f"Lags follow the order of the categories of {time!r}, which begin with "
+            f"{times[0]!r} and do not run oldest first. Convert it to numbers or dates."
+        )
     labels = [str(value) for value in entities]
     _check_labels(labels, f"Give column {entity!r} values of one type.")
 
@@ -176,7 +187,7 @@ def from_panel(
     weights = None if weights is None else time_weights(weights, table, times, rows)
     sources = [_Rows(table, positions, checked) for positions in rows.values()]
     design = _assemble(
-        labels, [equation] * len(labels), sources, times, missing, weights, observed_levels
+        labels, [equation] * len(labels), sources, times, missing, weights, identified
     )
     return replace(design, entity=entity, time=time)
 
@@ -327,9 +338,11 @@ class _Rows:
     def row(self, position: int) -> str:
         return self.table.row(position if self.positions is None else self.positions[position])
 
-    def evaluate(self, side: Side, keep: np.ndarray, label: str) -> Evaluated:
+    def evaluate(
+        self, side: Side, keep: np.ndarray, label: str, identified: bool = False
+    ) -> Evaluated:
         columns = {name: self.column(name, side) for name in side.lags}
-        return evaluate(side, columns, keep, f"Equation {label!r}", self.row)
+        return evaluate(side, columns, keep, f"Equation {label!r}", self.row, identified=identified)
 
 
 def _assemble(
@@ -339,7 +352,7 @@ def _assemble(
     index: pd.Index,
     missing: str,
     weights: np.ndarray | None,
-    observed_levels: bool,
+    identified: bool,
 ) -> Design:
     parts = list(zip(labels, equations, sources, strict=True))
     present = np.ones((2, len(parts), len(index)), dtype=bool)  # responses, then regressors
@@ -370,16 +383,13 @@ def _assemble(
     for j, (label, equation, rows) in enumerate(parts):
         key, known = (rows, equation.regressors.key), cells.known[:, j]
         if key not in shared:
-            shared[key] = rows.evaluate(equation.regressors, known, label)
+            shared[key] = rows.evaluate(equation.regressors, known, label, identified)
             if len(shared) == 1 and rows.positions is not None:  # the other entities are alike
                 check_system(len(parts), len(y), len(parts) * len(shared[key].names), 0)
         x = shared[key]
-        if (
-            observed_levels
-            and (lost := _unobserved_levels(label, x, cells.observed[known, j])).any()
-        ):
+        if identified and (lost := _unidentified(label, x, cells.observed[known, j])).any():
             known[np.flatnonzero(known)[lost]] = False  # in `cells` too
-            x = rows.evaluate(equation.regressors, known, label)
+            x = rows.evaluate(equation.regressors, known, label, identified)
         if len(x.values) < len(y):
             padded = np.zeros((len(y), len(x.names)), order="F")
             padded[known[keep]] = x.values
@@ -410,10 +420,12 @@ def _assemble(
     return cautioned(cells.apply(design), _misreadings(labels, equations, regressors))
 
 
-def _unobserved_levels(label: str, x: Evaluated, observed: np.ndarray) -> np.ndarray:
+def _unidentified(label: str, x: Evaluated, observed: np.ndarray) -> np.ndarray:
     """The rows of `x` that have a level at which the equation is never observed."""
     lost = np.zeros(len(observed), bool)
     for name, values in x.factors.items() if not observed.all() else ():
+        if re.match(r"C\(.*(levels=|Treatment\(|contr\.)", name):  # which may name the level
+            continue
         if (unseen := ~values.isin(values[observed].unique()).to_numpy()).any():
             lost |= unseen
             _warn(

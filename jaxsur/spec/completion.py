@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -12,16 +13,21 @@ from jaxsur.spec.expressions import Linear
 from jaxsur.spec.formulas import clean_name, term_name
 from jaxsur.spec.structure import Structure
 
-_EXACT = 1e-9  # a residual, or a term of a relation, as a share of the variable's length
+_BROKEN = 1e-6  # an identity's error, as a share of its terms; single precision stays within it
 
 
 def columns_by_term(design: Design) -> dict[str, list[str]]:
-    """The names of each term's columns, as the first equation that has the term codes it."""
-    found: dict[str, list[str]] = {}
+    """The names of each term's columns, in all the ways that the equations code it."""
+    found: dict[str, dict[str, None]] = {}
     for spec in design.regressor_specs:
         for term, _, columns in spec.structure:
-            found.setdefault(term_name(term), list(map(clean_name, columns)))
-    return found
+            found.setdefault(term_name(term), {}).update(dict.fromkeys(map(clean_name, columns)))
+    return {name: list(columns) for name, columns in found.items()}
+
+
+def breaks_identity(terms: np.ndarray) -> np.ndarray:
+    """Whether each row of terms (rows, any) fails to sum to zero."""
+    return np.asarray(np.abs(terms.sum(axis=1)) > _BROKEN * np.abs(terms).sum(axis=1))
 
 
 def with_reduced_forms(
@@ -79,25 +85,38 @@ def exact_relations(structure: Structure) -> dict[str, tuple[str, Linear]]:
     count, names = len(structure.endogenous), [*structure.endogenous, *structure.predetermined]
     if not structure.completed or len(structure.values) < len(names) + 2:
         return {}
-    lengths = np.hypot.reduce(structure.weighted).clip(1e-300)
-    unit, found = structure.weighted / lengths, {}
+    found = {}
     # Variables that the user's identities give follow from the others, and would hide nothing.
     given = [i for i in structure.primary if names[i] not in structure.completed]
     for name in structure.completed:
-        i, used = names.index(name), [*given, *range(count, len(names))]
-        weights = np.linalg.lstsq(unit[:, used], unit[:, i], rcond=1e-12)[0]
-        exact = np.linalg.norm(unit[:, i] - unit[:, used] @ weights) < _EXACT
-        if not (exact and (np.abs(weights[: len(given)]) > 1e3 * _EXACT).any()):
+        i = names.index(name)
+        weights = _combination(structure, i, np.array([*given, *range(count, len(names))]))
+        if min(weights, default=count) >= count:
             given.append(i)
             continue
-        parts = {
-            names[k]: float(f"{weight * lengths[i] / lengths[k]:.11g}")
-            for k, weight in zip(used, weights, strict=True)
-            if abs(weight) > _EXACT
-        }
+        parts = {names[k]: weight for k, weight in weights.items()}
         form = Linear({name: 1.0} | {key: -weight for key, weight in parts.items()})
         found[name] = f"{name} = {_written(parts)}", form
     return found
+
+
+def _combination(structure: Structure, i: int, among: np.ndarray) -> dict[int, float]:
+    """The fewest and roundest weights on other variables that give variable i; or none."""
+    lengths = np.hypot.reduce(structure.weighted).clip(1e-300)
+    unit, values = structure.weighted / lengths, structure.values
+
+    def solved(used: np.ndarray) -> np.ndarray:
+        return np.asarray(np.linalg.lstsq(unit[:, used], unit[:, i], rcond=_BROKEN / 10)[0])
+
+    full = solved(among)
+    if np.linalg.norm(unit[:, i] - unit[:, among] @ full) > _BROKEN * (1 + np.abs(full).sum()):
+        return {}
+    for least, digits in product((1e-3, 1e-6, 1e-9), (3, 12)):
+        used = among[np.abs(full) > least]
+        weights = [float(f"{w:.{digits}g}") for w in solved(used) * lengths[i] / lengths[used]]
+        if not breaks_identity(np.column_stack([-values[:, i], values[:, used] * weights])).any():
+            return dict(zip(used.tolist(), weights, strict=True))
+    return {}
 
 
 def _written(parts: Mapping[str, float]) -> str:

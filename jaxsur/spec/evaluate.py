@@ -25,11 +25,14 @@ def evaluate(
     where: str,
     row: Callable[[int], str],
     fitted: Any = None,
+    *,
+    identified: bool = False,
 ) -> Evaluated:
     """The matrix of `side` on the rows in `keep`, from which all transforms also learn.
 
     `row` describes a position in `columns` for a message. Given the `fitted` spec of an earlier
-    evaluation, nothing is learnt: its centres, knots and levels are used.
+    evaluation, nothing is learnt: its centres, knots and levels are used. `identified` is as in
+    `build.from_formulas`.
     """
     from formulaic import ModelSpec
 
@@ -59,7 +62,7 @@ def evaluate(
             _refuse_unseen(fitted_levels(fitted), kept_row, factor, used)
 
     materializer = Materializer(frame, context=context)
-    materializer.check_levels = check_levels
+    materializer.check_levels, materializer.identified = check_levels, identified
     # formulaic would drop NaN silently, and for this formula alone.
     spec = fitted or ModelSpec(formula=side.terms, na_action="ignore", output="pandas")
     try:

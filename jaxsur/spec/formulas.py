@@ -91,7 +91,7 @@ def _parse(formula: str, table: Table, where: str, reserved: tuple[str, ...]) ->
     from formulaic import SimpleFormula
     from formulaic.parser.types import Term
 
-    from jaxsur.spec.misreadings import misreadings, refuse_carets
+    from jaxsur.spec.misreadings import lost_to_intercept, misreadings, refuse_carets
     from jaxsur.spec.syntax import Tree, operands, symbol
 
     tree = Tree(formula, [name for name in table.columns if name not in reserved])
@@ -119,7 +119,8 @@ def _parse(formula: str, table: Table, where: str, reserved: tuple[str, ...]) ->
             "For arithmetic, write I(a + b) ~ x."
         )
     regressors = read_side(right, table, where)
-    return Equation(formula, response, regressors, tuple(misreadings(tree, table, reserved)))
+    doubts = *misreadings(tree, table, reserved), *lost_to_intercept(tree, regressors.lags)
+    return Equation(formula, response, regressors, doubts)
 
 
 def read_side(terms: Any, table: Table, where: str) -> Side:

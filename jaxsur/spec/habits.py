@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from jaxsur.spec.quoting import unquoted
+from jaxsur.spec.quoting import Aliases, unquoted
 from jaxsur.spec.table import Table
 
 _NAME = r"[^\W\d]\w*"
@@ -74,20 +74,22 @@ def _stata(formula: str, table: Table) -> str:
             return found[0]
         for letter, digits in reversed(re.findall(r"([A-Z])(\d*)", (operators or "").upper())):
             text = _in_time(letter, int(digits or 1), text)
+        if base := re.search(r"\d+", kind or ""):
+            return f"C({text}, Treatment({base[0]}))"
         return f"C({text})" if kind not in (None, "c.") else text
 
     def lags(found: re.Match[str]) -> str:
         first, last = sorted(map(int, found.group(1, 2)))
         return " + ".join(_in_time("L", k, found[3]) for k in range(first, last + 1))
 
-    if "`" in formula:
-        return ""
+    formula = (aliases := Aliases(formula)).text
     text = re.sub(rf"\b[Ll]\((\d\d?)/(\d\d?)\)\.({_NAME})", lags, formula)
     text = re.sub(rf"\bc\.({_NAME})##c\.\1\b", r"\1 + I(\1**2)", text)
     text = re.sub(rf"\bc\.({_NAME})#c\.\1\b", r"I(\1**2)", text)
     text = _STATA.sub(rewrite, text).replace("##", "*").replace("#", ":")
     text = re.sub(r"(?<![\w.])\(([\w ]+)=([\w ]+)\)", _brackets, text)
-    return f"That is Stata's spelling. Write {text!r}." if text != formula else ""
+    spelt = aliases.restore(" ".join(text.split()))
+    return f"That is Stata's spelling. Write {spelt!r}." if text != formula else ""
 
 
 def _brackets(found: re.Match[str]) -> str:
@@ -111,6 +113,9 @@ def _functions(formula: str) -> str:
             return f"For {call}, subtract it from the response, as in I(y - {first}) ~ x."
         if name == "cbind":
             return "Give one formula for each response."
+        if name in ("L", "lag") and (span := re.fullmatch(r", *(\d\d?):(\d\d?) *", rest)):
+            lags = (_in_time("L", k, first) for k in range(int(span[1]), int(span[2]) + 1))
+            return f"Write {' + '.join(lags)} for {call}."
         if name == "lead":
             return f"Write lag({first}, -{rest.strip(', ') or 1}) for {call}."
         for names, spelling in _FUNCTIONS.items():

@@ -9,12 +9,9 @@ import numpy as np
 
 from jaxsur.spec.build import _listed
 from jaxsur.spec.design import Design
+from jaxsur.spec.quoting import unquoted
 from jaxsur.spec.structure import Structure, span
 
-# Quoted text and calls are skipped, so that only a formula's own brackets are seen.
-_BRACKET = re.compile(
-    r"""`[^`]*`|"[^"]*"|'[^']*'|\[((?:`[^`]*`|[^\[\]~`])*)~((?:`[^`]*`|[^\[\]`])*)\]"""
-)
 _APART = 1e-9  # from a span, for a column of length one
 
 
@@ -29,22 +26,42 @@ def without_brackets(equations: Any) -> tuple[Any, list[Brackets]]:
     """The equations with their endogenous regressors as plain terms, and each one's brackets."""
     brackets: list[Brackets] = []
 
-    def expand(found: re.Match[str]) -> str:
-        if found[1] is None:
-            return found[0]
-        brackets[-1].endogenous.append(found[1])
-        brackets[-1].instruments.append(found[2])
-        return f"({found[1]})"
-
     def expanded(text: Any) -> Any:
-        brackets.append(Brackets([], []))
-        return _BRACKET.sub(expand, text) if isinstance(text, str) else text
+        brackets.append(own := Brackets([], []))
+        while isinstance(text, str) and (found := _first_bracket(text)):
+            start, tilde, end = found
+            own.endogenous.append(text[start + 1 : tilde])
+            own.instruments.append(text[tilde + 1 : end])
+            text = f"{text[:start]}({own.endogenous[-1]}){text[end + 1 :]}"
+        return text
 
     if isinstance(equations, Mapping):
         equations = {label: expanded(text) for label, text in equations.items()}
     elif isinstance(equations, Sequence):
         equations = list(map(expanded, [equations] if isinstance(equations, str) else equations))
     return equations, brackets
+
+
+def _first_bracket(text: str) -> tuple[int, int, int] | None:
+    """The positions of "[", "~" and "]", outside quotes and calls. Lists may stand within."""
+    opened: list[list[int]] = []  # each bracket's position, and those of the tildes directly in it
+    for mark in re.finditer(r"[][()~]", unquoted(text)):
+        if mark[0] in "[(":
+            opened.append([mark.start()])
+        elif opened and mark[0] == "~":
+            opened[-1].append(mark.start())
+        elif opened and len(found := opened.pop()) > 1 and text[found[0]] + mark[0] == "[]":
+            return found[0], found[1], mark.start()
+    return None
+
+
+def borrowed(label: str, names: Sequence[str]) -> str:
+    """For regressors that are endogenous only by what other equations say."""
+    return (
+        f"Equation {label!r} has {_quoted(names)} outside brackets, but another equation makes "
+        "that endogenous, so it is instrumented here too, by all predetermined variables. If that "
+        "is meant, put it in brackets or in endogenous; if not, fit the equation alone."
+    )
 
 
 def with_own_instruments(

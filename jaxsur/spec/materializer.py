@@ -23,6 +23,7 @@ class Materializer(PandasMaterializer):
 
     INTERFACE_EXPLICIT_OVERRIDES = False  # or each override needs a decorator from interface_meta
     check_levels: Callable[[Any, pd.Series], None]
+    identified: bool  # whether the rows must outnumber the columns
 
     def _evaluate(self, expr: str, metadata: Any, spec: Any) -> tuple[Any, set[Variable]]:
         """A transform's state is filed under its call as written, numbered if it recurs.
@@ -70,5 +71,5 @@ class Materializer(PandasMaterializer):
                 widths[expression] = prod(np.shape(values)[1:])
         if not spec.structure:
             terms = {str(t): prod(widths[f.expr] for f in t.factors) for t in spec.formula}
-            check_columns(terms, int(keep.sum()))
+            check_columns(terms, int(keep.sum()), self.identified)
         return super()._build_model_matrix(spec, drop_rows)

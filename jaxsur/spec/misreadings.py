@@ -1,6 +1,7 @@
 """Parts of a formula that parse, but do nothing or not what they seem to."""
 
 import ast
+import re
 from collections import Counter
 from collections.abc import Collection, Iterator
 from typing import Any
@@ -24,8 +25,27 @@ def misreadings(tree: Tree, table: Table, left_out: Collection[str]) -> list[str
             for name in names
         ]
     dot = any(symbol(node) == "." for node in tree.nodes)
-    found = [_of_operator(tree, node, table, left_out if dot else ()) for node in tree.nodes]
-    return list(dict.fromkeys([*filter(None, reversed(found)), *_repeated(tree)]))
+    # Only here does "- 1" remove the intercept.
+    outermost = [tree.root.args[-1]]
+    while symbol(outermost[-1]) in ("+", "-"):
+        outermost.append(outermost[-1].args[0])
+    found = [
+        _of_operator(tree, node, table, left_out if dot else ())
+        for node in reversed(tree.nodes)
+        if not (node in outermost and operands(node) and _text(node.args[-1]) == "1")
+    ]
+    sums = (_sum_of_conditions(code, table) for code in _python(tree))
+    return list(dict.fromkeys(filter(None, [*found, *_repeated(tree), *sums])))
+
+
+def lost_to_intercept(tree: Tree, read: Collection[str]) -> list[str]:
+    """formulaic takes a column named 1 for the intercept. `read` are the columns of the terms."""
+    right = tree.root.args[-1]
+    named = any(leaf.token == "1" and leaf.kind is leaf.Kind.NAME for leaf in tree.leaves(right))
+    dotted = "1" in tree.available and any(symbol(node) == "." for node in tree.nodes)
+    if "1" in read or not (named or dotted):
+        return []
+    return ["the column `1` is taken for the intercept, and left out. Add Q('1'), or rename it."]
 
 
 def _python(tree: Tree) -> list[str]:
@@ -34,32 +54,33 @@ def _python(tree: Tree) -> list[str]:
 
 def _of_operator(tree: Tree, node: Any, table: Table, left_out: Collection[str]) -> str | None:
     kind, parts = symbol(node), operands(node)
-    if kind not in ("-", ":", "*", "/", *POWERS) or _text(parts[-1]) == "1":
+    if kind not in ("-", ":", "*", "/", *POWERS):
         return None
     first = set(tree.terms(parts[0])) if len(parts) == 2 else set()
-    last, written = _text(parts[-1]), _text(node)
+    last, written = _operand(parts[-1]), _text(node)
     if kind == "-":
         idle = [t for t in tree.terms(parts[-1]) if t not in first and str(t) not in left_out]
         if not idle:
             return None
-        before = _text(operands(parts[0])[-1] if symbol(parts[0]) == "+" else parts[0])
-        example = f"{before} - {last}" if len(parts) == 2 and before != "1" else f"-{last}"
+        before = operands(parts[0])[-1] if symbol(parts[0]) == "+" else parts[0]
+        typed = len(parts) == 2 and (symbol(before) or before.source is not None)
         return (
             f"- {last} has no effect: a minus removes a term, and {idle[0]} is not there to "
-            f"remove. To subtract, write I({example})."
+            f"remove. To subtract, write I({f'{_text(before)} - ' if typed else '-'}{last})."
         )
     terms = set(tree.terms(node))
     if kind == "/":
-        ratio = len(terms) == 2 and all(_continuous(part, table) for part in parts)
+        if not all(_continuous(leaf, table) for leaf in tree.leaves(node)):
+            return None
         meaning = " + ".join(map(str, tree.terms(node)))
-        return f"{written} means {meaning}. For the ratio, write I({written})." if ratio else None
+        return f"{written} means {meaning}. For the ratio, write I({written})."
+    if "1" in map(_text, parts):
+        return None
     if terms != first and (kind in POWERS or terms != set(tree.terms(parts[1]))):
         return None
     if kind in POWERS:
-        base = _text(parts[0])
+        base = _operand(parts[0])
         return f"{written} is read as {base} alone. For the power, write I({base}**{last})."
-    if "1" in map(_text, parts):
-        return None
     return (
         f"{written} has a factor twice, which counts once. For the product, write "
         f"I({written.replace(':', ' * ')})."
@@ -74,12 +95,10 @@ def _repeated(tree: Tree) -> Iterator[str]:
                 yield f"{text} is written {count} times, and counts once. Was another term meant?"
 
 
-def _continuous(node: Any, table: Table) -> bool:
-    if symbol(node) is not None:
-        return False
-    if node.token not in table.names:
-        return node.token.startswith(("log", "np.", "lag(", "I("))
-    values = table.raw(node.token)
+def _continuous(leaf: Any, table: Table) -> bool:
+    if leaf.token not in table.names:
+        return not re.match(r"(C|Q|hashed)\(|.*[<>]|.*[=!]=", leaf.token)
+    values = table.raw(leaf.token)
     return values.dtype.kind in "iuf" and values.nunique() > 2
 
 
@@ -90,11 +109,36 @@ def _text(node: Any, depth: int = 0) -> str:
         return str(quote(node.token) if node.kind.value == "name" else node.token)
     if depth > 8:
         return "..."
-    inner = [_text(part, depth + 1) for part in parts]
-    if kind in ("+", "-"):
-        return f" {kind} ".join(inner) if len(parts) == 2 else kind + inner[0]
-    pairs = zip(inner, parts, strict=True)
-    return kind.join(f"({t})" if symbol(p) in ("+", "-") else t for t, p in pairs) or kind
+    if kind not in ("+", "-"):
+        return kind.join(_operand(part, depth + 1) for part in parts) or kind
+    last = _operand(parts[-1], depth + 1)
+    return f"{_text(parts[0], depth + 1)} {kind} {last}" if len(parts) == 2 else kind + last
+
+
+def _operand(node: Any, depth: int = 0) -> str:
+    text = _text(node, depth)
+    return f"({text})" if operands(node) else text
+
+
+def _sum_of_conditions(code: str, table: Table) -> str | None:
+    """NumPy adds truth values as "or", where R and Stata count them."""
+    aliases = Aliases(code)
+
+    def condition(node: ast.expr) -> bool:
+        if isinstance(node, ast.Name) and (name := aliases.name(node.id)) in table.names:
+            return bool(table.raw(name).dtype == bool)
+        return isinstance(node, ast.Compare)
+
+    for node in ast.walk(aliases.tree()) if "+" in code else ():
+        match node:
+            case ast.BinOp(left=left, op=ast.Add(), right=right):
+                if condition(left) and condition(right):
+                    a, b = aliases.unparse(left), aliases.unparse(right)
+                    return (
+                        f"in {code}, a sum of conditions is true or false. To count them, write "
+                        f"1*({a}) + ({b}); for either one, ({a}) | ({b})."
+                    )
+    return None
 
 
 def refuse_carets(tree: Tree, table: Table, where: str) -> None:
@@ -119,6 +163,7 @@ def refuse_carets(tree: Tree, table: Table, where: str) -> None:
                 continue
             if not (condition(node.left) and condition(node.right)):
                 meant = code.replace(" ^ ", "**")
+                meant = meant if isinstance(aliases.tree(), ast.Call) else f"I({meant})"
                 raise SpecificationError(
                     f"{where[:300]}: inside a function, ^ is not a power. Write {meant}."
                 )

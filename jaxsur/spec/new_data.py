@@ -20,7 +20,8 @@ from jaxsur.spec.design import Design
 from jaxsur.spec.evaluate import evaluate, fitted_levels
 from jaxsur.spec.formulas import Side, clean_name, read_side
 from jaxsur.spec.lags import terms_of
-from jaxsur.spec.series import decoded, order_cautions
+from jaxsur.spec.order import order_cautions
+from jaxsur.spec.series import decoded
 from jaxsur.spec.table import Table
 
 

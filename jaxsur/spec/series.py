@@ -1,8 +1,6 @@
 """Rows as a time series: their order, and the periods between them."""
 
 import re
-import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,9 +11,6 @@ from jaxsur.spec.design import Design
 from jaxsur.spec.table import Table
 
 _RENUMBER = "If the rows are consecutive as they stand, number them 0, 1, 2, ... instead."
-# Names that show a column of numbers or text to hold times; those of the second kind may not.
-_CALENDAR = re.compile(r"(.*[ _.])?(year|yr|date|yyyyq|yyyymm|yyyymmdd)|sasdate|datetime", re.I)
-_COUNTER = re.compile(r"t|time|period|quarter|qtr|month|week|day|time_period", re.I)
 
 
 def in_time_order(data: Any, time: str | None, weights: Any) -> tuple[Any, Any]:
@@ -28,7 +23,7 @@ def in_time_order(data: Any, time: str | None, weights: Any) -> tuple[Any, Any]:
     if stamps.hasnans:
         row = table.row(int(stamps.isna().argmax()))
         raise DataError(f"Column {time!r} is missing in {row}. Fill it in or remove the row.")
-    clock = _clock(stamps)
+    clock = clock_of(stamps)
     if clock is None:
         raise _unreadable(stamps)
     order = np.argsort(clock, kind="stable")
@@ -45,7 +40,7 @@ def periods(design: Design) -> np.ndarray:
     Labels that are not times, such as names, leave the rows' order to say it.
     """
     labels = design.index if design.kept is None else design.kept.index
-    clock = _clock(labels)
+    clock = clock_of(labels)
     if clock is None and design.time is not None:
         raise _unreadable(labels)
     counts = _counts(labels, clock)
@@ -76,77 +71,11 @@ def require_consecutive(design: Design, what: str) -> None:
 
 def check_lags(labels: pd.Index) -> None:
     """Refuse times between which a lag, which counts rows, would skip a period."""
-    _refuse_gaps(labels, _counts(labels, _clock(labels)), "Lags")
+    _refuse_gaps(labels, _counts(labels, clock_of(labels)), "Lags")
 
 
-def order_cautions(table: Table, what: str, *, refuse: bool, new: bool = False) -> list[str]:
-    """Why rows that `what` takes as they stand may not be in the order of time.
-
-    The index and the columns that hold times are the evidence, and one in order clears the table.
-    Rows that are `new` to a fit cannot be sorted by its `time`.
-    """
-    found, counted = [], False
-    for name, clock, certain in _times(table):
-        steps = np.diff(clock)
-        if (steps > 0).all() and certain:
-            return []
-        if (steps < 0).any():
-            found.append(((steps <= 0).all(), certain, steps.all(), name))
-        counted |= bool((steps > 0).all())
-    if not found:
-        return []
-    backwards, certain, distinct, name = max(found, key=lambda each: each[:3])
-    if counted and not (backwards and certain):  # a trend may have been added to reversed rows
-        return []
-    source = "the index" if name is None else repr(name)
-    remedy = "Sort the rows oldest first"
-    if distinct and name is not None and not new:
-        remedy += f", or build the model with time={name!r} (--time {name})"
-    if backwards:
-        problem = f"{what} take the rows as they stand, but by {source} the newest comes first."
-        if refuse and certain:
-            raise DataError(f"{problem} {remedy}.")
-        return [f"{problem} {remedy}."]
-    if not certain:
-        return []
-    return [
-        f"{what} take the rows as they stand, but by {source} they are not in the order of time. "
-        f"{remedy}; for several entities use from_panel (--entity)."
-    ]
-
-
-def _times(table: Table) -> Iterator[tuple[str | None, np.ndarray, bool]]:
-    """Each name that holds times, its values as numbers, and whether they are surely times."""
-    unnamed = [None] if table.index.nlevels == 1 and table.index.name is None else []
-    for name in [*unnamed, *table.names]:
-        values = table.index if name is None else table.raw(name)
-        certain = bool(name and _CALENDAR.fullmatch(name))
-        if values.dtype.kind in "biuf":
-            years = name is None and values.dtype.kind != "b" and _are_years(values)
-            if certain or years or (name and _COUNTER.fullmatch(name)):
-                yield name, values.dropna().to_numpy(float), certain
-        elif (clock := _dates(pd.Index(values.dropna()), certain)) is not None:
-            yield name, clock, True
-
-
-def _are_years(values: Any) -> bool:
+def are_years(values: np.ndarray) -> bool:
     return bool(values.min() >= 1700 and values.max() <= 2200)
-
-
-def _dates(labels: pd.Index, named: bool) -> np.ndarray | None:
-    """Text in other layouts than the year first is read only if its name says that it is a date."""
-    kind = pd.api.types.infer_dtype(labels)
-    if len(labels) < 2 or kind not in ("string", "date", "datetime", "datetime64", "period"):
-        return None
-    codes = kind == "string" and labels[0].isdecimal() and not named
-    if not codes and (clock := _clock(labels)) is not None:
-        return clock
-    for dayfirst in (False, True) if named and kind == "string" else ():
-        with warnings.catch_warnings(action="ignore"):  # of the layout that pandas infers
-            dates = pd.to_datetime(labels, dayfirst=dayfirst, errors="coerce", utc=True)
-        if not dates.hasnans and (dates.is_monotonic_increasing or dates.is_monotonic_decreasing):
-            return _calendar(dates)
-    return None
 
 
 def decoded(labels: pd.Index) -> pd.Index:
@@ -157,7 +86,7 @@ def decoded(labels: pd.Index) -> pd.Index:
     for base, frequency, most in ((10, "Q", 4), (100, "M", 12), (10_000, "D", 1231)):
         years, rest = np.divmod(codes, base)
         if not (
-            _are_years(years) and (rest % 1 == 0).all() and 1 <= rest.min() <= rest.max() <= most
+            are_years(years) and (rest % 1 == 0).all() and 1 <= rest.min() <= rest.max() <= most
         ):
             continue
         if frequency == "D":
@@ -188,7 +117,7 @@ def _refuse_gaps(labels: pd.Index, counts: np.ndarray, what: str) -> None:
         )
 
 
-def _clock(labels: pd.Index) -> np.ndarray | None:
+def clock_of(labels: pd.Index) -> np.ndarray | None:
     """The labels as numbers that are evenly spaced if the periods are, or None."""
     labels = decoded(labels)
     kind = pd.api.types.infer_dtype(labels)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxsur.errors import DataError, SpecificationError, _suggest
 from jaxsur.spec import build
 from jaxsur.spec.completion import (
+    breaks_identity,
     columns_by_term,
     exact_relations,
     with_reduced_forms,
@@ -17,13 +18,12 @@ from jaxsur.spec.completion import (
 from jaxsur.spec.design import Design
 from jaxsur.spec.expressions import Linear, linear_form, parse_expression
 from jaxsur.spec.formulas import Equation, parse, read_side, term_name
-from jaxsur.spec.instruments import with_own_instruments, without_brackets
+from jaxsur.spec.instruments import borrowed, with_own_instruments, without_brackets
 from jaxsur.spec.series import in_time_order
 from jaxsur.spec.structure import Structure
 from jaxsur.spec.table import Table
 
 LAG_TERM = re.compile(r"lag\((.+?)(?:, *(?:k=|offset=)?(\d+))?\)")
-_BROKEN = 1e-6  # an identity's error, as a share of its terms
 
 
 def from_equations(
@@ -48,21 +48,27 @@ def from_equations(
     labels, parsed = build.parse_equations(equations, table, weights)
     left, doubts = _source(parsed[0].response.terms[0]), list[str]()
 
+    known = {term_name(t): t for e in parsed for t in (*e.response.terms, *e.regressors.terms)}
+    in_equations, as_written = set(known), {term: term for term in known.values()}
+
     def terms(texts: Iterable[str], where: str) -> dict[str, Any]:
         found: dict[str, Any] = {}
         for text in texts:
             formula = parse(f"{left} ~ 0 + {text}", table, where)
             doubts.extend(f"Among the {where}: {doubt}" for doubt in formula.misreadings)
-            found |= {term_name(term): term for term in formula.regressors.terms}
-        return dict(sorted(found.items(), key=lambda item: item[1].degree))
+            written = (as_written.get(term, term) for term in formula.regressors.terms)  # g:x, x:g
+            found |= {term_name(term): term for term in written}
+        return _by_degree(found)
 
-    known = {term_name(t): t for e in parsed for t in (*e.response.terms, *e.regressors.terms)}
-    in_equations = set(known)
-    listed = terms([*declared, *(t for each in brackets for t in each.endogenous)], "endogenous")
+    inside, stated = (
+        [terms(each.endogenous, "endogenous") for each in brackets],
+        terms(declared, "endogenous"),
+    )
+    listed = _by_degree(stated, *inside)
     common = terms(shared, "instruments")
     own = [terms(each.instruments, "instruments") for each in brackets]
-    extra = common | {name: term for each in own for name, term in each.items()}
-    known |= listed | dict(sorted(extra.items(), key=lambda item: item[1].degree))
+    extra = _by_degree(common, *own)
+    known |= listed | extra
     forms = {text: _identity(text, table, known) for text in _texts("identities", identities)}
     defined = [str(next(iter(form))) for form in forms.values()]
     names = list(dict.fromkeys([*(e.response_name for e in parsed), *listed, *defined]))
@@ -115,10 +121,27 @@ def from_equations(
         defined += found
         structure = _structure(source, m + len(completed), names, forms, defined, completed, lags)
     allowed = [[*each, *common] if each else None for each in own]
+    explained = {*(each.response_name for each in parsed), *defined} - set(found)
+    for j, (label, equation) in enumerate(zip(labels, parsed, strict=True)):
+        elsewhere = ({*listed, *explained} if own[j] else {*listed} - explained) - {
+            *inside[j],
+            *stated,
+        }
+        if plain := [
+            name for name in map(term_name, equation.regressors.terms) if name in elsewhere
+        ]:
+            allowed[j] = None
+            doubts.append(borrowed(label, plain))
     structure, pooled = with_own_instruments(structure, whole, columns, allowed, extra)
     design = build.cautioned(source.first(m + len(completed)), [*doubts, *pooled])
     design.reuse(structure.compressed())
     return design, structure
+
+
+def _by_degree(*groups: Mapping[str, Any]) -> dict[str, Any]:
+    """Terms by name, in the order that a formula of them all would give."""
+    joined = {name: term for group in groups for name, term in group.items()}
+    return dict(sorted(joined.items(), key=lambda item: item[1].degree))
 
 
 def _texts(name: str, given: Any) -> list[str]:
@@ -270,7 +293,7 @@ def _structure(
 
 def _check_identity(text: str, terms: np.ndarray, source: Design) -> None:
     errors = terms.sum(axis=1)
-    if (broken := np.abs(errors) > _BROKEN * np.abs(terms).sum(axis=1)).any():
+    if (broken := breaks_identity(terms)).any():
         first = int(broken.argmax())
         raise DataError(
             f"The data break the identity {text!r} in row {source.index[first]}, by "

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from jaxsur.errors import ResourceError
+from jaxsur.errors import DataError, ResourceError
 from jaxsur.runtime.memory import available_memory
 
 if TYPE_CHECKING:
@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 MOST_COEFFICIENTS = 46_340  # beyond it, a square matrix has more than 2³¹ elements
 MOST_EQUATIONS = 1_000  # if they outnumber the rows
 _MOST_PRODUCTS = 2_000_000  # which formulaic multiplies out in about half a minute
+_BUILT_AT_ONCE = 1_000  # columns, up to which `check_design` is left to count the rows
 FEWER_TERMS = "Lower the power, or name the few columns that interact, as in . + (a + b + c)**2."
 
 
@@ -35,15 +36,17 @@ def check_terms(tree: "Tree", rows: int, where: str) -> None:
             )
 
 
-def check_columns(widths: dict[str, int], rows: int) -> None:
+def check_columns(widths: dict[str, int], rows: int, identified: bool) -> None:
     """`widths` counts the columns of each term of one equation."""
     total = sum(widths.values())
-    if problem := _problem(rows, total, total):
+    problem = _problem(rows, total, total)
+    if problem or (identified and total >= max(rows, _BUILT_AT_ONCE)):
         term = max(widths, key=widths.__getitem__)
-        raise ResourceError(
-            f"the formula has {total:,} columns, {problem}. The term {term} has "
-            f"{widths[term]:,} of them. {fewer_columns(term)}"
-        )
+        advice = f"The term {term} has {widths[term]:,} of them. {fewer_columns(term)}"
+        advice = advice if widths[term] > 1 else FEWER_TERMS
+        if problem:
+            raise ResourceError(f"the formula has {total:,} columns, {problem}. {advice}")
+        raise DataError(f"it has too few rows: {rows:,} for {total:,} coefficients. {advice}")
 
 
 def check_system(equations: int, rows: int, columns: int, coefficients: int) -> None:

@@ -208,7 +208,7 @@ def _quantities(distinct: list[Any], plain: float) -> tuple[str, bool] | None:
     if most(own := [p for p in parts if _MEASURED.fullmatch(p["after"] or "")]):
         return own[0].string, many or fractions
     if most(own := own + [p for p in parts if _DOSED.fullmatch(p["after"] or "")]):
-        return own[0].string, many or (fractions and len(own) > _FEW_LEVELS // 2)
+        return own[0].string, fractions and len(own) > _FEW_LEVELS // 2
     # Any other word is a unit only if it is the same throughout.
     own = [each for each in parts if each["space"] or (many and fractions)]
     if most(own) and len({each["after"] for each in own}) == 1 and (many or fractions):

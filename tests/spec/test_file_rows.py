@@ -179,3 +179,35 @@ def test_honest_tables_rarely_lose_a_row():
 def test_rows_to_keep_are_numbers():
     with pytest.raises(SpecificationError, match="--keep-rows"):
         read(CLEAN, keep_rows="last")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        f"{HEADER}\nSeries ID,2304402,2304370\n{BODY}",
+        f"{HEADER}\nCode,11,12\n{BODY}",
+        f"{HEADER}\n{row('Total', np.sum)}{BODY}",
+        CLEAN + row("Min", np.min) + row("Max", np.max),
+    ],
+    ids=["identifiers", "codes", "total first", "extremes"],
+)
+def test_a_word_in_place_of_a_year_marks_no_observation(content):
+    table, warned = read(content)
+    assert_frame_equal(table, DATA)
+    assert "a word in place of a date" in warned
+
+
+@pytest.mark.parametrize(
+    ("last", "kept"),
+    [
+        (row("Total (all countries)", lambda x: 1.003 * x.sum()), False),
+        (row("OECD average", lambda x: x.mean() + 1), True),
+        (row("World", lambda x: x[:-1].sum()), True),
+    ],
+)
+def test_a_doubtful_row_among_names_is_never_read_quietly(last, kept):
+    table, warned = read(
+        DATA.assign(year=[f"Land {n}" for n in range(36)]).to_csv(index=False) + last
+    )
+    assert "line 38" in warned
+    assert len(table) == 36 + kept

@@ -106,12 +106,20 @@ def test_the_dot_leaves_out_what_the_response_reads(left):
         ("y ~ w + x-z", "`x-z`"),
         ("y ~ z + x-z", "`x-z`"),
         ("y ~ x/w", "I(x/w)"),
+        ("y ~ z + 1/x", "I(1/x)"),
+        ("y ~ (x+z)/exp(w)", "I((x + z)/exp(w))"),
+        ("y ~ (z-1):w", "I(z - 1)"),
+        ("y ~ (1-k):w", "I(1 - k)"),
+        ("y - 1 ~ x", "I(y - 1)"),
+        ("y ~ (1 + z - 1)^2", "I((1 + z - 1)**2)"),
+        ("y ~ I((x > 5) + flag)", "1*(x > 5) + (flag)"),
+        ("y ~ x + `1`", "Q('1')"),
         ("y ~ x + w + x", "x is written 2 times"),
         ("y ~ x + one", "one level"),
     ],
 )
 def test_a_term_without_its_effect_is_named(formula, remedy):
-    data = DATA.assign(**{"x-z": DATA.x * DATA.z, "one": "all"})
+    data = DATA.assign(**{"x-z": DATA.x * DATA.z, "one": "all", "1": DATA.w})
     with pytest.warns(JaxsurWarning, match=re.escape(remedy)) as caught:
         design = from_formulas(formula, data)
     assert design.cautions == (str(caught[0].message),)
@@ -122,6 +130,7 @@ def test_a_term_without_its_effect_is_named(formula, remedy):
     [
         *("(x + z + w)**2", "(x + z)^2 - x:z", "x + z + x*z", ". - g", ". - y", "g/x", "x - 1"),
         *("0 + x", "I(x - z)", "`x-z`", "I((x > 3) ^ flag)", "(x + z)*(x + w)", "x %in% g"),
+        *("0 + x - 1", "(1 + x):g", "I(1*(x > 5) + flag)", "flag/x"),
     ],
 )
 def test_ordinary_formulas_draw_no_warning(right):
@@ -139,6 +148,9 @@ def test_ordinary_formulas_draw_no_warning(right):
         ("S4.x", "I(x - lag(x, 4))"),
         ("log(L.x)", "log(lag(x))"),
         ("i.g", "C(g)"),
+        ("ib2.k", "C(k, Treatment(2))"),
+        ("L(x, 1:2)", "lag(x) + lag(x, 2)"),
+        ("{x^2}", "I(x**2)"),
         ("c.x#c.x", "I(x**2)"),
         ("c.x##c.x", "x + I(x**2)"),
         ("i.g##c.x", "C(g)*x"),

@@ -136,6 +136,33 @@ def test_klein_with_a_list_of_instruments_is_klein_with_its_identities():
     assert_allclose(model.classical("fiml").summary(), stated.classical("fiml").summary(), 1e-4)
 
 
+def test_identities_are_found_in_single_precision():
+    model = jaxsur.SEM(KLEIN, jaxsur.datasets.load("klein").dropna().astype("float32"), **LISTS)
+    assert "corpProf = consump + invest - privWage + govExp - taxes (" in repr(model)
+    assert_allclose(model.classical("3sls").summary()["estimate"].iloc[1], 0.1249, atol=5e-5)
+
+
+@pytest.mark.parametrize("second", ["y2 ~ w + x1", "y2 ~ x1 + [x2 ~ z2]"])
+def test_a_regressor_that_only_other_brackets_make_endogenous_is_named(second):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        model = jaxsur.SEM(["y1 ~ w + [x1 ~ z1]", second], DATA)
+    assert "'y2' has 'x1' outside brackets" in str(caught[0].message)
+    assert np.isfinite(model.classical().summary()["se"]).all()
+
+
+def test_equal_models_in_other_spellings():
+    def slopes(*arguments, **options):
+        return jaxsur.SEM(*arguments, DATA, **options).classical().summary()["estimate"]
+
+    plain = slopes("y2 ~ g + [x1 + x1:g ~ z1 + z1:g]")[:6]
+    listed = slopes("y2 ~ g + x1*g", endogenous=["x1", "g:x1"], instruments=["z1", "z1:g"])
+    assert_allclose(listed[:6], plain)
+    both = slopes(["y1 ~ g + [x1:g ~ z1 + z1:g]", "y2 ~ g + [x1 + x1:g ~ z1 + z1:g]"])
+    assert_allclose(both[plain.index], plain)
+    levels = slopes("y2 ~ [x1 ~ z1:C(g, levels=['b', 'a', 'c'])]")
+    assert_allclose(levels[:2], slopes("y2 ~ [x1 ~ z1:g]")[:2])
+
+
 def test_a_stated_prior_keeps_its_reduced_forms_and_hears_of_the_identity():
     with warnings.catch_warnings(record=True, action="always") as caught:
         data = jaxsur.datasets.load("klein").dropna()

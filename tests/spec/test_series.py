@@ -84,6 +84,12 @@ DATED = {
     "quarters": SERIES.assign(q=pd.period_range("1990Q1", periods=30, freq="Q").astype(str)),
     "day first": SERIES.assign(Date=MONTHS.shift(14, "D").strftime("%d/%m/%Y")),
     "codes": SERIES.assign(date=MONTHS.strftime("%Y%m").astype(int)),
+    "any name": SERIES.assign(Anos=range(1990, 2020)),
+    "spreadsheet": SERIES.assign(m=MONTHS.strftime("%b-%y")),
+    "quarter first": SERIES.assign(p=[f"Q{n % 4 + 1} {2000 + n // 4}" for n in range(30)]),
+    "fiscal": SERIES.assign(p=[f"{n}/{n % 100 + 1}" for n in range(1950, 1980)]),
+    "categories": SERIES.assign(d=pd.Categorical(MONTHS.strftime("%Y-%m-%d"))),
+    "index of codes": SERIES.set_axis(MONTHS.strftime("%Y%m").astype(int)),
     "years of months": SERIES.assign(year=MONTHS.year, month=MONTHS.month),
 }
 lagging = pytest.mark.filterwarnings("ignore::jaxsur.MissingDataWarning")
@@ -122,7 +128,16 @@ def test_an_order_that_may_be_meant_draws_a_warning():
         build.from_formulas("y ~ lag(x)", pd.concat([data, data], ignore_index=True))
     with pytest.warns(jaxsur.JaxsurWarning, match="dynamics .* newest comes first"):
         jaxsur.SUR("y ~ x", data[::-1].reset_index(drop=True), noise=jaxsur.noise.VAR(1))
-    assert build.from_formulas("y ~ lag(x)", SERIES[::-1]).cautions == ()
+    falling = SERIES[::-1].assign(deaths_per_year=np.geomspace(2100, 1800, 30), **{"10 Yr": 5})
+    assert build.from_formulas("y ~ lag(x)", falling).cautions == ()
+
+
+@lagging
+def test_the_categories_of_a_panel_must_run_oldest_first():
+    years = pd.Categorical(np.tile(range(2000, 2015), 2), range(2014, 1999, -1))
+    data = SERIES.assign(year=years, firm=np.repeat(["a", "b"], 15))
+    with pytest.raises(jaxsur.DataError, match="categories of 'year'"):
+        build.from_panel("y ~ lag(x)", data, entity="firm", time="year")
 
 
 @pytest.mark.parametrize(

@@ -42,6 +42,12 @@ def test_a_refusal_is_cheap_and_gives_advice(case):
         tracemalloc.stop()
 
 
+def test_too_few_rows_are_counted_before_the_columns_are_made(monkeypatch):
+    monkeypatch.setattr("jaxsur.spec.build.Design", None)
+    with pytest.raises(jaxsur.DataError, match=r"too few rows: 5,000 for 5,001 .* C\(x\)"):
+        jaxsur.SUR("y ~ z + C(x)", LONG[:5000])
+
+
 def test_the_limit_follows_the_free_memory(monkeypatch):
     monkeypatch.setattr("jaxsur.spec.size.available_memory", lambda: 10**8)
     with pytest.raises(ResourceError, match=r"2,000 columns, which need 0.8 GB .*0.1 GB are free"):

@@ -24,14 +24,16 @@ def test_a_quantity_is_refused_unless_levels_are_asked_for(form):
 
 
 @pytest.mark.parametrize(
-    "form", ["{} years", "{}.5 Tonnen", "{}k", "{} kg", "{}km", "{} m²", "{} m2", "{} km/h"]
+    "form", ["{}.5 years", "{}.5 Tonnen", "{} kg", "{}km", "{} m²", "{} m2", "{} km/h"]
 )
 def test_many_values_are_no_levels(form):
     with pytest.raises(DataError, match="looks numeric"):
         table(form, range(20)).column("x")
 
 
-@pytest.mark.parametrize("cells", [["10 mg", "20 mg"], ["1 month", "3 months"], ["10 kg", "20 kg"]])
+@pytest.mark.parametrize(
+    "cells", [["10 mg", "20 mg"], [f"{n} months" for n in range(24)], ["10 kg", "20 kg"]]
+)
 def test_a_few_doses_stay_a_factor_with_a_warning(cells):
     with pytest.warns(JaxsurWarning, match="fitted as a factor"):
         assert list(table("{}", cells).column("x")) == cells

@@ -109,7 +109,9 @@ def _new_header(waiting: list[tuple[Row, bool]], row: Row, block: Block, options
     if not (waiting and block.lines):
         return False
     header, gap = waiting[-1]
-    titled = len(waiting) > 1 and (len(waiting[-2][0].filled) == 1 or waiting[-2][1])
+    titled = len(waiting) > 1 and (
+        len(waiting[-2][0].filled) == 1 or any(apart for _, apart in waiting[:-1])
+    )
     if not (gap or titled) or len(header.cells) != len(row.cells):
         return False
     if header.cells == block.header.cells:

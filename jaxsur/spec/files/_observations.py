@@ -11,7 +11,7 @@ from jaxsur.errors import DataError, JaxsurWarning, _warn
 from jaxsur.spec.files._columns import as_text
 from jaxsur.spec.files._dates import is_date
 from jaxsur.spec.files._layout import Row, is_value, left_out
-from jaxsur.spec.files._options import Options
+from jaxsur.spec.files._options import Options, setting
 from jaxsur.spec.files._summaries import LAST_ROWS, summary_rows
 
 # Labels that need no arithmetic. Any other is known by its numbers.
@@ -22,8 +22,11 @@ _TOTALS = (
 )
 _MEANS = "mean|average|mittelwert|durchschnitt|moyenne|promedio|gemiddelde|среднее|平均|평균"
 _SUMMARY = re.compile(rf"(?:(?P<total>{_TOTALS})|{_MEANS})[ :]*", re.I)
+# A label such as "OECD average" or "Total SA", which may be that of an observation.
+_MENTION = re.compile(rf"(?:.*\W)?(?:{_TOTALS}|{_MEANS})(?:\W.*)?", re.I)
 _FORMULA = re.compile(r"=\s*[^\W\d][\w.]*\(.*\)")
 _CODES = re.compile(r"(transform(ation)?s?|t-?codes?|factors)( codes?)?[ :]*", re.I)
+_UNDATED = "a word in place of a date"
 _FIRST_ROWS = 3  # that may be codes
 _COLUMNS = 100  # enough to judge a row by
 _SAMPLE = 200  # rows, enough to tell what a column holds
@@ -54,6 +57,14 @@ def observations(
             table = build(lines)
     if lines[-1] not in options.keep_rows:
         _warn_of_subtotals(table, name, unit)
+    for at in {0, len(table) - 1}:
+        if lines[at] not in options.keep_rows and (sign := _doubt(table, at)):
+            _warn(
+                f"{name}, {unit} {lines[at]}: {_row(table, at)} is read as an observation, though "
+                f"{sign}. Delete it if it sums up the others; {setting('keep_rows', lines[at])} "
+                "says that it does not.",
+                JaxsurWarning,
+            )
     return table
 
 
@@ -95,9 +106,18 @@ def _codes(table: pd.DataFrame) -> dict[int, str]:
         below = table.iloc[at + 1 : at + 1 + _SAMPLE]
         if _is_labelled_as_codes(row, below) or _is_unlike_data(row, below):
             found[at] = "codes"
+        elif _has_word_for_date(row, below.iloc[_FIRST_ROWS - 1 :]):
+            found[at] = _UNDATED
         else:
             break
     return found
+
+
+def _has_word_for_date(row: Row, others: pd.DataFrame) -> bool:
+    """Whether a row has a word where the others, enough to tell, each have a date or a year."""
+    j, keys = _key_column(others)
+    dated = all(is_date(key) or re.fullmatch(r"(1[6-9]|2[01])\d\d(\d\d){0,2}", key) for key in keys)
+    return len(keys) > 4 and dated and _is_word(row.cells[j])
 
 
 def _is_labelled_as_codes(row: Row, below: pd.DataFrame) -> bool:
@@ -163,6 +183,9 @@ def _summaries(table: pd.DataFrame) -> dict[int, str]:
     odds = _odds(table, tail)
     found = summary_rows(_numbers(table), odds) if len(table) > 2 else {}
     labelled = {at: why for at, row in enumerate(tail, first) if (why := _label(table, row))}
+    body = table.iloc[: min(max(first, len(table) // 2 + 1), _SAMPLE)]
+    undated = [at for at, row in enumerate(tail, first) if _has_word_for_date(row, body)]
+    labelled = dict.fromkeys(undated, _UNDATED) | labelled
     # Whatever is set apart below a summary is one too.
     start = len(table)
     while start > first and (start - 1 in found | labelled or odds[start - 1 - first] < _GAP):
@@ -186,6 +209,8 @@ def _odds(table: pd.DataFrame, tail: list[Row]) -> np.ndarray:
             odds[n] = _WORD if keys else _BLANK
         elif keys and not row.cells[j]:
             odds[n] = _BLANK
+        elif _summary_label(table, row, _MENTION) == 1:
+            odds[n] = _GAP
         if gap and not spaced:
             odds[n] *= _GAP
     return odds
@@ -203,6 +228,23 @@ def _summary_label(table: pd.DataFrame, row: Row, pattern: re.Pattern[str]) -> i
     if not row.filled or not pattern.fullmatch(label := row.filled[0]):
         return 0
     return int((table.iloc[:, row.cells.index(label)].astype(object) == label).sum())
+
+
+def _doubt(table: pd.DataFrame, at: int) -> str:
+    """Why the first or the last row may be a summary, though that is not clear."""
+    if len(table) < 10 or not table.shape[1]:
+        return ""
+    row = _row(table, at)
+    if _summary_label(table, row, _MENTION) == 1:
+        return "its label suggests a total or an average"
+    given = {j: float(cell) for j, cell in enumerate(row.cells) if re.fullmatch(r"-?\d+\.?\d*", cell)}
+    near = 0
+    for j, value in given.items():
+        if (column := table.iloc[:, j]).dtype.kind in "iuf":
+            others = np.delete(column.to_numpy(float, na_value=np.nan), at)
+            total, largest = np.nansum(others), np.nanmax(np.abs(others), initial=0)
+            near += abs(value - total) < 0.15 * abs(total) and abs(value) > 5 * largest
+    return "its values are near the sums of the others" if 2 * near > max(len(given), 2) else ""
 
 
 def _warn_of_subtotals(table: pd.DataFrame, name: str, unit: str) -> None:
