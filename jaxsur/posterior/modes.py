@@ -19,6 +19,7 @@ from jaxsur.posterior import dispersed_starts
 from jaxsur.posterior.constraints import Constraints
 from jaxsur.posterior.errors.jacobian import Feedback
 from jaxsur.posterior.errors.normal import NormalErrors
+from jaxsur.posterior.priors.custom import CustomPrior, Density
 from jaxsur.posterior.priors.gaussian import GaussianPrior
 from jaxsur.posterior.protocols import (
     CoefficientPrior,
@@ -35,6 +36,7 @@ from jaxsur.posterior.system import (
     prior_curvature,
 )
 from jaxsur.runtime.batches import stack, take
+from jaxsur.runtime.programs import call
 
 _MOST_ITERATIONS = 100
 _CONVERGED = 1e-4  # the squared length of a last step, in posterior standard deviations
@@ -304,7 +306,17 @@ def _prior_heights(prior: CoefficientPrior, deltas: np.ndarray) -> np.ndarray:
         [prior_curvature(prior, deltas[0] + (node + 1) / 2 * step)[0] @ step for node in nodes]
         for step in deltas[1:] - deltas[0]
     ]
-    return np.append(0, np.reshape(slopes, (-1, len(nodes))) @ weights / 2)
+    heights = np.append(0, np.reshape(slopes, (-1, len(nodes))) @ weights / 2)
+    if isinstance(prior, CustomPrior):
+        # Its `curvature` holds only near the posterior, and far away may rise without bound.
+        exact = np.array([call(_custom_density, (), prior.density, delta) for delta in deltas])
+        if np.isfinite(exact[0]):
+            heights = np.minimum(heights, np.nan_to_num(exact - exact[0], nan=-np.inf))
+    return heights
+
+
+def _custom_density(density: Density, delta: Any) -> Any:
+    return density(delta)
 
 
 @cache

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from oracles import simulate
 from scipy.special import logsumexp
 
 from jaxsur import SUR, noise, priors
@@ -123,3 +124,10 @@ def test_missing_responses_leave_the_sign_of_a_correlation_open():
     y[40:110, 0] = y[110:, 1] = np.nan
     model = SUR(["a ~ 0", "b ~ 0"], pd.DataFrame(y, columns=["a", "b"]), missing="impute")
     assert sorted(np.sign(_at_modes(model)[1]["omega"][:, 0, 1])) == [-1, 1]
+
+
+def test_the_approximation_of_a_custom_prior_makes_no_remote_mode():
+    prior = priors.Custom(lambda p: -abs(p["y0[x1]"]))
+    model = SUR.from_arrays(*simulate(0, n=40, sizes=(3, 3)), prior=prior)
+    (mode,) = find_modes([model._posterior])[0]
+    assert np.abs(mode.centre).max() < 5  # standard errors from least squares

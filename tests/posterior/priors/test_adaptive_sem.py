@@ -197,6 +197,7 @@ def test_a_modest_effect_among_idle_controls_is_not_shrunk():
 @pytest.mark.slow
 @pytest.mark.parametrize("column", ["y", "c"])
 @pytest.mark.parametrize("family", [SEM, jaxsur.SUR])
+@pytest.mark.filterwarnings("ignore:The posterior has no mean or sd .* Under a flat prior")
 def test_student_errors_discount_a_mistyped_cell_in_the_prior_too(family, column):
     clean, control = instrumental.simulate(200, 2, 150, 0.5), np.random.default_rng(0).normal
     clean = clean.assign(c=(c := control(size=200)), y=clean["y"] + c)
@@ -207,12 +208,13 @@ def test_student_errors_discount_a_mistyped_cell_in_the_prior_too(family, column
     before, after = (
         family(formula, dirty, noise=noise.StudentT(4), prior=prior)
         .fit(seed=0)
-        .summary()
+        .summary((0.16, 0.5, 0.84))
         .loc[["y[x]", "y[c]"]]
+        .eval("spread = (q84 - q16) / 2")  # the flat prior leaves the system no sd
         for prior in (priors.Jeffreys(), priors.Adaptive())
     )
-    assert (abs(after["q50"] - before["q50"]) < 0.3 * before["sd"]).all()
-    np.testing.assert_allclose(after["sd"], before["sd"], rtol=0.15)
+    assert (abs(after["q50"] - before["q50"]) < 0.3 * before["spread"]).all()
+    np.testing.assert_allclose(after["spread"], before["spread"], rtol=0.15)
 
 
 @pytest.mark.parametrize(("column", "match"), [("y", "too wide"), ("x", "near zero")])

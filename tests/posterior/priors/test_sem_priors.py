@@ -60,6 +60,7 @@ def test_multipliers_and_stability_match_a_simulated_path(lowered_for_cuda):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The instruments are weak")
 def test_a_prior_on_multipliers_matches_quadrature():
     def log_density(p):
         slopes = jnp.array([p["C[Y]"], p["I[Y]"], p["I[I_lag]"]])
