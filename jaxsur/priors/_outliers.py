@@ -28,10 +28,11 @@ def winsorised_residuals(y: np.ndarray, x: np.ndarray, weights: np.ndarray | Non
     (n, m), roots = y.shape, np.ones((len(y), 1)) if weights is None else np.sqrt(weights)[:, None]
     y, x = y * roots, x * roots / np.hypot.reduce(x).clip(1e-300)
     factors = np.ones((n, 1))
+    typical = m * (1 - 2 / (9 * m)) ** 3  # the median of χ²(m) (Wilson and Hilferty 1931)
     for _ in range(_MOST_STEPS):
         residuals = (y - x @ np.linalg.lstsq(factors * x, factors * y)[0]) * factors
         distances = (np.linalg.qr(residuals)[0] ** 2).sum(1, keepdims=True)
-        limit = rare_chi_square(m) / m * np.median(distances)
+        limit = rare_chi_square(m) / typical * np.median(distances)
         # With few rows to spare, least squares could fit half of them exactly.
         if distances.max() <= 1.1 * limit or limit < 1e-20 or n < 2 * (x.shape[1] + m):
             break

@@ -10,6 +10,7 @@ from scipy import stats
 
 import jaxsur
 from jaxsur import SEM, noise, priors
+from jaxsur.priors._outliers import inflations
 
 LEVELS = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
 weak = pytest.mark.filterwarnings("ignore::jaxsur.SamplingWarning")
@@ -228,3 +229,10 @@ def test_weak_warns_when_a_mistyped_cell_has_set_its_scale(column, match):
 
 def test_it_is_the_default():
     assert systems.fulton().prior == priors.Adaptive()
+
+
+def test_normal_data_give_student_errors_the_prior_of_normal_ones():
+    rng = np.random.default_rng(0)
+    frames = (pd.DataFrame(rng.normal(size=(40, 2)), columns=["y", "x"]) for _ in range(100))
+    widened = [inflations(jaxsur.SUR("y ~ x", frame)._design)[0] > 1.001 for frame in frames]
+    assert sum(widened) <= 2
