@@ -314,7 +314,7 @@ def test_report_of_simultaneous_equations():
     page = Page(html)
     assert "Missing from this page" not in html
     assert "instruments are weak in consump" in top(html)
-    assert top(html).count("<li>") == len(fit.warnings)
+    assert f"Read these {len(fit.warnings)} warnings" in top(html)
     assert page.row("consump", "over-identified by 4")
     stable = float(fit.stability().probability)
     assert float(page.row("the system is stable")[1]) == pytest.approx(stable, abs=1e-4)
