@@ -25,6 +25,7 @@ from jaxsur.results.storage.codec import series
 from jaxsur.results.storage.recipe import Recipe, describe
 from jaxsur.spec.allowlist import allowlist_only
 from jaxsur.spec.design import Design
+from jaxsur.spec.misreadings import NO_SUCH_COLUMN
 
 _ROUNDING = 1e-9  # of a column's largest value: libraries and processors differ in the last bits
 
@@ -126,6 +127,10 @@ class _Saved:
             problem = f"building its model now fails: {str(error).rstrip('.')}"
         else:
             if (changed := self._difference(model)) is None:
+                # The file lacks the columns that a formula takes away from its dot.
+                kept = tuple(c for c in model._design.cautions if not c.endswith(NO_SUCH_COLUMN))
+                if kept != model._design.cautions:
+                    model._design = replace(model._design, cautions=kept)
                 return model
             problem = f"its formulas no longer give the {changed} that were fitted"
         versions = ", ".join(" ".join(pair) for pair in self._document["versions"].items())

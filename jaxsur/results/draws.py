@@ -74,9 +74,13 @@ class Draws:
         """What each failed check found. A loaded fit has the warnings that it was saved with."""
         return tuple(dict.fromkeys(check.finding for check in self._checked if check.warns))
 
+    @property
+    def _input_cautions(self) -> tuple[str, ...]:
+        return self._design.cautions if self._design else ()
+
     def _checks(self) -> Iterator[Check]:
         """The warnings and notes of a new fit. A family adds its own to `super()._checks()`."""
-        yield from (Check("Input", text) for text in self._design.cautions)
+        yield from (Check("Input", text) for text in self._input_cautions)
         yield from checks.of_draws(self)
         if problem := self._tail_problem():
             yield Check("Moments", problem, warns=self._follows_data)
@@ -92,7 +96,7 @@ class Draws:
     def _announce(self) -> None:
         for message in self.warnings:
             # Those of the input were issued when the model was built, unless it was loaded.
-            if self._cautions is None or message not in self._design.cautions:
+            if self._cautions is None or message not in self._input_cautions:
                 _warn(message, SamplingWarning)
 
     def _check_finite(self, sample: Sample) -> None:

@@ -12,6 +12,8 @@ from jaxsur.spec.quoting import Aliases, quote, unquoted
 from jaxsur.spec.syntax import POWERS, Tree, operands, symbol
 from jaxsur.spec.table import Table
 
+NO_SUCH_COLUMN = "the data have no such column. Check its spelling."
+
 
 def misreadings(tree: Tree, table: Table, left_out: Collection[str]) -> list[str]:
     """One sentence or two for each. `left_out` are the columns that `.` does not stand for."""
@@ -30,7 +32,7 @@ def misreadings(tree: Tree, table: Table, left_out: Collection[str]) -> list[str
     while symbol(outermost[-1]) in ("+", "-"):
         outermost.append(outermost[-1].args[0])
     found = [
-        _of_operator(tree, node, table, left_out if dot else ())
+        _of_operator(tree, node, table, left_out if dot else None)
         for node in reversed(tree.nodes)
         if not (node in outermost and operands(node) and _text(node.args[-1]) == "1")
     ]
@@ -52,16 +54,24 @@ def _python(tree: Tree) -> list[str]:
     return [leaf.token for leaf in tree.leaves(tree.root) if leaf.kind is leaf.Kind.PYTHON]
 
 
-def _of_operator(tree: Tree, node: Any, table: Table, left_out: Collection[str]) -> str | None:
+def _of_operator(
+    tree: Tree, node: Any, table: Table, left_out: Collection[str] | None
+) -> str | None:
+    """`left_out` is None if the formula has no dot."""
     kind, parts = symbol(node), operands(node)
     if kind not in ("-", ":", "*", "/", *POWERS):
         return None
     first = set(tree.terms(parts[0])) if len(parts) == 2 else set()
     last, written = _operand(parts[-1]), _text(node)
     if kind == "-":
-        idle = [t for t in tree.terms(parts[-1]) if t not in first and str(t) not in left_out]
+        idle = [
+            t for t in tree.terms(parts[-1]) if t not in first and str(t) not in (left_out or ())
+        ]
         if not idle:
             return None
+        names = [leaf.token for leaf in tree.leaves(parts[-1]) if leaf.kind is leaf.Kind.NAME]
+        if left_out is not None and (absent := [n for n in names if n not in tree.available]):
+            return f"- {last} does not remove {absent[0]}: {NO_SUCH_COLUMN}"
         before = operands(parts[0])[-1] if symbol(parts[0]) == "+" else parts[0]
         typed = len(parts) == 2 and (symbol(before) or before.source is not None)
         return (

@@ -217,8 +217,8 @@ def _to_complete(
     )
     if short < 0:
         raise SpecificationError(
-            f"{count} Name the others, such as the price in supply and demand, with endogenous= "
-            "(--endogenous), or remove an equation."
+            f"{count} List the other endogenous variables, such as the price in supply and demand, "
+            "in endogenous= (--endogenous), or remove an equation."
         )
     if short and not instruments:
         raise SpecificationError(

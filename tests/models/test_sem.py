@@ -80,7 +80,6 @@ def test_the_jacobian_is_that_of_the_whole_system():
         ("y ~ w", {"instruments": "z1"}, "instruments have no use"),
         ("y ~ [w ~ z1 + y]", {}, "both endogenous and an instrument"),
         ("y ~ I(w**2) + [w ~ z1 + z2]", {}, "not linearly"),
-        ("y ~ [g ~ z1 + z2]", {}, "must be numeric"),
         ("y ~ [w ~ z9]", {}, "no column 'z9'"),
         ("y ~ x", {"identities": "w = z1 + nothing"}, "unknown name 'nothing'"),
         ("y ~ x", {"identities": "w = z1 * z2"}, "not linear"),

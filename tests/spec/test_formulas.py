@@ -137,6 +137,11 @@ def test_ordinary_formulas_draw_no_warning(right):
     assert from_formulas(f"y ~ {right}", DATA.assign(**{"x-z": DATA.w})).cautions == ()
 
 
+def test_a_mistyped_column_that_is_taken_from_the_dot_is_named():
+    with pytest.warns(JaxsurWarning, match="does not remove xx: the data have no such column"):
+        from_formulas("y ~ . - xx", DATA)
+
+
 @pytest.mark.parametrize(
     ("wrong", "right"),
     [

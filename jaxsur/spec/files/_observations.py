@@ -237,7 +237,9 @@ def _doubt(table: pd.DataFrame, at: int) -> str:
     row = _row(table, at)
     if _summary_label(table, row, _MENTION) == 1:
         return "its label suggests a total or an average"
-    given = {j: float(cell) for j, cell in enumerate(row.cells) if re.fullmatch(r"-?\d+\.?\d*", cell)}
+    given = {
+        j: float(cell) for j, cell in enumerate(row.cells) if re.fullmatch(r"-?\d+\.?\d*", cell)
+    }
     near = 0
     for j, value in given.items():
         if (column := table.iloc[:, j]).dtype.kind in "iuf":
