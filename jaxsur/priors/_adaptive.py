@@ -40,7 +40,7 @@ class Adaptive(Prior):
     _relies_on_data = True
 
     def _resolve(self, design: Design, data: Standardised) -> Resolved:
-        weak, m = Weak()._resolve(design, data), len(data.sizes)
+        weak, m = Weak()._resolve(design, data)._replace(cautions=()), len(data.sizes)
         if m == 1:
             return weak
         # The fixed prior has `Weak`'s k, and the residuals' mean correlation with one more row of

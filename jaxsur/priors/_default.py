@@ -13,6 +13,7 @@ from jaxsur.spec.arguments import real
 from jaxsur.spec.design import Design
 
 WEAK_SD = 2.5  # prior standard deviation of a term's effect, in those of the response
+_MANY_EQUATIONS = 6  # from which `Weak` warns if each has fewer than about three rows
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,15 @@ class Weak(Prior):
         # At k = 1 the prior expects the other errors to explain all but 1 / m of each. Few rows
         # cannot overrule that, and the coefficients' intervals would come out too narrow.
         k = max(1.0, m - data.n / 3)
-        return Resolved(prior, m + 1 + k, k * np.eye(m), flat=True)
+        resolved = Resolved(prior, m + 1 + k, k * np.eye(m), flat=True)
+        if m < _MANY_EQUATIONS or 3 * (m - 1) <= data.n:
+            return resolved
+        caution = (
+            f"With {m} equations on {data.n} rows, priors.Weak() is likely to mislead: it pulls "
+            "the errors' correlations towards zero, and the coefficients' intervals may be too "
+            "narrow. Use prior=priors.Adaptive(), which learns how far to pull them."
+        )
+        return resolved._replace(cautions=(caution,))
 
     def _with_outliers(self, resolved: Resolved, design: Design, data: Standardised) -> Resolved:
         resolved = resolved._replace(cautions=(*resolved.cautions, *misled_coefficients(design)))

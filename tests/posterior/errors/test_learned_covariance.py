@@ -253,3 +253,15 @@ def test_intervals_cover_with_twenty_equations_on_forty_rows(correlation):
         shares.append([np.mean(np.abs(each - 0.5) < 0.475) for each in below])
     assert np.mean(shares, 0)[0] > 0.91
     assert (np.mean(shares, 0) > 0.95 - 3 * stats.sem(shares) - 1e-9).all()
+
+
+def test_weak_warns_where_equations_are_many_for_the_rows():
+    rng = np.random.default_rng(0)
+    y, xs = rng.normal(size=(40, 20)), rng.normal(size=(20, 40, 1))
+
+    def cautions(m, prior):
+        return " ".join(jaxsur.SUR.from_arrays(y[:, :m], xs[:m], prior=prior)._cautions)
+
+    assert "20 equations on 40 rows" in cautions(20, priors.Weak())
+    assert not cautions(10, priors.Weak())
+    assert not cautions(20, priors.Adaptive())
