@@ -151,7 +151,8 @@ def test_drawing_the_covariance_first_is_exact_too(monkeypatch):
 def test_eleven_firms_need_a_proper_prior():
     with pytest.raises(jaxsur.ImproperPosteriorError, match=r"priors\.Adaptive\(\)"):
         grunfeld("grunfeld11")
-    fit = grunfeld("grunfeld11", prior=priors.Weak()).fit(seed=0)
+    with pytest.warns(jaxsur.SamplingWarning, match="11 equations on 20 rows"):
+        fit = grunfeld("grunfeld11", prior=priors.Weak()).fit(seed=0)
     assert fit.summary()["ess"].min() > 200
 
 
@@ -160,12 +161,14 @@ def test_more_equations_than_rows():
     y, xs = simulate(6, n=17, sizes=(2,) * 48)
     with pytest.raises(jaxsur.ImproperPosteriorError):
         SUR.from_arrays(y, xs)
-    fit = SUR.from_arrays(y, xs, prior=priors.Weak()).fit(4000, seed=0)
+    with pytest.warns(jaxsur.SamplingWarning, match="48 equations on 17 rows"):
+        fit = SUR.from_arrays(y, xs, prior=priors.Weak()).fit(4000, seed=0)
     assert fit.method == "gibbs"
     assert np.linalg.eigvalsh(fit.draws["omega"][::50]).min() > 0
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:With 12 equations on 9 rows")
 def test_more_equations_than_rows_matches_the_dense_oracle():
     y, xs = simulate(6, n=9, sizes=(2,) * 12)
     spreads = 2.5**2 * 9 * y.var(axis=0)
