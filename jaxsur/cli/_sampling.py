@@ -9,7 +9,18 @@ from jaxsur.cli import _files
 from jaxsur.cli._output import FORMATS
 from jaxsur.models.registry import FAMILIES
 
-_KEYS = ("draws", "seed", "method", "chains", "warmup", "keep", "target_ess", "max_draws", "dtype")
+_KEYS = (
+    "draws",
+    "seed",
+    "method",
+    "chains",
+    "warmup",
+    "keep",
+    "target_ess",
+    "max_draws",
+    "dtype",
+    "points",
+)
 
 
 class Request(NamedTuple):
@@ -44,6 +55,7 @@ def add_options(parser: argparse.ArgumentParser, *, seed: int | None) -> None:
     add("--target-ess", type=count, metavar="N", help="draw until this effective sample size")
     add("--max-draws", type=count, metavar="N", help="where --target-ess gives up")
     add("--dtype", choices=("float64", "float32"), help="default: float64")
+    add("--points", choices=("sobol", "random"), help="of independent draws; default: sobol")
     add("--no-cache", action="store_true", help="neither read nor keep compiled samplers on disk")
 
 

@@ -5,12 +5,16 @@ stops a fused loop from vectorising, and together they are most of the cost of a
 """
 
 import math
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
+
+from jaxsur.kernels import _sobol
 
 _SPLIT_STREAM = np.uint32(2**32 - 1)
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -65,25 +69,63 @@ def _threefry(key: Array, shape: tuple[int, ...], stream: ArrayLike) -> tuple[Ar
     return high, low
 
 
-def split(key: Array, count: int, stream: ArrayLike = _SPLIT_STREAM) -> Array:
+@dataclass(frozen=True)
+class EvenKey:
+    """Stands in for a chunk's key while its kernel is traced, and spreads its variates evenly.
+
+    Each array of uniforms with the chunk's draws last takes the next coordinates of scrambled
+    Sobol points, so a kernel should ask first for what matters most. All else is drawn from `key`.
+    """
+
+    key: Array
+    run_key: Array  # which fixes the scrambles
+    chunk: Array
+    size: int
+    taken: list[int] = field(default_factory=list)  # shared with the keys that are split off
+
+    def bits(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
+        """As `_threefry`."""
+        rows, first = math.prod(shape[:-1]), sum(self.taken)
+        even = min(rows, _sobol.DIMENSIONS - first)
+        if shape[-1:] != (self.size,) or not even:
+            return _threefry(self.key, shape, 0)
+        self.taken.append(even)
+        order_key, digits_key = split(self.run_key, 2)
+        seeds = jnp.stack(_threefry(digits_key, (even, _sobol.SCRAMBLES), first))
+        high = _sobol.points(range(first, first + even), self.chunk, self.size, seeds, order_key)
+        if even < rows:
+            high = jnp.concatenate([high, _threefry(self.key, (rows - even, self.size), 0)[0]])
+        return high.reshape(shape), jnp.full(shape, np.uint32(2**31))
+
+
+def plain(key: Array | EvenKey) -> Array:
+    """A key that is an array, as `scan` and `vmap` need, and whose variates are random."""
+    return key.key if isinstance(key, EvenKey) else key
+
+
+def split(key: Array | EvenKey, count: int, stream: ArrayLike = _SPLIT_STREAM) -> Any:
     """`count` independent raw keys, (count, 2); each stream of a key gives others."""
     # Without the barrier XLA copies this arithmetic into every loop that uses one of the keys.
-    return lax.optimization_barrier(jnp.stack(_threefry(key, (count,), stream), axis=-1))
+    keys = lax.optimization_barrier(jnp.stack(_threefry(plain(key), (count,), stream), axis=-1))
+    return [replace(key, key=each) for each in keys] if isinstance(key, EvenKey) else keys
 
 
-def fold_in(key: Array, index: Array | int) -> Array:
+def fold_in(key: Array | EvenKey, index: Array | int) -> Array:
     """The raw key that `key` assigns to an index."""
-    return split(key, 1, index)[0]
+    return jnp.asarray(split(plain(key), 1, index)[0])
 
 
 def open_uniform(
-    key: Array, shape: tuple[int, ...], dtype: DTypeLike, stream: Array | int = 0
+    key: Array | EvenKey, shape: tuple[int, ...], dtype: DTypeLike, stream: Array | None = None
 ) -> Array:
     """Uniforms on a grid strictly inside (0, 1) and symmetric about 1/2.
 
     Different streams of one key are independent, which spares a `split` in a hot loop.
     """
-    high, low = _threefry(key, shape, stream)
+    if isinstance(key, EvenKey) and stream is None:
+        high, low = key.bits(shape)
+    else:
+        high, low = _threefry(plain(key), shape, 0 if stream is None else stream)
     if np.dtype(dtype) == np.float64:
         bits = (high.astype(np.uint64) << 20) | (low >> 12).astype(np.uint64)
         one_to_two = lax.bitcast_convert_type(bits | np.uint64(0x3FF << 52), np.float64)

@@ -65,6 +65,7 @@ class Model(Generic[Result]):
         max_draws: int | None = None,
         dtype: Any = "float64",
         devices: Any = None,
+        points: str = "sobol",
     ) -> Result:
         """Sample the posterior.
 
@@ -77,8 +78,9 @@ class Model(Generic[Result]):
         beyond `draws` until every parameter has that ESS, or warns at `max_draws`, by default 200
         times the target. `dtype="float32"` is refused unless its measured error is small.
         `devices` is "local" (the default), "all" for every host of `jax.distributed`, or a list.
+        Independent draws are made from scrambled "sobol" `points`, or from "random" ones.
         """
-        run = checked_run(draws, seed, chains, warmup, progress, devices, dtype)
+        run = checked_run(draws, seed, chains, warmup, progress, devices, dtype, points)
         return self._fit(self._plan, method, run, keep, target_ess, max_draws)
 
     def log_density(self) -> LogDensity:

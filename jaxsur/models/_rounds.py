@@ -67,9 +67,9 @@ def checked_goal(
 class _KeptDraws:
     """The first `keep` independent draws, or `keep` draws of chains thinned evenly, or all."""
 
-    def __init__(self, keep: int | None, chains: int | None) -> None:
-        self._keep, self._chains = keep, chains or 1
-        self._independent = chains is None
+    def __init__(self, keep: int | None, first: Sample) -> None:
+        self._keep, self._chains, self._scrambles = keep, first.chains or 1, first.scrambles
+        self._independent = first.chains is None
         self._parts: list[dict[str, np.ndarray]] = []  # of arrays (..., chains, sweeps)
         self._seen, self._held, self._stride = 0, 0, 1
 
@@ -112,14 +112,15 @@ class _KeptDraws:
             values = {name: value.take(chosen, -1) for name, value in values.items()}
         values = {name: np.moveaxis(value, -1, 0) for name, value in values.items()}
         log_weights = values.pop("")
-        return Sample(values, log_weights, None if self._independent else self._chains, statistics)
+        chains = None if self._independent else self._chains
+        return Sample(values, log_weights, chains, statistics, scrambles=self._scrambles)
 
 
 def in_rounds(
     sample: Sample, finish: Callable[[Sample], Result], goal: Goal, progress: bool | None
 ) -> Result:
     """Continue from a first round to the goal."""
-    kept, sums = _KeptDraws(goal.keep, sample.chains), None
+    kept, sums = _KeptDraws(goal.keep, sample), None
     first = finish(sample)
     if goal.keep is not None:
         sums = RunningSums(first._blocks, sample, first._orders, goal.most)

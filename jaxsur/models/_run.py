@@ -28,6 +28,7 @@ def checked_run(
     progress: bool | None,
     devices: Any = None,
     dtype: Any = "float64",
+    points: str = "random",
 ) -> Run:
     if isinstance(dtype, type | np.dtype):
         dtype = np.dtype(dtype).name
@@ -39,6 +40,7 @@ def checked_run(
         progress=None if progress is None else bool(progress),
         devices=_checked_devices(devices),
         single=choice("dtype", dtype, ("float64", "float32")) == "float32",
+        even=choice("points", points, ("sobol", "random")) == "sobol",
     )
     if run.chains is not None and run.chains > run.draws:
         raise SpecificationError(

@@ -47,6 +47,7 @@ def fit_many(
     warmup: int | None = None,
     progress: bool | None = None,
     devices: Any = None,
+    points: str = "sobol",
 ) -> Fits:
     """Fit each model, running those of one shape together as one program.
 
@@ -66,7 +67,7 @@ def fit_many(
     names, given = _named(models)
     listed = _listed_seeds(seed, len(given))
     shared: Any = seed if listed is None else 0
-    run = checked_run(draws, shared, chains, warmup, progress, devices=devices)
+    run = checked_run(draws, shared, chains, warmup, progress, devices, points=points)
     seeds = _derived_seeds(run.seed, len(given)) if listed is None else listed
     outcomes = [Outcome(name, own) for name, own in zip(names, seeds, strict=True)]
     with serial_blas():

@@ -136,23 +136,29 @@ class Draws:
         """The log weights of `weighted_draws`, of which the largest is zero; zeros for chains."""
         return read_only(self._sample.log_weights - self._sample.log_weights.max())
 
-    def summary(self, levels: Iterable[float] = LEVELS, mode: bool = False) -> pd.DataFrame:
+    def summary(
+        self, levels: Iterable[float] = LEVELS, mode: bool = False, *, errors: bool = False
+    ) -> pd.DataFrame:
         """Mean, sd, Monte Carlo error, quantiles at `levels`, ESS and, for chains, R-hat.
 
-        `mode=True` adds a kernel estimate of each marginal mode. After `fit(keep=...)`, modes and
-        R-hat come from the kept draws, and the rest from all.
+        `mode=True` adds a kernel estimate of each marginal mode, and `errors=True` the Monte Carlo
+        errors of the sd and the quantiles. After `fit(keep=...)`, those and R-hat come from the
+        kept draws, and the rest from all.
         """
         levels = statistics.check_levels(levels)
         if levels not in self._quantiles:
             self._quantiles[levels] = self._own_quantiles(levels)
         modes = [self._modes] if mode else []
-        return statistics.summary_table(self._moments, self._quantiles[levels], *modes)
+        table = statistics.summary_table(self._moments, self._quantiles[levels], *modes)
+        return self._with_errors(table, self._parameters, levels) if errors else table
 
     def derive(
         self,
         fn: Callable[[Mapping[str, np.ndarray]], Any],
         levels: Iterable[float] = LEVELS,
         mode: bool = False,
+        *,
+        errors: bool = False,
     ) -> pd.DataFrame:
         """The summary of a function of the parameters, such as `lambda p: p["a[x]"] > 0`.
 
@@ -165,11 +171,18 @@ class Draws:
                 f"derive takes a function, such as `lambda p: 2 * p[name]`, not {fn!r}."
             )
         values = self._derived(fn)
-        return statistics.summary_table(
+        table = statistics.summary_table(
             tabulate(statistics.moments, values, self._layout),
             self._quantile_table(values, levels),
             *([tabulate(statistics.modes, values, self._layout)] if mode else []),
         )
+        return self._with_errors(table, values, levels) if errors else table
+
+    def _with_errors(
+        self, table: pd.DataFrame, values: Mapping[str, np.ndarray], levels: tuple[float, ...]
+    ) -> pd.DataFrame:
+        found = tabulate(partial(statistics.errors, levels=levels), values, self._layout)
+        return table.join(found.assign(sd_mcse=found["sd_mcse"].mask(table["sd"].isna())))
 
     def parameter_diagnostics(self) -> pd.DataFrame:
         """By parameter: mcse, ess and inefficiency (draws / ess); r_hat and geweke for chains."""
@@ -250,6 +263,7 @@ class Draws:
             quality += f"; largest R-hat {summary['r_hat'].max():.3f}"
         else:
             draws += " independent" if self._equal_weights else " independent, weighted"
+            draws += ", evenly spread" if self._sample.scrambles else ""
         if self._sample.totals is not None:
             draws += f"; {len(self._sample.log_weights):,} kept"
         if (error := self._sample.statistics.get(STATISTIC)) is not None:
@@ -290,7 +304,9 @@ class Draws:
 
     @property
     def _layout(self) -> Layout:
-        return Layout(self._weighting[1], self._sample.chains)
+        (kept, shares), count = self._weighting, self._sample.scrambles
+        scrambles = None if count is None else weights.Scrambles(count, kept)
+        return Layout(shares, self._sample.chains, scrambles)
 
     @cached_property
     def _parameters(self) -> Parameters:

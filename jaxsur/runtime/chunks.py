@@ -1,6 +1,6 @@
 """Independent draws, made a chunk at a time, for one data set or for a batch of them.
 
-Chunk i of a run is `kernel(fold_in(key, i), arguments, size)`, whichever thread or device makes it.
+Chunk i of a run follows from the run's key and i, whichever thread or device makes it.
 """
 
 import itertools
@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxsur.kernels._elementary import fold_in
+from jaxsur.kernels._elementary import EvenKey, fold_in
 from jaxsur.runtime import batches
 from jaxsur.runtime.devices import (
     Devices,
@@ -45,25 +45,33 @@ _HELD_PILOT_DRAWS = 2**17  # of a batch, on each CPU device
 ChunkKernel = Callable[[Array, Any, int], dict[str, Array]]
 
 
-def _chunks(
-    kernel: ChunkKernel, size: int, indices: Array, key: Array, arguments: Any
+def _chunk(
+    kernel: ChunkKernel, size: int, even: bool, key: Array, index: Array, arguments: Any
 ) -> dict[str, Array]:
-    return map_rows(lambda index: kernel(fold_in(key, index), arguments, size), indices)
+    own: Any = fold_in(key, index)
+    return kernel(EvenKey(own, key, index, size) if even else own, arguments, size)
+
+
+def _chunks(
+    kernel: ChunkKernel, size: int, even: bool, indices: Array, key: Array, arguments: Any
+) -> dict[str, Array]:
+    return map_rows(lambda index: _chunk(kernel, size, even, key, index, arguments), indices)
 
 
 class Chunks:
     """A kernel compiled and placed. A call makes `count` chunks: several on each accelerator."""
 
     def __init__(
-        self, kernel: ChunkKernel, arguments: Any, size: int, key: np.ndarray, devices: Devices
+        self, kernel: ChunkKernel, arguments: Any, size: int, key: np.ndarray, run: Run
     ) -> None:
+        devices, static = run.devices, (kernel, size, run.even)
         self._devices, self._shared = devices, replicate((key, arguments), devices)
         memory = device_memory(devices)
         width = 1 if memory is None else _MOST_CHUNKS
         while True:
             self._offsets = np.arange(len(devices) * width, dtype=np.uint32).reshape(-1, width)
             indices = shard(self._offsets, devices)
-            self._draw = program_on(devices, _chunks, (kernel, size), indices, *self._shared)
+            self._draw = program_on(devices, _chunks, static, indices, *self._shared)
             if memory is None or width == 1:
                 break
             usage = self._draw.memory_analysis()
@@ -81,7 +89,7 @@ class Chunks:
 
 def chunk_size(values_per_draw: int) -> int:
     """The draws in a chunk whose largest array has so many values for each draw."""
-    return 1 << min(max(round(math.log2(_CHUNK_VALUES / max(values_per_draw, 1))), 4), 13)
+    return 1 << min(max(round(math.log2(_CHUNK_VALUES / max(values_per_draw, 1))), 5), 13)
 
 
 def _wanted(only: Collection[str] | None, name: str) -> bool:
@@ -107,7 +115,7 @@ def run_chunks(
     @cache
     def placed(single: bool) -> Chunks:
         given = narrow(arguments) if single else arguments
-        return Chunks(kernel, given, size, run.key(*stream), run.devices)
+        return Chunks(kernel, given, size, run.key(*stream), run)
 
     placing = threading.Lock()
 
@@ -137,7 +145,8 @@ def run_chunks(
             return make(replace(run, draws=draws, progress=False), end, statistics)
 
         log_weights = store.arrays.pop("log_weight")
-        return Sample(draws_first(store.arrays), log_weights, None, statistics, more)
+        values = draws_first(store.arrays)
+        return Sample(values, log_weights, None, statistics, more, scrambles=run.scrambles)
 
     if stream or not run.single:
         return make(replace(run, single=False), 0, {})
@@ -192,16 +201,25 @@ class Batch:
             log_weights = values.pop("log_weight")
             values = {name: np.moveaxis(value, -1, 1) for name, value in values.items()}
             yield {
-                i: Sample({name: value[row] for name, value in values.items()}, log_weights[row])
+                i: Sample(
+                    {name: value[row] for name, value in values.items()},
+                    log_weights[row],
+                    scrambles=run.scrambles,
+                )
                 for row, i in enumerate(piece)
             }
 
 
 def _lanes(
-    kernel: ChunkKernel, size: int, only: tuple[str, ...] | None, vectorise: bool, lanes: Any
+    kernel: ChunkKernel,
+    size: int,
+    even: bool,
+    only: tuple[str, ...] | None,
+    vectorise: bool,
+    lanes: Any,
 ) -> dict[str, Array]:
     def chunk(key: Array, index: Array, arguments: Any) -> dict[str, Array]:
-        values = kernel(fold_in(key, index), arguments, size)
+        values = _chunk(kernel, size, even, key, index, arguments)
         return {name: value for name, value in values.items() if _wanted(only, name)}
 
     return dict(batches.each_lane(chunk, vectorise, *lanes))
@@ -215,7 +233,7 @@ def _stacked_draws(
     stacked = batches.stack([job.arguments for job in jobs])
     width = batches.block_width(arguments, _BLOCK_CHUNKS * whole // size, run) * len(run.devices)
     # A chunk fills a CPU's vector registers by itself, and stays in the cache only by itself.
-    static = kernel, size, only, not batches.on_cpu(run)
+    static = kernel, size, run.even, only, not batches.on_cpu(run)
     each = -(-run.draws // size)
     total = len(jobs) * each
     arrays: dict[str, np.ndarray] = {}

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from jaxsur.kernels._sobol import SCRAMBLES
 from jaxsur.runtime.devices import Devices, local_devices
 from jaxsur.runtime.memory import require_memory
 
@@ -29,6 +30,11 @@ class Run:
     progress: bool | None = None
     devices: Devices = field(default_factory=local_devices)
     single: bool = False  # whether the kept draws are made in float32
+    even: bool = False  # whether independent draws come from scrambled Sobol points
+
+    @property
+    def scrambles(self) -> int | None:
+        return SCRAMBLES if self.even else None
 
     @property
     def chain_count(self) -> int:

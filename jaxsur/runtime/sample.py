@@ -30,6 +30,8 @@ class Sample:
     more: Callable[[int], "Sample"] | None = None
     # If these draws are only those kept of a longer run, the `streaming.Totals` of that run.
     totals: Any = None
+    # If the draws are evenly spread, the number of independent scrambles that take turns in them.
+    scrambles: int | None = None
 
     @cached_property
     def health(self) -> WeightHealth:

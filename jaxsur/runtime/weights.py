@@ -4,11 +4,41 @@ Draws (..., quantities, draws) go with normalised `weights` (..., draws), or Non
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 _QUANTILE_BINS = 1024
 _SORTED_DRAWS = 2500  # with more, a histogram finds a quantile sooner than a full sort
+
+
+class Scrambles(NamedTuple):
+    """Draw t of a run belongs to scramble t % count. Only different scrambles are independent."""
+
+    count: int
+    kept: np.ndarray | None = None  # (all the run's draws,): those at hand, if not all
+
+    def sums(self, terms: np.ndarray) -> np.ndarray:
+        """(..., count) from terms (..., draws)."""
+        if self.kept is not None:
+            terms, given = np.zeros((*terms.shape[:-1], len(self.kept))), terms
+            terms[..., self.kept] = given
+        rounds, spare = divmod(terms.shape[-1], self.count)
+        whole = terms[..., : rounds * self.count].reshape(*terms.shape[:-1], rounds, self.count)
+        sums = whole.sum(axis=-2)
+        sums[..., :spare] += terms[..., rounds * self.count :]
+        return np.asarray(sums)
+
+    def error(self, terms: np.ndarray) -> np.ndarray:
+        """The standard error of the sum of terms (..., draws) that are centred to sum to zero."""
+        draws = terms.shape[-1] if self.kept is None else len(self.kept)
+        return between_scrambles(self.sums(terms), draws)
+
+
+def between_scrambles(sums: np.ndarray, draws: int) -> np.ndarray:
+    """`Scrambles.error`, from each scramble's sum (..., scrambles)."""
+    count = min(sums.shape[-1], draws)
+    return np.asarray(np.sqrt(np.vecdot(sums, sums) * count / (count - 1 or np.nan)))
 
 
 def normalised(log_weights: np.ndarray) -> np.ndarray:
@@ -33,12 +63,15 @@ def effective_size(log_weights: np.ndarray) -> np.ndarray:
     return np.asarray(np.nan_to_num(weights.sum(axis=-1) ** 2 / squares))
 
 
-def log_mean(log_weights: np.ndarray) -> tuple[float, float]:
-    """The log of the mean of independent weights (draws,), and its Monte Carlo error."""
+def log_mean(log_weights: np.ndarray, scrambles: int | None = None) -> tuple[float, float]:
+    """The log of the mean of a run's weights (draws,), and its Monte Carlo error."""
     top = log_weights.max()
     weights = np.exp(log_weights - top)
     mean = weights.mean()
-    return float(top + np.log(mean)), float(weights.std() / mean / np.sqrt(len(weights)))
+    error = weights.std() / np.sqrt(len(weights))
+    if scrambles is not None:
+        error = Scrambles(scrambles).error(weights - mean) / len(weights)
+    return float(top + np.log(mean)), float(error / mean)
 
 
 def log_average(log_values: np.ndarray, log_weights: np.ndarray) -> tuple[float, np.ndarray]:

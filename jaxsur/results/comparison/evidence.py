@@ -82,7 +82,7 @@ class Evidence(Draws):
 
     def _run(self, draws: int, seed: int | None) -> Run:
         seed = self.seed if seed is None else whole("seed", seed, 0)
-        return Run(whole("draws", draws, _LEAST_DRAWS), seed)
+        return Run(whole("draws", draws, _LEAST_DRAWS), seed, even=True)
 
     def _integrals(self, training: Any, run: Run) -> tuple[Integral, Integral]:
         """Over all rows and over the training rows. The prior's constant is in neither."""

@@ -82,7 +82,7 @@ def read_block(stored: Stored) -> Block:
 
 
 def write_sample(sample: Sample) -> Stored:
-    stored = write_fields(sample, ("values", "log_weights", "chains", "totals"))
+    stored = write_fields(sample, ("values", "log_weights", "chains", "totals", "scrambles"))
     if (totals := sample.totals) is not None:
         health = totals.health and write_fields(totals.health, ("ess", "pareto_k", "weight_cv"))
         stored["totals"] = write_fields(totals, _TOTALS) | {"health": health and [*health.values()]}
@@ -94,4 +94,7 @@ def read_sample(stored: Stored) -> Sample:
         health = totals["health"] and WeightHealth(*totals["health"])
         totals = Totals(health=health, **read_fields(totals, _TOTALS))
     values, log_weights = stored["values"], stored["log_weights"]
-    return Sample(values, log_weights, stored["chains"], stored["statistics"], totals=totals)
+    scrambles = stored.get("scrambles")  # which a fit of random draws may lack
+    return Sample(
+        values, log_weights, stored["chains"], stored["statistics"], None, totals, scrambles
+    )

@@ -129,14 +129,14 @@ class Marginals(Draws):
         return Axis(name, draws, points, width * min(sd, 1 / 1.349), scores / sd)
 
     def _effective(self, axis: Axis) -> float:
-        weights, chains = self._layout
+        weights, chains, _ = self._layout
         if weights is None:
             return len(axis.draws) * min(1, efficiency(axis.scores, chains))
         return float(1 / (weights @ weights))
 
     def _smooth(self, axes: Sequence[Axis], widths: Sequence[float]) -> dict[str, Any]:
         """The weighted mean of a product of kernels at each point of the grid, and its error."""
-        (weights, chains), n = self._layout, len(axes[0].draws)
+        (weights, chains, _), n = self._layout, len(axes[0].draws)
         weights = np.full(n, 1 / n) if weights is None else weights
         kernels = [_kernel(x, width * _REACH) for x, width in zip(axes, widths, strict=True)]
         # Terms t = Σ w K and shares s = Σ w, of a draw or of a batch: mcse² = Σ (t - mean · s)².

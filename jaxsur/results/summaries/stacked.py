@@ -10,7 +10,7 @@ from jaxsur.results.summaries import statistics
 from jaxsur.results.summaries.statistics import Columns, Layout
 from jaxsur.runtime.batches import grouped, pieces
 from jaxsur.runtime.sample import Sample
-from jaxsur.runtime.weights import normalised
+from jaxsur.runtime.weights import Scrambles, normalised
 
 _BLOCK = 2**17  # numbers summarised at once; a fit with more is quicker by itself
 
@@ -23,8 +23,8 @@ class Summarised(NamedTuple):
     own: Callable[[tuple[float, ...]], pd.DataFrame]  # the fit's `summary`
 
 
-def _shape(fit: Summarised) -> tuple[int, int, int | None] | None:
-    """The parameters, draws and chains of a fit that can join a block."""
+def _shape(fit: Summarised) -> tuple[int, int, int | None, int | None] | None:
+    """The parameters, draws, chains and scrambles of a fit that can join a block."""
     if fit.sample is None:
         return None
     log_weights, chains = fit.sample.log_weights, fit.sample.chains
@@ -34,7 +34,7 @@ def _shape(fit: Summarised) -> tuple[int, int, int | None] | None:
     offsets = log_weights - log_weights.max()
     if chains is None and not ((offsets > -14) & (offsets < -1e-15)).any():
         return None
-    return len(fit.parameters), len(log_weights), chains
+    return len(fit.parameters), len(log_weights), chains, fit.sample.scrambles
 
 
 def summarise(fits: Sequence[Summarised], levels: tuple[float, ...]) -> Columns:
@@ -56,7 +56,7 @@ def summarise(fits: Sequence[Summarised], levels: tuple[float, ...]) -> Columns:
             for i in group:
                 write([i], {str(k): v.to_numpy() for k, v in fits[i].own(levels).items()})
             continue
-        count, size, chains = shape
+        count, size, chains, scrambles = shape
         for positions in pieces(group, _BLOCK // (count * size)):
             draws = np.array([list(fits[i].parameters.values()) for i in positions])
             if chains is None:
@@ -65,7 +65,7 @@ def summarise(fits: Sequence[Summarised], levels: tuple[float, ...]) -> Columns:
                 if not weights.all():  # a draw of no weight may hold anything
                     heaviest = np.take_along_axis(draws, weights.argmax(axis=1)[:, None, None], 2)
                     draws = np.where(weights[:, None] > 0, draws, heaviest)
-                layout = Layout(weights)
+                layout = Layout(weights, None, None if scrambles is None else Scrambles(scrambles))
             else:
                 draws, layout = draws.reshape(-1, size), Layout(None, chains)
             write(positions, statistics.moments(draws, layout))

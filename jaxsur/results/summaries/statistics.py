@@ -14,6 +14,7 @@ import pandas as pd
 from jaxsur.errors import SpecificationError
 from jaxsur.runtime import convergence, weights
 from jaxsur.runtime.convergence import SHORTEST_CHAIN, by_chain
+from jaxsur.runtime.weights import Scrambles
 
 LEVELS = (0.025, 0.5, 0.975)
 _BLOCK = 2**19  # numbers summarised at once
@@ -27,6 +28,7 @@ class Layout(NamedTuple):
 
     weights: np.ndarray | None = None  # positive, summing to one; None if they are equal
     chains: int | None = None  # laid out as in `Sample`
+    scrambles: Scrambles | None = None  # if the draws are evenly spread
 
 
 def check_levels(levels: Iterable[float] | float) -> tuple[float, ...]:
@@ -60,7 +62,10 @@ def summary_table(estimates: pd.DataFrame, *locations: pd.DataFrame) -> pd.DataF
 
 
 def moments(draws: np.ndarray, layout: Layout) -> Columns:
-    """Mean, sd, mcse and ess = (sd / mcse)², and r_hat for chains."""
+    """Mean, sd, mcse and ess, and r_hat for chains.
+
+    mcse = sd / √ess, unless the draws are evenly spread, for which ess takes no credit.
+    """
     mean, scale, deviations = weights.centred(draws, layout.weights)
     sd, ess = weights.sd_and_ess(deviations, layout.weights)
     sd, r_hat = scale * sd, {}
@@ -69,7 +74,34 @@ def moments(draws: np.ndarray, layout: Layout) -> Columns:
         ess = convergence.ess(chains)
         r_hat["r_hat"] = np.where(scale > 0, convergence.r_hat(chains), 1)
     _limit_heavy_tailed(ess, deviations, layout.weights)
-    return {"mean": mean, "sd": sd, "mcse": sd / np.sqrt(ess), "ess": ess, **r_hat}
+    mcse = sd / np.sqrt(ess)
+    if layout.scrambles is not None:
+        deviations *= (
+            1 / draws.shape[-1] if layout.weights is None else layout.weights[..., None, :]
+        )
+        mcse = at_least_one_draw(scale * layout.scrambles.error(deviations), sd, ess)
+    return {"mean": mean, "sd": sd, "mcse": mcse, "ess": ess, **r_hat}
+
+
+def at_least_one_draw(mcse: np.ndarray, sd: np.ndarray, ess: np.ndarray) -> np.ndarray:
+    """Scrambles can all count alike, as for an indicator, and yet be off by part of a draw."""
+    return np.asarray(np.maximum(mcse, sd / ess))
+
+
+def errors(draws: np.ndarray, layout: Layout, levels: tuple[float, ...] = LEVELS) -> Columns:
+    """The Monte Carlo errors of the sd and of quantiles, from those of e² and of indicators."""
+    _, scale, deviations = weights.centred(draws, layout.weights)
+    squares = moments(deviations**2, layout)
+    result = {"sd_mcse": scale * squares["mcse"] / (2 * np.sqrt(squares["mean"].clip(1e-300)))}
+    size = draws.shape[1] if layout.weights is None else 1 / (layout.weights @ layout.weights)
+    for level in levels:
+        # The slope of the quantile function, over as far as a quantile of random draws may be off.
+        reach = 2 * np.sqrt(level * (1 - level) / size)
+        low, high = max(level - reach, 0), min(level + reach, 1)
+        below, at, above = weights.quantiles(draws, layout.weights, (low, level, high))
+        error = moments((draws <= at[:, None]).astype(float), layout)["mcse"]
+        result[f"{level_name(level)}_mcse"] = error * (above - below) / (high - low or np.nan)
+    return result
 
 
 def _limit_heavy_tailed(ess: np.ndarray, deviations: np.ndarray, shares: np.ndarray | None) -> None:

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from jaxsur.results.summaries.parameters import Block, Parameters
-from jaxsur.results.summaries.statistics import HEAVY_KURTOSIS
+from jaxsur.results.summaries.statistics import HEAVY_KURTOSIS, at_least_one_draw
 from jaxsur.runtime import convergence
 from jaxsur.runtime.health import WeightHealth, pareto_k, tail_length
 from jaxsur.runtime.sample import Sample
 from jaxsur.runtime.threads import Work
+from jaxsur.runtime.weights import between_scrambles
 
 _MOST_BINS = 2**13
 _ALL_BINS = 2**24  # over all parameters
@@ -82,6 +83,8 @@ class RunningSums:
         self._top, self._tail, self._tail_length = -np.inf, np.zeros(0), tail_length(most) + 1
         self._batches = np.zeros((count, self._chains or 0, _BATCHES))
         self._batch = 1
+        # By scramble, Σ w x of each parameter and then Σ w.
+        self._scrambled = np.zeros((count + 1, first.scrambles or 0))
         self.draws = self._positive = 0
 
     def _parameters(self, sample: Sample) -> Parameters:
@@ -93,7 +96,11 @@ class RunningSums:
         if len(logs):
             weights = self._weigh(logs)
             slots = self._slots(len(logs))
-            add = partial(self._add, self._parameters(sample), weights, slots)
+            turns = None
+            if count := self._scrambled.shape[1]:
+                turns = (self.draws + np.flatnonzero(sample.log_weights > -np.inf)) % count
+                self._scrambled[-1] += np.bincount(turns, weights, count)
+            add = partial(self._add, self._parameters(sample), weights, slots, turns)
             Work(0, "", False).run([partial(add, i) for i in range(len(self._names))])
         self.draws += len(sample.log_weights)
         self._positive += len(logs)
@@ -104,6 +111,7 @@ class RunningSums:
             self._weights *= [factor, factor**2]
             self._sums *= factor
             self._mass *= factor
+            self._scrambled *= factor
             self._squared *= factor**2
         weights = np.exp(logs - self._top)
         self._weights += [weights.sum(), weights @ weights]
@@ -125,7 +133,12 @@ class RunningSums:
         return sweeps // self._batch
 
     def _add(
-        self, parameters: Parameters, weights: np.ndarray, slots: np.ndarray | None, i: int
+        self,
+        parameters: Parameters,
+        weights: np.ndarray,
+        slots: np.ndarray | None,
+        turns: np.ndarray | None,
+        i: int,
     ) -> None:
         draws, frame, bins = parameters[self._names[i]], self._frame[i], self._mass.shape[1]
         frame[2:] = min(frame[2], draws.min()), max(frame[3], draws.max())
@@ -138,6 +151,9 @@ class RunningSums:
             if self._orders[i] <= 2:
                 x[:] = squashed
             weighted = w * x
+            if turns is not None:
+                own = self._scrambled[i]
+                own += np.bincount(turns[start : start + _PIECE], weighted, len(own))
             cubed = weighted * x * x
             self._sums[i, 4:] += cubed.sum(), cubed @ x
             self._sums[i, :4] += first, w @ x, weighted @ x, 0 if zeros is None else w[zeros].sum()
@@ -179,7 +195,11 @@ class RunningSums:
         sd = scale * np.sqrt(variance / (1 - concentration if concentration < 1 else np.nan))
         sd[self._orders <= 2] = np.nan
         centre = np.where(self._orders <= 1, np.nan, origin + scale * centre)
-        moments = np.column_stack([centre, sd, sd / np.sqrt(sizes), sizes])
+        mcse = sd / np.sqrt(sizes)
+        if self._scrambled.size:
+            sums = (self._scrambled[:-1] - np.outer(mean, self._scrambled[-1])) / total
+            mcse = at_least_one_draw(scale * between_scrambles(sums, self.draws), sd, sizes)
+        moments = np.column_stack([centre, sd, mcse, sizes])
         frame, mass = self._frame.copy(), self._mass / total
         return Totals(self.draws, self._positive, health, moments, frame, mass, zero)
 

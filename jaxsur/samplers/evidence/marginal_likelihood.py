@@ -58,7 +58,7 @@ def log_integral(posterior: Posterior, run: Run) -> Integral:
     if isinstance(posterior, Simultaneous):
         log_weights = calibrate(simultaneous.adaptive(posterior), run).scheme.log_weights(run)
         if _healthy(log_weights):
-            return _mean(log_weights)
+            return _mean(log_weights, scrambles=run.scrambles)
     result = _integrate(coefficients_first.scheme(posterior), run)
     if result.annealed and not result.problem and posterior.errors.tail < _HEAVY_TAIL:
         return result._replace(
@@ -71,7 +71,8 @@ def log_integral(posterior: Posterior, run: Run) -> Integral:
 
 def by_importance(scheme: Scheme, run: Run) -> Integral:
     """The integral of a scheme's target, where annealing would cost too much."""
-    result = _mean(calibrate(scheme, run).scheme.log_weights(replace(run, progress=False)))
+    log_weights = calibrate(scheme, run).scheme.log_weights(replace(run, progress=False))
+    result = _mean(log_weights, scrambles=run.scrambles)
     if result.problem is None:
         return result
     return result._replace(
@@ -85,7 +86,7 @@ def _integrate(scheme: Scheme, run: Run) -> Integral:
     if promising:
         log_weights = scheme.log_weights(run)
         if _healthy(log_weights):
-            return _mean(log_weights)
+            return _mean(log_weights, scrambles=run.scrambles)
     particles = max(run.draws // _DRAWS_PER_PARTICLE, _BATCH)
     if len(scheme.modes) > 1:
         return _anneal_each_mode(scheme, particles, run)
@@ -207,7 +208,9 @@ def _anneal_from(
     return path.run(log_density, particles, rng)
 
 
-def _mean(log_weights: np.ndarray, annealed: bool = False) -> Integral:
+def _mean(
+    log_weights: np.ndarray, annealed: bool = False, scrambles: int | None = None
+) -> Integral:
     if not np.isfinite(log_weights.max()):
         raise SamplingError(
             "The marginal likelihood cannot be estimated, because the density was zero at every "
@@ -222,4 +225,4 @@ def _mean(log_weights: np.ndarray, annealed: bool = False) -> Integral:
             "more than its mcse. Use a tighter prior or, for a partial marginal likelihood, more "
             "training rows."
         )
-    return Integral(*log_mean(log_weights), annealed, problem)
+    return Integral(*log_mean(log_weights, scrambles), annealed, problem)

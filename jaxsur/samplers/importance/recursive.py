@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxsur.errors import SpecificationError
 from jaxsur.kernels import omega_from_recursion, recursive_design, recursive_step
-from jaxsur.kernels._elementary import log, split
+from jaxsur.kernels._elementary import log, plain, split
 from jaxsur.kernels._variates import normal
 from jaxsur.posterior.bounds import Box, Star
 from jaxsur.posterior.errors.normal import NormalErrors
@@ -87,7 +87,7 @@ def draw(key: Array, arguments: tuple[Recursion, StudentT | None], size: int) ->
     (_, padded), (rho, variances, log_weights) = lax.scan(
         equation,
         (jnp.zeros((rows, m, size), dtype), padded),
-        (jnp.arange(m), split(steps_key, m), data),
+        (jnp.arange(m), split(plain(steps_key), m), data),
     )
     padded = jnp.pad(padded[steps], ((0, 0), (0, 1), (0, 0)))
     delta = padded.reshape(-1, size)[posterior.errors.positions]

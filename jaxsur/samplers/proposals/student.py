@@ -14,7 +14,7 @@ from jaxsur.kernels._variates import gamma_candidate, log_mean_acceptance
 from jaxsur.posterior.standardise import Arrays
 from jaxsur.runtime.weights import effective_size, tempered
 
-_DEFENSIVE_SHARE = 0.03
+_DEFENSIVE_SHARE = 1 / 32  # a power of two, so that each part has evenly spread points
 _DEFENSIVE_DF = 4.0
 _DFS = (3.0, 4.0, 5.5, 7.5, 10.0, 14.0, 20.0, 30.0, 50.0, 100.0, 200.0, 500.0, 2000.0)
 _RADIUS_BINS = 200

@@ -1,0 +1,94 @@
+"""Sobol points under independent nested scrambles (Owen 1995), by Burley's (2020) hashing.
+
+Draw t of a run is point t // SCRAMBLES of scramble t % SCRAMBLES. So any number of draws holds the
+start of each scramble, and the scrambles' estimates differ by their Monte Carlo errors. All words
+here have their bits reversed, which lets a carry reach the digits that follow it.
+"""
+
+from functools import cache
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+SCRAMBLES = 32
+DIMENSIONS = 1024
+_BITS = 32
+_IN_ORDER = 16  # leading dimensions, all of whose pairs are evenly spread
+
+
+@cache
+def directions(dimensions: int) -> np.ndarray:
+    """(dimensions, bits): what each bit of a point's index adds to each coordinate."""
+    lines = Path(__file__).with_suffix(".txt").read_text(encoding="ascii").splitlines()
+    lines = [line for line in lines if line[0] != "#"][: dimensions - 1]
+    rows = [[1] * (_BITS + 1), *(list(map(int, line.split())) for line in lines)]
+    polynomials, degrees = np.array([(row[0], len(row) - 1) for row in rows]).T
+    numbers = np.array([row[1:] + [0] * (_BITS + 1 - len(row)) for row in rows])
+    for b in range(1, _BITS):  # Bratley and Fox's (1988) recurrence
+        late, back = np.flatnonzero(degrees <= b), np.arange(1, b + 1)
+        spare = degrees[late, None] - back
+        terms = (numbers[late][:, b - back] << back) * (
+            polynomials[late, None] >> spare.clip(0) & 1
+        )
+        oldest = numbers[late, b - degrees[late]]
+        numbers[late, b] = np.bitwise_xor.reduce(terms * (spare >= 0), axis=1) ^ oldest
+    return np.asarray(_reversed((numbers << np.arange(_BITS)[::-1]).astype(np.uint32)))
+
+
+@cache
+def _dealt() -> np.ndarray:
+    """(DIMENSIONS, SCRAMBLES): the dimension that serves each coordinate, within its octave.
+
+    Some pairs of late dimensions are far from even. Were they the same in all scrambles, a quantity
+    that rests on such a pair would be estimated much worse than from random points.
+    """
+    dealt, rng = np.tile(np.arange(DIMENSIONS)[:, None], SCRAMBLES), np.random.default_rng(0)
+    for start in 2 ** np.arange(_IN_ORDER.bit_length() - 1, DIMENSIONS.bit_length() - 1):
+        dealt[start : 2 * start] = rng.permuted(dealt[start : 2 * start], axis=0)
+    return dealt
+
+
+def _reversed(words: Array | np.ndarray) -> Array | np.ndarray:
+    for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
+        words = (words >> shift) & np.uint32(mask) | (words & np.uint32(mask)) << shift
+    return words >> 16 | words << 16
+
+
+def _scrambled(words: Array, offset: Array, factor: Array) -> Array:
+    """Each bit is flipped by a hash of the lower ones, with Vegdahl's (2021) constants.
+
+    A uniform `offset` makes the result exactly uniform.
+    """
+    words ^= words * np.uint32(0x3D20ADEA)
+    words = (words + offset) * (factor | 1)
+    words ^= words * np.uint32(0x05526C56)
+    return words ^ words * np.uint32(0x53A22864)
+
+
+def points(coordinates: range, chunk: Array, size: int, seeds: Array, shuffle: Array) -> Array:
+    """The 32-bit fractions (coordinates, size) of one chunk of a run.
+
+    `size` is a power of two, at least `SCRAMBLES`. `seeds` (2, coordinates, SCRAMBLES) scramble the
+    digits, and `shuffle` (2,) the order, so that every k-th point is a fair sample too.
+    """
+    count = size // SCRAMBLES
+    if count * SCRAMBLES != size or count.bit_count() != 1:
+        raise ValueError(f"A chunk of {size} draws does not divide among the scrambles.")
+    varying, dealt = count.bit_length() - 1, _dealt()[coordinates]
+    order = _reversed(chunk.astype(np.uint32) * count + lax.iota(np.uint32, count))
+    order = _scrambled(jnp.asarray(order), shuffle[0], shuffle[1])
+    bits = (order[:, None] >> np.arange(_BITS, dtype=np.uint32)[::-1]) & 1  # (count, bits)
+    # The high bits of the index are the same throughout a chunk.
+    table = directions(max(1 << int(dealt.max()).bit_length(), 4 * _IN_ORDER))
+    used = table[dealt.min() : dealt.max() + 1, varying:]
+    shared = lax.reduce(used * bits[0, varying:], np.uint32(0), lax.bitwise_xor, (1,))
+    shared = shared.at[dealt - dealt.min()].get(mode="promise_in_bounds")
+    # Without the barrier XLA would work these out again for every point.
+    shared, bits, seeds = lax.optimization_barrier((shared, bits, seeds))
+    words = shared[:, None]
+    for b in range(varying):
+        words ^= table[dealt, b][:, None] * bits[:, b, None]
+    words = _scrambled(words, seeds[0, :, None], seeds[1, :, None])
+    return lax.optimization_barrier(_reversed(words)).reshape(len(coordinates), size)
