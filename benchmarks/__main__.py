@@ -14,7 +14,7 @@ from benchmarks._families import FAMILIES
 from benchmarks._output import Report, describe
 from benchmarks.measure import environment
 
-_SHARED = {"__main__", "bayesm", "measure", "problems"}
+_SHARED = {"__main__", "bayesm", "measure", "problems", "rival"}
 GROUPS = [
     each.name
     for each in pkgutil.iter_modules([str(Path(__file__).parent)])

@@ -21,10 +21,8 @@ from jaxsur.runtime.chunks import chunk_size, run_chunks
 from jaxsur.runtime.driver import Run
 from jaxsur.runtime.threads import serial_blas
 from jaxsur.samplers import auto
-from jaxsur.samplers.importance import coefficients_first, covariance_first
-from jaxsur.samplers.importance.calibration import Scheme
+from jaxsur.samplers.importance import orders
 from jaxsur.samplers.proposals.student import StudentT
-from jaxsur.samplers.proposals.wishart import Wishart
 
 _PHASES = ("mode", "pilots", "refits", "draws", "checks")
 
@@ -41,9 +39,8 @@ class Floor:
     values: int
 
     @classmethod
-    def of(cls, scheme: Scheme, k: int, m: int) -> "Floor":
-        chi_square = isinstance(scheme.proposal, StudentT)
-        return cls(k + m * (m + 1) // 2 + chi_square, k + m * m + 1)
+    def of(cls, k: int, m: int) -> "Floor":
+        return cls(k + m * (m + 1) // 2 + 1, k + m * m + 1)
 
     def __call__(self, key: Array, arguments: None, size: int) -> dict[str, Array]:
         normal_key, uniform_key = split(key, 2)
@@ -59,11 +56,12 @@ def _above_floor(model: jaxsur.SUR, effort: Effort) -> dict[str, object]:
 
     def generate(size: int, draws: int) -> float:
         with serial_blas():
-            return measure.timed(run_chunks, floor, None, size, Run(draws, 0, progress=False))[0]
+            run = Run(draws, 0, progress=False, even=True)
+            return measure.timed(run_chunks, floor, None, size, run)[0]
 
     with serial_blas():
         scheme = auto.calibrated(model._plan("dmc"), Run(1, 0)).scheme
-    floor = Floor.of(scheme, len(model.coefficient_names), len(model.labels))
+    floor = Floor.of(len(model.coefficient_names), len(model.labels))
     # The floor has the better of the sampler's chunk size and the one that suits its own arrays.
     sizes = {scheme.size, chunk_size(floor.normals)}
     timers: list[Callable[[int], float]] = [fit, *(partial(generate, size) for size in sizes)]
@@ -97,10 +95,8 @@ def phases(model: jaxsur.SUR) -> dict[str, float]:
         return wrapper
 
     steps = [
-        (coefficients_first, "schemes", "mode"),
-        (covariance_first, "scheme", "mode"),
+        (orders, "_schemes", "mode"),
         (StudentT, "refit", "refits"),
-        (Wishart, "refit", "refits"),
         (chunks, "run_chunks", "draws"),
         (sample, "weight_health", "checks"),
         (jaxsur.SUR, "_finish", "checks"),

@@ -11,7 +11,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
-from functools import lru_cache
+from functools import lru_cache, partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsur import SamplingWarning
-from jaxsur.results.summaries.statistics import Layout, moments, tabulate
+from jaxsur.results.summaries.statistics import Layout, errors, moments, tabulate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,7 +43,10 @@ class Effort(NamedTuple):
 
 
 class Throughput(NamedTuple):
-    """The run with the median ESS a second, and its estimates (mean, sd, mcse and ess)."""
+    """The run with the median ESS a second, and its estimates (mean, sd, mcse and ess).
+
+    A peer's estimates also have the errors of its sd and of its 2.5% quantile.
+    """
 
     method: str
     draws: int
@@ -157,9 +160,10 @@ def median_run(runs: list[Throughput]) -> Throughput:
     return sorted(runs, key=lambda run: run.ess_per_second)[len(runs) // 2]
 
 
-def chain_estimates(draws: dict[str, np.ndarray]) -> pd.DataFrame:
-    """Estimates from a peer's single chain, by the estimator that jaxsur applies to its own."""
-    return tabulate(moments, draws, Layout(chains=1))
+def chain_estimates(draws: dict[str, np.ndarray], chains: int = 1) -> pd.DataFrame:
+    """Estimates from a peer's chains, by the estimators that jaxsur applies to its own."""
+    tables = (moments, partial(errors, levels=(0.025,)))
+    return pd.concat([tabulate(each, draws, Layout(chains=chains)) for each in tables], axis=1)
 
 
 def fit_throughput(model: Any, method: str, effort: Effort) -> Throughput:

@@ -10,7 +10,14 @@ from statistics import median
 import pandas as pd
 
 import jaxsur
-from benchmarks.measure import Effort, Tables, in_new_process, peak_bytes, timed
+from benchmarks.measure import (
+    Effort,
+    Tables,
+    forget_compilation_cache,
+    in_new_process,
+    peak_bytes,
+    timed,
+)
 from benchmarks.problems import simulated
 
 _SCRIPT = """
@@ -39,6 +46,30 @@ def _new_processes(repeats: int) -> pd.DataFrame:
         with tempfile.TemporaryDirectory() as cache:
             times.append([_process_seconds(command, cache) for command in commands.values()])
     return pd.DataFrame({"process": list(commands), "seconds": pd.DataFrame(times).median()})
+
+
+def _waits() -> dict[str, float]:
+    """Default fits in a new process: its first, and one after a regressor is added."""
+    forget_compilation_cache()
+    data = jaxsur.datasets.load("tuna")
+
+    def fit(terms: str) -> None:
+        formulas = [f"log(MOVE1) ~ {terms}", "log(MOVE2) ~ LPRICE2 + NSALE2"]
+        jaxsur.SUR(formulas, data).fit(seed=0, progress=False)
+
+    edits = {"first fit": "LPRICE1 + NSALE1", "after an edit": "LPRICE1 + NSALE1 + LPRICE3"}
+    return {name: timed(fit, terms)[0] for name, terms in edits.items()}
+
+
+def _waiting(repeats: int) -> pd.DataFrame:
+    rows = []
+    for _ in range(repeats):
+        with tempfile.TemporaryDirectory() as cache:
+            importing = _process_seconds([sys.executable, "-c", "import jax, pandas"], cache)
+        rows.append({"import jax, pandas": importing, **in_new_process(_waits)})
+    seconds = pd.DataFrame(rows).median()
+    table = pd.DataFrame({"seconds": seconds, "over the import": seconds / seconds.iloc[0]})
+    return table.rename_axis("wait").reset_index()
 
 
 def _fit_seconds(model: jaxsur.SUR, draws: int, repeats: int = 1) -> float:
@@ -75,6 +106,7 @@ def _memory(rows: int) -> dict[str, float]:
 def run(quick: bool) -> Tables:
     repeats = Effort.of(quick).repeats
     yield "A new process fits and prints Grunfeld, 10,000 draws", _new_processes(repeats)
+    yield "Waiting for a default fit, with nothing cached", _waiting(repeats)
 
     rows = [in_new_process(_compilation, m) for m in ((2,) if quick else (2, 5, 10, 20, 40))]
     yield "Compilation: the first fit's excess time, 3 regressors an equation", pd.DataFrame(rows)

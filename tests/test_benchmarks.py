@@ -21,6 +21,7 @@ from benchmarks import (
     floor,
     measure,
     problems,
+    rival,
     streaming,
     suite,
 )
@@ -114,8 +115,17 @@ def test_the_floor_takes_the_samplers_variates_and_writes_its_values(order, monk
         ):
             monkeypatch.setattr(module, "open_uniform", counted)
     expected = counts(scheme.kernel, (scheme.target, scheme.proposal))
-    assert counts(floor.Floor.of(scheme, 15, 5), None) == expected
+    assert counts(floor.Floor.of(15, 5), None) == expected
     assert expected[0] > 16 * 30
+
+
+@pytest.mark.skipif(rival.version() is None, reason=rival.ABSENT)
+def test_the_rival_in_c_matches_a_closed_form():
+    y, (x, *_) = simulate(0, sizes=(2, 2, 2))
+    values = rival.sampler((y, [x, x, x]))(40_000, 0)[1]
+    found, truth = measure.chain_estimates(dict(enumerate(values))), shared_regressors(y, x)
+    assert ((found["mean"] - truth.mean) / found["mcse"]).abs().max() < Z_LIMIT
+    assert ((found["sd"] - truth.variance**0.5) / found["sd_mcse"]).abs().max() < Z_LIMIT
 
 
 def run_command(folder, *arguments):

@@ -13,7 +13,9 @@ from jaxsur.models.many import fit_many
 from jaxsur.models.specification import Specification, keywords
 
 # A wrong value of an option is the command's error, not that of each member in turn.
-_BAD_OPTION = re.compile(r"Unknown (method|start|dtype|devices) |(keep|target_ess|max_draws) must")
+_BAD_OPTION = re.compile(
+    r"Unknown (method|start|dtype|devices|points) |(keep|target_ess|max_draws) must"
+)
 
 
 def fit_block(

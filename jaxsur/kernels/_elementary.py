@@ -5,8 +5,10 @@ stops a fused loop from vectorising, and together they are most of the cost of a
 """
 
 import math
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +18,10 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxsur.kernels import _sobol
 
+Result = TypeVar("Result")
+
 _SPLIT_STREAM = np.uint32(2**32 - 1)
+_SCRAMBLE_STREAM = np.uint32(2**32 - 2)
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 # Wichura (1988), algorithm AS 241: numerator and denominator of the rational approximation in
@@ -71,31 +76,46 @@ def _threefry(key: Array, shape: tuple[int, ...], stream: ArrayLike) -> tuple[Ar
 
 @dataclass(frozen=True)
 class EvenKey:
-    """Stands in for a chunk's key while its kernel is traced, and spreads its variates evenly.
+    """Stands in for a chunk's key while its kernel is traced, and hands out evenly spread variates.
 
-    Each array of uniforms with the chunk's draws last takes the next coordinates of scrambled
-    Sobol points, so a kernel should ask first for what matters most. All else is drawn from `key`.
+    Each array with the chunk's draws last takes the next coordinates of the points, so a kernel
+    should ask first for what matters most. All else is drawn from `key`.
     """
 
     key: Array
-    run_key: Array  # which fixes the scrambles
-    chunk: Array
-    size: int
-    taken: list[int] = field(default_factory=list)  # shared with the keys that are split off
+    uniforms: Array  # (coordinates, draws)
+    normals: Array  # their quantiles
+    taken: list[int]  # shared with the keys that are split off
 
-    def bits(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
-        """As `_threefry`."""
-        rows, first = math.prod(shape[:-1]), sum(self.taken)
-        even = min(rows, _sobol.DIMENSIONS - first)
-        if shape[-1:] != (self.size,) or not even:
-            return _threefry(self.key, shape, 0)
+    def take(self, pool: Array, shape: tuple[int, ...], random: Callable[..., Array]) -> Array:
+        """The next rows of a pool, and `random(key, shape)` for what it cannot supply."""
+        rows, first, size = math.prod(shape[:-1]), sum(self.taken), pool.shape[1]
+        if shape[-1:] != (size,) or not (even := min(rows, len(pool) - first)):
+            return random(self.key, shape)
         self.taken.append(even)
-        order_key, digits_key = split(self.run_key, 2)
-        seeds = jnp.stack(_threefry(digits_key, (even, _sobol.SCRAMBLES), first))
-        high = _sobol.points(range(first, first + even), self.chunk, self.size, seeds, order_key)
+        variates = lax.slice_in_dim(pool, first, first + even)
         if even < rows:
-            high = jnp.concatenate([high, _threefry(self.key, (rows - even, self.size), 0)[0]])
-        return high.reshape(shape), jnp.full(shape, np.uint32(2**31))
+            variates = jnp.concatenate([variates, random(self.key, (rows - even, size))])
+        return variates.reshape(shape)
+
+
+def evenly(kernel: Callable[[Any], Result], key: Array, chunk: Array, size: int) -> Result:
+    """`kernel(key)` for one chunk of a run, with variates from scrambled Sobol points."""
+    taken: list[int] = []
+
+    @jax.jit
+    def given(uniforms: Array, normals: Array) -> Result:
+        taken.clear()
+        return kernel(EvenKey(fold_in(key, chunk), uniforms, normals, taken))
+
+    # Tracing shows how many coordinates are needed, and then one loop can make them all.
+    pool = jax.ShapeDtypeStruct((_sobol.DIMENSIONS, size), jax.dtypes.canonicalize_dtype(float))
+    given.eval_shape(pool, pool)
+    count = max(sum(taken), 1)
+    seeds = _threefry(key, (count + 1, _sobol.SCRAMBLES), _SCRAMBLE_STREAM)
+    uniforms = _uniform(_sobol.points(chunk, size, *seeds), np.uint32(2**31), pool.dtype)
+    pools, unused = (uniforms, normal_quantile(uniforms)), ((0, _sobol.DIMENSIONS - count), (0, 0))
+    return cast(Result, given(*(jnp.pad(each, unused) for each in pools)))
 
 
 def plain(key: Array | EvenKey) -> Array:
@@ -123,9 +143,11 @@ def open_uniform(
     Different streams of one key are independent, which spares a `split` in a hot loop.
     """
     if isinstance(key, EvenKey) and stream is None:
-        high, low = key.bits(shape)
-    else:
-        high, low = _threefry(plain(key), shape, 0 if stream is None else stream)
+        return key.take(key.uniforms, shape, partial(open_uniform, dtype=dtype)).astype(dtype)
+    return _uniform(*_threefry(plain(key), shape, 0 if stream is None else stream), dtype)
+
+
+def _uniform(high: Array, low: Any, dtype: DTypeLike) -> Array:
     if np.dtype(dtype) == np.float64:
         bits = (high.astype(np.uint64) << 20) | (low >> 12).astype(np.uint64)
         one_to_two = lax.bitcast_convert_type(bits | np.uint64(0x3FF << 52), np.float64)

@@ -67,28 +67,33 @@ def _scrambled(words: Array, offset: Array, factor: Array) -> Array:
     return words ^ words * np.uint32(0x53A22864)
 
 
-def points(coordinates: range, chunk: Array, size: int, seeds: Array, shuffle: Array) -> Array:
+def points(chunk: Array, size: int, offsets: Array, factors: Array) -> Array:
     """The 32-bit fractions (coordinates, size) of one chunk of a run.
 
-    `size` is a power of two, at least `SCRAMBLES`. `seeds` (2, coordinates, SCRAMBLES) scramble the
-    digits, and `shuffle` (2,) the order, so that every k-th point is a fair sample too.
+    `size` is a power of two, at least `SCRAMBLES`. The random words `offsets` and `factors` are
+    (1 + coordinates, SCRAMBLES). The first of each shuffles the order, so that every k-th point is
+    a fair sample too, and the other rows scramble the digits.
     """
     count = size // SCRAMBLES
     if count * SCRAMBLES != size or count.bit_count() != 1:
         raise ValueError(f"A chunk of {size} draws does not divide among the scrambles.")
-    varying, dealt = count.bit_length() - 1, _dealt()[coordinates]
+    varying, dealt = count.bit_length() - 1, _dealt()[: len(offsets) - 1]
     order = _reversed(chunk.astype(np.uint32) * count + lax.iota(np.uint32, count))
-    order = _scrambled(jnp.asarray(order), shuffle[0], shuffle[1])
+    order = _scrambled(jnp.asarray(order), offsets[0, 0], factors[0, 0])
     bits = (order[:, None] >> np.arange(_BITS, dtype=np.uint32)[::-1]) & 1  # (count, bits)
     # The high bits of the index are the same throughout a chunk.
-    table = directions(max(1 << int(dealt.max()).bit_length(), 4 * _IN_ORDER))
-    used = table[dealt.min() : dealt.max() + 1, varying:]
-    shared = lax.reduce(used * bits[0, varying:], np.uint32(0), lax.bitwise_xor, (1,))
-    shared = shared.at[dealt - dealt.min()].get(mode="promise_in_bounds")
-    # Without the barrier XLA would work these out again for every point.
-    shared, bits, seeds = lax.optimization_barrier((shared, bits, seeds))
-    words = shared[:, None]
-    for b in range(varying):
-        words ^= table[dealt, b][:, None] * bits[:, b, None]
-    words = _scrambled(words, seeds[0, :, None], seeds[1, :, None])
-    return lax.optimization_barrier(_reversed(words)).reshape(len(coordinates), size)
+    table = directions(max(1 << int(dealt.max()).bit_length(), _IN_ORDER))
+    shared = lax.reduce(table[:, varying:] * bits[0, varying:], np.uint32(0), lax.bitwise_xor, (1,))
+    shared = shared.at[dealt].get(mode="promise_in_bounds")
+
+    def words() -> Array:
+        words = shared[:, None]
+        for b in range(varying):
+            words ^= table[dealt, b][:, None] * bits[:, b, None]
+        return jnp.asarray(_reversed(_scrambled(words, offsets[1:, None], factors[1:, None])))
+
+    # A branch that is always taken keeps XLA from fusing this loop with its neighbours on a CPU,
+    # where the fused loop would not vectorise.
+    always = lax.platform_dependent(cpu=lambda: chunk != np.uint32(2**32 - 1), default=lambda: True)
+    made = lax.cond(always, words, lambda: jnp.zeros((len(dealt), count, SCRAMBLES), np.uint32))
+    return jnp.asarray(made).reshape(len(dealt), size)

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsur.kernels._elementary import log, normal_quantile, open_uniform, split
+from jaxsur.kernels._elementary import EvenKey, log, normal_quantile, open_uniform, split
 from jaxsur.kernels._small import cholesky_last, lower_last, outer_last, solve_lower_last
 
 
@@ -18,7 +19,10 @@ def normal(key: Array, shape: Sequence[int] = (), dtype: DTypeLike = float) -> A
     >>> jaxsur.kernels.normal(jax.random.key(0), (2,)).shape
     (2,)
     """
-    return normal_quantile(open_uniform(key, tuple(shape), jax.dtypes.canonicalize_dtype(dtype)))
+    dtype = jax.dtypes.canonicalize_dtype(dtype)
+    if isinstance(key, EvenKey):
+        return key.take(key.normals, tuple(shape), partial(normal, dtype=dtype)).astype(dtype)
+    return normal_quantile(open_uniform(key, tuple(shape), dtype))
 
 
 def multivariate_normal(

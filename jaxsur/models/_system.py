@@ -20,6 +20,7 @@ from jaxsur.posterior.errors.normal import NormalErrors
 from jaxsur.posterior.priors.conjugate import ConjugatePrior
 from jaxsur.posterior.priors.gaussian import GaussianPrior
 from jaxsur.posterior.protocols import Errors
+from jaxsur.posterior.shared_regressors import integrated_out
 from jaxsur.posterior.standardise import Standardised, in_units, standardise
 from jaxsur.posterior.system import Posterior
 from jaxsur.posterior.target import Located
@@ -34,9 +35,9 @@ from jaxsur.runtime.threads import serial_blas
 from jaxsur.samplers import survey
 from jaxsur.samplers.auto import Importance, Plan
 from jaxsur.samplers.importance import (
-    coefficients_first,
     covariance_first,
     hybrid,
+    orders,
     recursive,
 )
 from jaxsur.samplers.importance.hybrid_plan import HybridPlan, plan_hybrid
@@ -48,7 +49,6 @@ from jaxsur.spec.lags import lag_of
 from jaxsur.spec.restrictions import constrain, parse_restrictions, restriction_texts
 from jaxsur.spec.size import check_system
 
-_MOST_FOR_WISHART = 48  # coefficients
 _MOST_NAMED = 8
 
 
@@ -190,6 +190,8 @@ class System(Model[Fit]):
 
     def _automatic(self) -> Plan:
         if equationwise.applies(self._posterior):
+            if reduced := integrated_out(self._posterior, most_own=equationwise.LARGE - 1):
+                return self._gibbs_plan(orders.samplers(reduced))
             return self._gibbs_plan(reason="a large system, drawn equation by equation")
         if self._noise._may_have_unit_root(self._posterior.errors):
             return self._gibbs_plan(reason="the errors may have a unit root")
@@ -235,14 +237,7 @@ class System(Model[Fit]):
         return causes
 
     def _importance(self) -> tuple[Importance, ...]:
-        """A t on the coefficients and, in case its weights are poor, a Wishart on Ω⁻¹."""
-        posterior = self._posterior
-        first = Importance(coefficients_first.schemes, posterior)
-        if len(posterior.units.centre) > _MOST_FOR_WISHART or not covariance_first.applies(
-            posterior
-        ):
-            return (first,)
-        return first, Importance.built_by(partial(covariance_first.scheme, posterior))
+        return orders.samplers(integrated_out(self._posterior) or self._posterior)
 
     def _gibbs(self) -> Chains:
         if learned_equationwise.applies(self._posterior):

@@ -297,7 +297,7 @@ def _with_heights(posterior: Posterior, modes: list[Mode]) -> list[Mode]:
 def _prior_heights(prior: CoefficientPrior, deltas: np.ndarray) -> np.ndarray:
     """The log density that `curvature` describes, up to a constant, at each δ (any, K)."""
     if isinstance(prior, GaussianPrior):
-        return np.asarray(-np.vecdot(prior.curvature(deltas)[0], prior.mean - deltas) / 2)
+        return prior.height(deltas)
     if isinstance(prior, ScaleMixture):
         return np.array([prior.profile(delta)[0] for delta in deltas])
     # The integral of the gradient along the line from the first, by Gauss and Legendre's rule.

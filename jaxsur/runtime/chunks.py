@@ -14,10 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxsur.kernels._elementary import EvenKey, fold_in
+from jaxsur.kernels._elementary import evenly, fold_in
 from jaxsur.runtime import batches
 from jaxsur.runtime.devices import (
-    Devices,
     device_memory,
     gather,
     map_rows,
@@ -48,8 +47,9 @@ ChunkKernel = Callable[[Array, Any, int], dict[str, Array]]
 def _chunk(
     kernel: ChunkKernel, size: int, even: bool, key: Array, index: Array, arguments: Any
 ) -> dict[str, Array]:
-    own: Any = fold_in(key, index)
-    return kernel(EvenKey(own, key, index, size) if even else own, arguments, size)
+    if even:
+        return evenly(lambda own: kernel(own, arguments, size), key, index, size)
+    return kernel(fold_in(key, index), arguments, size)
 
 
 def _chunks(

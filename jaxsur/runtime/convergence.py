@@ -53,11 +53,6 @@ def efficiency(values: np.ndarray, chains: int | None) -> float:
     return float(size / stacked.size) if np.isfinite(size) else 1.0
 
 
-def standard_error(terms: np.ndarray, chains: int | None) -> float:
-    """The standard deviation of a sum of centred terms, one for each draw."""
-    return float(np.sqrt(terms @ terms / efficiency(terms, chains)))
-
-
 def r_hat(chains: np.ndarray) -> np.ndarray:
     """The larger split R-hat of the normal scores of x and of |x - median|."""
     if chains.shape[1] == 1:

@@ -18,6 +18,19 @@ class Scrambles(NamedTuple):
     count: int
     kept: np.ndarray | None = None  # (all the run's draws,): those at hand, if not all
 
+    def among(self, chosen: np.ndarray | None) -> "Scrambles":
+        """For those of the draws at hand that are in a mask."""
+        if chosen is None or self.kept is None:
+            return self if chosen is None else self._replace(kept=chosen)
+        kept = self.kept.copy()
+        kept[self.kept] = chosen
+        return self._replace(kept=kept)
+
+    def members(self, draws: int) -> list[np.ndarray]:
+        """Each scramble's positions among the draws at hand."""
+        turns = (np.arange(draws) if self.kept is None else np.flatnonzero(self.kept)) % self.count
+        return [np.flatnonzero(turns == turn) for turn in np.unique(turns)]
+
     def sums(self, terms: np.ndarray) -> np.ndarray:
         """(..., count) from terms (..., draws)."""
         if self.kept is not None:

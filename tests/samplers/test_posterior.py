@@ -140,12 +140,9 @@ def test_mcse_matches_the_spread_over_seeds(method):
     assert (spread / reported).max() < high
 
 
-def test_drawing_the_covariance_first_is_exact_too(monkeypatch):
-    monkeypatch.setattr(
-        coefficients_first, "schemes", lambda each: [covariance_first.scheme(*each)]
-    )
+def test_drawing_the_covariance_first_is_exact_too():
     y, xs, reference = correlated()
-    assert_matches(SUR.from_arrays(y, xs).fit(100_000, seed=3, method="dmc"), reference)
+    assert_matches(SUR.from_arrays(y, xs).fit(100_000, seed=3, method="dmc-covariance"), reference)
 
 
 def test_eleven_firms_need_a_proper_prior():
@@ -199,3 +196,7 @@ def test_a_large_system_agrees_between_methods():
     reference = chain_moments(dense_gibbs(y, xs, sweeps=300))
     for method in ("dmc", "gibbs", "nuts"):
         assert_matches(SUR.from_arrays(y, xs).fit(20_000, seed=7, method=method), reference)
+
+
+def test_few_rows_keep_most_of_their_draws():
+    assert grunfeld().fit(seed=0).diagnostics["weight_cv"] < 0.6

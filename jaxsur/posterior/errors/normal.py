@@ -13,11 +13,18 @@ from jax import Array, lax
 
 from jaxsur.kernels._dense import covariance_and_precision
 from jaxsur.kernels._elementary import log
-from jaxsur.kernels._small import cholesky_last, diagonal_last, dot_first, lower_last, sum_first
+from jaxsur.kernels._small import (
+    cholesky_last,
+    diagonal_last,
+    dot_first,
+    lower_last,
+    outer_last,
+    solve_lower_last,
+    sum_first,
+)
 from jaxsur.kernels._variates import (
     bartlett,
     bartlett_concentrations,
-    covariance_last,
     gamma_candidate,
     normal,
 )
@@ -60,14 +67,19 @@ class NormalErrors(NamedTuple):
         flat = data.columns.reshape(m * width, -1)
         gram = (flat @ flat.T).reshape(m, width, m, width)
         gram[:, -1, :, -1] += scale
-        positions = data.positions
-        slots = np.full((m, width), len(positions))
-        slots.flat[positions], slots[:, -1] = np.arange(len(positions)), len(positions) + 1
         constant = log_jacobian - data.n * np.log(math.sqrt(2 * math.pi) * data.units.scale).sum()
         constant += log_wishart_integral(data.n + df, m)
         if scale.any():
             constant += df / 2 * np.linalg.slogdet(scale)[1] - log_wishart_integral(df, m)
-        return cls(gram, np.float64(data.n + df), slots, positions, np.float64(constant))
+        return cls.from_gram(gram, data.n + df, data.positions, constant)
+
+    @classmethod
+    def from_gram(
+        cls, gram: np.ndarray, df: float, positions: np.ndarray, log_constant: float
+    ) -> "NormalErrors":
+        slots = np.full(gram.shape[:2], len(positions))
+        slots.flat[positions], slots[:, -1] = np.arange(len(positions)), len(positions) + 1
+        return cls(gram, np.float64(df), slots, positions, np.float64(log_constant))
 
     @property
     def guess(self) -> np.ndarray:
@@ -123,17 +135,21 @@ class NormalErrors(NamedTuple):
     def complete(
         self, key: Array, delta: Array, extra: Array, root: Array, units: Units, weighted: bool
     ) -> dict[str, Array]:
-        """Ω given δ. The weights allow for the gamma candidates, as in `StudentT.draw`."""
+        """Ω given δ."""
+        omega_root, weight = self.omega_root(key, root, weighted)
+        return {"omega": units.omega(outer_last(omega_root)), **weight}
+
+    def omega_root(self, key: Array, root: Array, weighted: bool) -> tuple[Array, dict[str, Array]]:
+        """T with Ω = TT'. A "log_weight" allows for gamma candidates, as in `StudentT.draw`."""
         m, _, size = root.shape
         if not weighted:
-            factor = bartlett(key, self.df, m, (size,), root.dtype)
-            return {"omega": units.omega(covariance_last(root, factor))}
+            return solve_lower_last(root, bartlett(key, self.df, m, (size,), root.dtype)), {}
         z = normal(key, (m * (m + 1) // 2, size), root.dtype)
         gammas, log_acceptance = gamma_candidate(
             z[:m], bartlett_concentrations(self.df, m)[:, None]
         )
-        omega = covariance_last(root, lower_last(jnp.sqrt(2 * gammas), z[m:]))
-        return {"omega": units.omega(omega), "log_weight": sum_first(log_acceptance)}
+        factor = lower_last(jnp.sqrt(2 * gammas), z[m:])
+        return solve_lower_last(root, factor), {"log_weight": sum_first(log_acceptance)}
 
     def against_residuals(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """In NumPy: X'U (..., K, m) and S(δ) (..., m, m), with leading axes as in `curvature`."""

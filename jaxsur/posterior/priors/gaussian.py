@@ -64,6 +64,10 @@ class GaussianPrior(NamedTuple):
             precision = precision[..., None] * np.eye(delta.shape[-1])
         return np.vecdot(precision, (self.mean - delta)[..., None, :]), precision
 
+    def height(self, delta: np.ndarray) -> np.ndarray:
+        """In NumPy: `log_density` without its constant, for δ (..., K)."""
+        return np.asarray(-np.vecdot(self.curvature(delta)[0], self.mean - delta) / 2)
+
     def funnel(self) -> None:
         return None
 

@@ -99,7 +99,7 @@ class Criteria(Predictive):
         return Criterion(
             "bpic",
             pd.Series(deviance.mean + deviance.variance / 2, self._design.index),
-            convergence.standard_error(terms, self._sample.chains),
+            self._layout.error(terms),
             float(deviance.variance.sum() / 4),
         )
 
@@ -122,7 +122,7 @@ class Criteria(Predictive):
 
     def _log_likelihoods(self, chosen: Chosen) -> Iterator[np.ndarray]:
         y, rows = fitted_responses(self._explained), fitted_rows(self._explained)
-        return self._blocks_of(lambda each, part: each.log_density(y[part]), chosen, rows)
+        return self._blocks_of(lambda each, part: each.log_density(y[part]), chosen, rows, cells=1)
 
     @cached_property
     def _deviance(self) -> _Deviance:
@@ -179,7 +179,7 @@ class Criteria(Predictive):
             name,
             pd.Series(deviance.mean + times * penalty, self._design.index),
             # The deviance is nearly flat at the posterior mean, whose error is thus left out.
-            (1 + times) * convergence.standard_error(deviance.mean_terms, self._sample.chains),
+            (1 + times) * self._layout.error(deviance.mean_terms),
             float(penalty.sum()),
             warnings=tuple(warnings),
         )
@@ -215,7 +215,7 @@ class Criteria(Predictive):
         return Criterion(
             "loo",
             pd.Series(elpd, index),
-            convergence.standard_error(errors, chains),
+            self._layout.error(errors),
             float((within - elpd).sum()),
             pd.Series(shapes, index),
             tuple(warnings),

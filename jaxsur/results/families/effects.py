@@ -85,18 +85,20 @@ class Effects:
     def _table(self, levels: tuple[float, ...], moments: bool) -> pd.DataFrame:
         chains, kept = self._fit._sample.chains, self._kept
         whole_chains = kept is None or kept.all()
-        layout = Layout(weights.positive(self.log_weights)[1], chains if whole_chains else None)
+        shares, scrambles = weights.positive(self.log_weights)[1], self._fit._layout.scrambles
+        scrambles = scrambles and scrambles.among(kept)
+        layout = Layout(shares, chains if whole_chains else None, scrambles)
         columns = self._values.reshape(len(self._values), -1).T
         orders = np.full(len(columns), np.inf) if moments else self._orders
         table = statistics.describe(columns, layout, levels, orders)
         if chains is not None and kept is not None and not whole_chains:
-            terms, shares = np.zeros(len(kept)), []
+            terms, efficiencies = np.zeros(len(kept)), []
             for column, order in zip(columns, orders, strict=True):
                 values = column if order > 2 else statistics.scores(column, None)
                 terms[kept] = values - values.mean()
-                shares.append(min(convergence.efficiency(terms, chains), 1))
-            table["ess"] *= shares
-            table["mcse"] /= np.sqrt(shares)
+                efficiencies.append(min(convergence.efficiency(terms, chains), 1))
+            table["ess"] *= efficiencies
+            table["mcse"] /= np.sqrt(efficiencies)
         index = pd.MultiIndex.from_product(list(self.axes.values()), names=list(self.axes))
         return table.set_axis(index)
 

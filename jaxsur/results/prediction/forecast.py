@@ -56,7 +56,7 @@ class Forecasts(Predictive):
             return Cells(rows.index, self._explained.labels, rows.asked, *limit)
 
         read = partial(read_responses, self._explained, rows, rows.asked & self._scored)
-        density = Density(terms, log_weights, self._sample.chains, None, read, self._scored)
+        density = Density(terms, log_weights, self._layout, None, read, self._scored)
         return self._prediction(cells, blocks, density, count, seed)
 
     def _path_limit(self, ahead: Future, noisy: bool) -> Limit:

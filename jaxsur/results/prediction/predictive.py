@@ -161,7 +161,7 @@ class Predictive(Draws):
             reader.read_responses, design, rows, rows.asked & np.isnan(known) & self._scored
         )
         known_cells, scored = known[:, equations], self._scored[equations]
-        density = Density(terms, log_weights, self._sample.chains, known_cells, read, scored)
+        density = Density(terms, log_weights, self._layout, known_cells, read, scored)
         return self._prediction(cells, blocks, density, count, seed)
 
     def _prediction(
@@ -213,11 +213,20 @@ class Predictive(Draws):
         return Chosen(self._resampled, np.arange(len(self._sample.log_weights)))
 
     def _blocks_of(
-        self, statistic: Statistic, chosen: Chosen, rows: Rows, distribution: Any = None
+        self,
+        statistic: Statistic,
+        chosen: Chosen,
+        rows: Rows,
+        distribution: Any = None,
+        cells: int | None = None,
     ) -> Iterator[np.ndarray]:
-        """A statistic (draws, rows, ...) for one block of rows after another."""
+        """A statistic (draws, rows, ...) for one block of rows after another.
+
+        It has so many `cells` a row, by default one for each equation. Each block factorises every
+        draw of Ω again, so blocks are as wide as memory allows.
+        """
         count, m = len(chosen.positions), len(rows.xs)
-        width = max(1, _BLOCK // (count * m))
+        width = max(1, _BLOCK // (count * (cells or m)))
         parameters = sum(value[0].size for value in chosen.values.values())
         for first in range(0, len(rows), width):
             part = slice(first, first + width)

@@ -49,7 +49,7 @@ class Density(NamedTuple):
 
     terms: Callable[[np.ndarray, bool], Iterable[np.ndarray]]
     log_weights: np.ndarray  # (draws,), finite
-    chains: int | None = None
+    layout: Layout = Layout()  # of which only the chains and scrambles count
     given: np.ndarray | None = None  # (rows, m): the responses conditioned on, else NaN
     read: Callable[[Any], Any] | None = None  # turns the user's table into an array
     scored: np.ndarray | bool = True  # (m,): false for responses that follow from the others
@@ -179,10 +179,10 @@ class Prediction(RowDraws):
             if not np.isfinite(column.max()):
                 raise DataError("y is so far from the prediction that its density is zero.")
             value, terms = weights.log_average(column, density.log_weights)
-            efficiency = convergence.efficiency(terms, density.chains)
+            efficiency = convergence.efficiency(terms, density.layout.chains)
             health = weight_health(density.log_weights + column)
             health = health._replace(ess=health.ess * min(efficiency, 1))
-            records.append((value, np.sqrt(terms @ terms / efficiency), health.ess))
+            records.append((value, density.layout.error(terms), health.ess))
             if weight_problem(column, health):
                 unreliable.append(position)
         table = pd.DataFrame(records, columns=["log_density", "mcse", "ess"])

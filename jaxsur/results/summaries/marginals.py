@@ -94,6 +94,9 @@ class Marginals(Draws):
         ratio = (table["mcse"] / allowed).mask(table["mcse"] == 0, 0)
         used = self._made if of is None else len(self.log_weights)  # fewer after fit(keep=...)
         needed = used * (ndtri((1 + confidence) / 2) * ratio) ** 2
+        if self._sample.scrambles:  # whose gain over random points is less in a shorter run
+            gain = (table["sd"] / table["mcse"]) ** 2 / table["ess"]
+            needed = np.maximum(needed, (needed * gain.fillna(1)).clip(upper=used))
         return np.ceil(needed).clip(lower=1).rename("draws")
 
     def _axis(self, of: str | Function, name: str, grid: Any, count: int) -> Axis:
@@ -136,26 +139,28 @@ class Marginals(Draws):
 
     def _smooth(self, axes: Sequence[Axis], widths: Sequence[float]) -> dict[str, Any]:
         """The weighted mean of a product of kernels at each point of the grid, and its error."""
-        (weights, chains, _), n = self._layout, len(axes[0].draws)
+        (weights, chains, scrambles), n = self._layout, len(axes[0].draws)
         weights = np.full(n, 1 / n) if weights is None else weights
         kernels = [_kernel(x, width * _REACH) for x, width in zip(axes, widths, strict=True)]
         # Terms t = Σ w K and shares s = Σ w, of a draw or of a batch: mcse² = Σ (t - mean · s)².
         sums = np.zeros((3, len(axes[0].grid), len(axes[1].grid) if axes[1:] else 1))
         mean, squares, products = sums
         shares = 0.0
-        for batch in np.array_split(np.arange(n), min(n, _BATCHES)):
+        singly = chains is None and scrambles is None
+        runs = np.array_split(np.arange(n), min(n, _BATCHES))
+        for batch in runs if scrambles is None else scrambles.members(n):
             total = np.zeros_like(mean)
             for block in np.array_split(batch, 1 + len(batch) // _BLOCK):
                 w = weights[block]
                 left = kernels[0](block) * w
                 right = kernels[1](block).T if axes[1:] else np.ones((len(block), 1))
                 total += left @ right
-                if chains is None:
+                if singly:
                     squares += left**2 @ right**2
                     products += (left * w) @ right
                     shares += w @ w
             mean += total
-            if chains is not None:
+            if not singly:
                 squares += total**2
                 products += total * weights[batch].sum()
                 shares += weights[batch].sum() ** 2

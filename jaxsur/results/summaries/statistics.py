@@ -30,6 +30,12 @@ class Layout(NamedTuple):
     chains: int | None = None  # laid out as in `Sample`
     scrambles: Scrambles | None = None  # if the draws are evenly spread
 
+    def error(self, terms: np.ndarray) -> float:
+        """The standard deviation of a sum of centred terms, one for each draw."""
+        if self.scrambles is not None:
+            return float(self.scrambles.error(terms))
+        return float(np.sqrt(terms @ terms / convergence.efficiency(terms, self.chains)))
+
 
 def check_levels(levels: Iterable[float] | float) -> tuple[float, ...]:
     given = tuple(levels) if np.iterable(levels) else (levels,)  # type: ignore[arg-type]

@@ -14,6 +14,7 @@ from jax import Array
 from jaxsur.kernels._elementary import split
 from jaxsur.kernels._variates import normal
 from jaxsur.posterior.modes import Mode
+from jaxsur.posterior.shared_regressors import Reduced, integrated_out
 from jaxsur.posterior.system import Posterior
 from jaxsur.posterior.target import Located, Target, locate_all
 from jaxsur.runtime.chunks import ChunkKernel, chunk_size
@@ -21,6 +22,7 @@ from jaxsur.samplers.importance.calibration import (
     ONE_COMPONENT,
     SEVERAL_COMPONENTS,
     Scheme,
+    Stages,
     no_mode,
 )
 from jaxsur.samplers.proposals.mixture import AnchoredMixture
@@ -28,6 +30,7 @@ from jaxsur.samplers.proposals.student import StudentT
 
 _CAUTIOUS_DF = 10.0
 _GUARD_DF = 4.0
+_CLOSED_FORM = Stages((512,))  # a pilot run that only checks the draws
 _UNDERFLOW = 750.0  # e to the minus this is zero in float64
 
 
@@ -56,18 +59,18 @@ def weigh(key: Array, arguments: tuple[Target, Any], size: int) -> dict[str, Arr
     return {name: values[name] for name in ("log_weight", "_point", "_log_weight")}
 
 
-def schemes(posteriors: Sequence[Posterior]) -> list[Scheme | None]:
-    """For posteriors of one shape, each one's sampler with its first proposal."""
-    return [located and first_scheme(located) for located in locate_all(posteriors)]
-
-
-def first_scheme(located: Located) -> Scheme:
+def first_scheme(located: Located, whole: Posterior | Reduced | None = None) -> Scheme:
+    """The sampler with its first proposal. If `whole` is reduced, its own part was located."""
     errors, prior, _, limits = located.target.posterior
     most_df = df = max(errors.tail, 3.0)
     if (limits is not None and len(limits.rows)) or len(prior.guess) or len(errors.guess):
         df = min(most_df, max(_CAUTIOUS_DF, len(located.centre)))
-    size = chunk_size(max(errors.footprint, len(located.centre)))
-    return scheme_at(located.target, located.modes, df, most_df, size)
+    if not isinstance(whole, Reduced):
+        size = chunk_size(max(errors.footprint, len(located.centre)))
+        return scheme_at(located.target, located.modes, df, most_df, size)
+    size = chunk_size(max(errors.footprint, len(whole.units.centre)))
+    found = scheme_at(whole, located.modes, df, most_df, size)
+    return found if len(located.centre) else found._replace(stages=_CLOSED_FORM)
 
 
 def scheme_at(
@@ -92,6 +95,7 @@ def scheme_at(
 
 
 def scheme(posterior: Posterior) -> Scheme:
-    if (found := schemes([posterior])[0]) is None:
+    reduced = integrated_out(posterior)
+    if (located := locate_all([posterior if reduced is None else reduced.own])[0]) is None:
         raise no_mode()
-    return found
+    return first_scheme(located, reduced)

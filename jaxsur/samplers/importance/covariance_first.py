@@ -1,6 +1,8 @@
-"""Direct Monte Carlo with Ω⁻¹ from a Wishart, then δ given Ω exactly (Steel 1991, section 3.4).
+"""Direct Monte Carlo with Ω⁻¹ from a proposal, then δ given Ω exactly (Steel 1991, section 3.4).
 
-A draw costs K³, but the weights stay even where few rows give δ tails that no t can follow.
+A draw costs K³, but the weights stay even where few rows give δ tails that no t can follow. The
+point holds the lower triangle A of Ω⁻¹ = R'A'AR, with its diagonal raised to the power 2/3. Under a
+Wishart density these entries are independent and all but normal (Wilson and Hilferty 1931).
 """
 
 from typing import NamedTuple
@@ -10,29 +12,82 @@ import numpy as np
 from jax import Array
 
 from jaxsur.kernels._elementary import log, split
-from jaxsur.kernels._small import cholesky_last, diagonal_last, solve_lower_last, sum_first
+from jaxsur.kernels._small import (
+    cholesky_last,
+    diagonal_last,
+    lower_last,
+    outer_last,
+    solve_lower_last,
+    sum_first,
+)
 from jaxsur.kernels._variates import normal
 from jaxsur.posterior.constraints import Constraints
 from jaxsur.posterior.errors.normal import NormalErrors
-from jaxsur.posterior.modes import first_mode
+from jaxsur.posterior.modes import delta_at, first_mode
 from jaxsur.posterior.priors.gaussian import GaussianPrior
 from jaxsur.posterior.priors.invariant import InvariantPrior
+from jaxsur.posterior.shared_regressors import with_shared
 from jaxsur.posterior.standardise import Arrays, Units
-from jaxsur.posterior.system import Posterior
+from jaxsur.posterior.system import Posterior, covariance_root
 from jaxsur.runtime.chunks import chunk_size
-from jaxsur.samplers.importance.calibration import Scheme
-from jaxsur.samplers.proposals.wishart import Wishart
+from jaxsur.samplers.importance import coefficients_first
+from jaxsur.samplers.importance.calibration import Scheme, Stages
+from jaxsur.samplers.proposals.student import StudentT
+
+_STAGES = Stages((2048, 8192, *[16384] * 4), patience=2)
+_MOST_STEPS = 30
+_CONVERGED = 1e-3  # the change in the errors' expected cross-products, as a share of them
+_FLATTEST = 0.1  # the least curvature of the proposal, as a share of a Wishart's
+_LEAST_DF = 40.0
+_NEGLIGIBLE = 1e-15  # the mass that is cut off near a singular A
+
+
+class _Parts(NamedTuple):
+    factor: Array  # A
+    root: Array  # the Cholesky factor of the form's matrix
 
 
 class Quadratic(NamedTuple):
-    """Minus twice the log posterior's exponent, v'(slopes · features)v with v = (-δ, 1)."""
+    """The exponent is -v'(slopes · features)v / 2, with v = (-δ, 1)."""
 
-    # (K + 1, K + 1, features): on the lower triangle of Ω⁻¹, then on a one that brings the prior
+    # (K + 1, K + 1, features): on the lower triangle of A'A, then on a one that brings the prior
     slopes: Arrays
-    df: Arrays
+    powers: Arrays  # (m,): of A's diagonal in the density of the point
+    inverse: Arrays  # R⁻¹
     units: Units
     limits: Constraints | None
     weighted_prior: InvariantPrior | None  # one that is not in the exponent, but in the weights
+
+    def log_density(self, point: Array) -> tuple[Array, _Parts]:
+        """With δ integrated out, and up to a constant."""
+        m, k = len(self.powers), len(self.slopes) - 1
+        exponents = 1.5 * self.powers[:, None]
+        inside = point[:m] > _NEGLIGIBLE ** (1 / (exponents + 1))
+        powered = jnp.where(inside, point[:m], 1)
+        factor = lower_last(powered * jnp.sqrt(powered), point[m:])
+        products = outer_last(factor.swapaxes(0, 1))[np.tril_indices(m)]
+        root = cholesky_last(self.slopes @ jnp.concatenate([products, jnp.ones_like(point[:1])]))
+        # The factor's last row holds the whitened mean of δ, then the root of the form's minimum.
+        diagonal = diagonal_last(root)
+        value = sum_first(jnp.where(inside, exponents * log(powered), -jnp.inf))
+        value -= diagonal[k] ** 2 / 2 + sum_first(log(diagonal[:k]))
+        # The factorisation may fail far beyond where the density has vanished.
+        remote = sum_first(point**2) > 100 * (self.powers.sum() + len(point))
+        value = jnp.where(jnp.isnan(value) & (remote | ~inside.all(0)), -jnp.inf, value)
+        return value, _Parts(factor, root)
+
+    def complete(self, key: Array, parts: _Parts, weighted: bool) -> dict[str, Array]:
+        (factor, root), (own_key, shared_key) = parts, split(key, 2)
+        k, size = len(root) - 1, root.shape[-1]
+        white = root[k, :k] + normal(own_key, (k, size), root.dtype)
+        delta = solve_lower_last(white[None], root[:k, :k])[0] if k else white
+        delta = delta if self.limits is None else self.limits.delta(delta)
+        log_weight = jnp.zeros(size, root.dtype)
+        if self.weighted_prior is not None:
+            log_weight += self.weighted_prior.marginal_log_density(delta)
+        inverse = jnp.broadcast_to(self.inverse[..., None], factor.shape)
+        values = with_shared(shared_key, self.units, delta, solve_lower_last(inverse, factor))
+        return values | {"log_weight": log_weight}
 
 
 def applies(posterior: Posterior) -> bool:
@@ -44,58 +99,92 @@ def applies(posterior: Posterior) -> bool:
     return conjugate and (limits is None or not len(limits.rows))
 
 
-def _quadratic(posterior: Posterior) -> Quadratic:
+def scheme(
+    posterior: Posterior, units: Units | None = None, mode: np.ndarray | None = None
+) -> Scheme:
+    """The sampler, with a t at the maximum that is reached from a `mode` of δ.
+
+    `units` are those of a `Reduced` target, if the posterior is its own part.
+    """
+    errors, prior, own_units, limits = posterior
+    assert isinstance(errors, NormalErrors)
+    pairs, penalty = _forms(posterior)
+    m = len(pairs)
+    powers = float(errors.df) - m + np.arange(m) + 1 / 3
+    start = delta_at(posterior, first_mode(posterior).centre) if mode is None else mode
+    start = start if limits is None else limits.free(start)
+    inverse = _maximum(pairs, penalty, positive := powers.clip(1 / 3), start)
+    rotation = np.linalg.inv(inverse)
+    for _ in range(2):
+        pairs = np.tensordot(rotation, pairs, (1, 1))
+    rows, columns = np.tril_indices(m)
+    slopes = pairs[rows, columns] * (1 + (rows > columns))[:, None, None]
+    slopes = np.moveaxis(np.concatenate([slopes, penalty[None]]), 0, -1).copy()
+    weighted_prior = prior if isinstance(prior, InvariantPrior) else None
+    target = Quadratic(slopes, powers, inverse, units or own_units, limits, weighted_prior)
+    df = max(_LEAST_DF, 4.0 * len(rows))
+    proposal = StudentT.build(*_laplace(pairs, penalty, positive), df, 10 * df)
+    size = chunk_size(max(len(penalty) ** 2 // 2, m * m, len(target.units.centre)))
+    return Scheme(coefficients_first.draw, target, proposal, size, _STAGES, may_miss_modes=True)
+
+
+def _forms(posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
+    """The symmetric matrices, in v, of each element of S(δ) (m, m, ...) and of the prior."""
     errors, prior, units, limits = posterior
     assert isinstance(errors, NormalErrors)
-    weighted_prior = prior if isinstance(prior, InvariantPrior) else None
     if not isinstance(prior, GaussianPrior):
         prior = GaussianPrior.build(*np.zeros((2, len(units.centre))))
-    k, m = len(prior.mean), len(errors.slots)
+    k = len(prior.mean)
     expand = errors.multiplier_map() * np.append(-np.ones(k), 1)
-    pairs = np.einsum("iax,iajb,jby->xyij", expand, errors.gram, expand, optimize=True)
-    rows, columns = np.tril_indices(m)
-    slopes = pairs[..., rows, columns] + pairs[..., columns, rows] * (rows > columns)
     offsets = np.column_stack([np.eye(k), prior.mean])
-    slopes = np.dstack([slopes, offsets.T @ prior.curvature(prior.mean)[1] @ offsets])
     if limits is not None:
         change = np.block([[limits.basis, -limits.origin[:, None]], [0 * limits.basis[:1], 1]])
-        slopes = np.einsum("xa,xyf,yb->abf", change, slopes, change, optimize=True)
-    return Quadratic(slopes, errors.df, units, limits, weighted_prior)
+        expand, offsets = expand @ change, offsets @ change
+    pairs = expand.mT[:, None] @ np.asarray(errors.gram).swapaxes(1, 2) @ expand
+    return (pairs + pairs.mT) / 2, offsets.T @ prior.curvature(prior.mean)[1] @ offsets
 
 
-def draw(key: Array, arguments: tuple[Quadratic, Wishart], size: int) -> dict[str, Array]:
-    target, proposal = arguments
-    k, m = len(target.slopes) - 1, len(proposal.root)
-    normal_key, proposal_key = split(key, 2)
-    z = normal(normal_key, (k + proposal.normals, size), proposal.root.dtype)
-    wishart = proposal.draw(proposal_key, z[k:])
-    features = jnp.concatenate([wishart.precision[np.tril_indices(m)], jnp.ones_like(z[:1])])
-    # The factor's last row holds the whitened mean of δ, then the root of the form's minimum.
-    root = cholesky_last(target.slopes @ features)
-    delta = solve_lower_last((root[k, :k] + z[:k])[None], root[:k, :k])[0]
-    diagonal = diagonal_last(root)
-    log_target = ((target.df - m - 1) * wishart.log_determinant - diagonal[k] ** 2) / 2
-    log_weight = log_target - sum_first(log(diagonal[:k])) - wishart.log_density
-    delta = delta if target.limits is None else target.limits.delta(delta)
-    if target.weighted_prior is not None:
-        log_weight += target.weighted_prior.marginal_log_density(delta)
-    # A candidate with no chance of acceptance stands for nothing, whatever its algebra gave.
-    log_weight = jnp.where(wishart.log_density < jnp.inf, log_weight, -jnp.inf)
-    return {
-        "beta": target.units.beta(delta),
-        "omega": target.units.omega(wishart.omega),
-        "log_weight": log_weight,
-        "_point": wishart.precision,
-        "_log_weight": log_weight,
-    }
+def _moments(form: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and covariance of v, under a density with this matrix in its exponent."""
+    covariance = np.zeros_like(form)
+    covariance[:-1, :-1] = np.linalg.inv(form[:-1, :-1])
+    return np.append(-covariance[:-1] @ form[-1], 1), covariance
 
 
-def scheme(posterior: Posterior) -> Scheme:
-    """The sampler with its first proposal, which is exact if all equations share regressors."""
-    errors, mode = posterior.errors, first_mode(posterior).centre
-    assert isinstance(errors, NormalErrors)
-    delta = mode if posterior.constraints is None else posterior.constraints.delta(mode)
-    df = max(float(errors.df) - (errors.slots.shape[1] - 1), len(errors.slots))
-    proposal = Wishart.build(df * np.linalg.inv(errors.against_residuals(delta)[1]), df)
-    size = chunk_size((len(mode) + 1) ** 2 // 2)
-    return Scheme(draw, _quadratic(posterior), proposal, size, may_miss_modes=True)
+def _maximum(
+    pairs: np.ndarray, penalty: np.ndarray, powers: np.ndarray, start: np.ndarray
+) -> np.ndarray:
+    """The R⁻¹ at which the density's maximum is A = diag(√powers), by the EM algorithm."""
+    m, flat, v = len(pairs), pairs.reshape(len(pairs) ** 2, -1), np.append(-start, 1)
+    expected = pairs @ v @ v
+    for _ in range(_MOST_STEPS):
+        rotation = np.linalg.inv(np.linalg.cholesky(expected))
+        form = ((rotation.T * powers) @ rotation).ravel() @ flat
+        v, covariance = _moments(form.reshape(penalty.shape) + penalty)
+        expected = (flat @ (covariance + np.outer(v, v)).ravel()).reshape(m, m)
+        if np.abs(rotation @ expected @ rotation.T - np.eye(m)).max() < _CONVERGED:
+            break
+    return np.linalg.cholesky(expected)
+
+
+def _laplace(
+    pairs: np.ndarray, penalty: np.ndarray, powers: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The point's centre and covariance root at the maximum, given the forms of R S(δ) R'.
+
+    The curvature is a Wishart's, less the covariance of the scores given Ω (Louis 1982).
+    """
+    m = len(pairs)
+    rows, columns = np.hstack([np.diag_indices(m), np.tril_indices(m, -1)])
+    v, covariance = _moments(np.tensordot(powers, pairs[rows[:m], rows[:m]], 1) + penalty)
+    spread = np.where(rows == columns, 0.5, 1) ** 0.5  # of A's entries under a Wishart
+    scores = pairs[rows, columns] * (np.sqrt(powers[rows]) * spread)[:, None, None]
+    products, slopes = scores @ covariance, scores @ v
+    lost = (
+        2 * np.tensordot(products, products, ((1, 2), (2, 1))) + 4 * slopes @ covariance @ slopes.T
+    )
+    values, vectors = np.linalg.eigh(np.eye(len(rows)) - lost)
+    root = covariance_root((vectors * values.clip(_FLATTEST)) @ vectors.T)
+    centre = np.where(rows == columns, np.cbrt(powers[rows]), 0)
+    spread[:m] /= 1.5 * np.sqrt(centre[:m])
+    return centre, spread[:, None] * root

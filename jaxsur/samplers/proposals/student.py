@@ -55,7 +55,7 @@ class StudentT(NamedTuple):
     @property
     def normals(self) -> int:
         """How many standard normals one draw takes."""
-        return len(self.centre) + 1
+        return len(self.centre) + bool(len(self.centre))
 
     @property
     def reaches_far(self) -> bool:
@@ -67,7 +67,8 @@ class StudentT(NamedTuple):
         The chi-square is a gamma candidate that is never rejected. Its chance of acceptance goes
         into the weight instead, which is exact and spares a loop.
         """
-        d = len(self.centre)
+        if not (d := len(self.centre)):
+            return z, jnp.zeros(z.shape[1:], z.dtype)
         defensive = open_uniform(key, z.shape[1:], z.dtype) < _DEFENSIVE_SHARE
         df = jnp.where(defensive, self.dfs[1], self.dfs[0])
         half_chi_square, log_acceptance = gamma_candidate(z[d], df / 2)

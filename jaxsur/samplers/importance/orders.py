@@ -1,0 +1,82 @@
+"""The order of integration: whether the proposal draws the coefficients or Ω."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from jaxsur.posterior.errors.normal import NormalErrors
+from jaxsur.posterior.priors.gaussian import GaussianPrior
+from jaxsur.posterior.shared_regressors import Reduced
+from jaxsur.posterior.system import Posterior
+from jaxsur.posterior.target import Located, locate_all
+from jaxsur.runtime.weights import effective_size
+from jaxsur.samplers.auto import Importance
+from jaxsur.samplers.importance import coefficients_first, covariance_first
+from jaxsur.samplers.importance.calibration import Scheme
+
+_MOST_COEFFICIENTS = 48  # with more, drawing Ω first costs too much even as a last resort
+_FEW_COEFFICIENTS = 24
+_FEW_ROWS = 0.1  # coefficients for each degree of freedom, below which a t does well
+_TRIED = 256
+_UNEVEN = 0.75  # the weights' effective sample size, as a share of those draws
+
+
+def samplers(target: Posterior | Reduced) -> tuple[Importance, ...]:
+    """The order that is likely to do better, and the other in case its weights are poor."""
+    own = _own(target)
+    if covariance_first.applies(own) and 0 < len(own.units.centre) <= _MOST_COEFFICIENTS:
+        return Importance(_likelier, target), Importance(_other, target)
+    return (Importance(_likelier, target),)
+
+
+def _own(target: Posterior | Reduced) -> Posterior:
+    return target.own if isinstance(target, Reduced) else target
+
+
+def _likelier(targets: Sequence[Any]) -> list[Scheme | None]:
+    return _schemes(targets, likelier=True)
+
+
+def _other(targets: Sequence[Any]) -> list[Scheme | None]:
+    return _schemes(targets, likelier=False)
+
+
+def _schemes(targets: Sequence[Posterior | Reduced], likelier: bool) -> list[Scheme | None]:
+    schemes: list[Scheme | None] = [None] * len(targets)
+    for i, located in enumerate(locate_all([_own(target) for target in targets])):
+        if located is None:
+            continue
+        target = targets[i]
+        if _is_far_from_a_t(located) != likelier:
+            schemes[i] = coefficients_first.first_scheme(located, target)
+            continue
+        with suppress(np.linalg.LinAlgError):
+            mode = _deltas(located, located.centre)
+            scheme = covariance_first.scheme(_own(target), target.units, mode)
+            schemes[i] = scheme._replace(may_miss_modes=len(located.modes) > 1)
+    return schemes
+
+
+def _deltas(located: Located, points: np.ndarray) -> np.ndarray:
+    """δ at points (..., k), which are an affine function of it under no inequalities."""
+    coordinates = located.target.coordinates
+    return points if coordinates is None else coordinates.offset + points @ coordinates.loose.T
+
+
+def _is_far_from_a_t(located: Located) -> bool:
+    """Whether a t at the only mode gives uneven weights. It is tried in NumPy, to compile nothing."""
+    posterior, k = located.target.posterior, len(located.centre)
+    errors, prior = posterior.errors, posterior.prior
+    if not (covariance_first.applies(posterior) and isinstance(prior, GaussianPrior)):
+        return False
+    if len(located.modes) > 1 or not _FEW_ROWS * errors.tail < k <= _FEW_COEFFICIENTS:
+        return False
+    assert isinstance(errors, NormalErrors)
+    rng, df = np.random.default_rng(0), max(errors.tail, 3.0)
+    white = rng.normal(size=(_TRIED, k)) * np.sqrt(df / rng.chisquare(df, (_TRIED, 1)))
+    deltas = _deltas(located, located.centre + white @ located.root.T)
+    log_target = errors.height(deltas) + prior.height(deltas)
+    log_weights = log_target + (df + k) / 2 * np.log1p(np.vecdot(white, white) / df)
+    return bool(effective_size(log_weights) < _UNEVEN * _TRIED)
