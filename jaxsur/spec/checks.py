@@ -35,7 +35,8 @@ def check_design(design: Design, *, flat: bool) -> None:
                 f"Equation {label!r} has too few rows: {n} for {len(terms)} coefficients. "
                 f"It needs at least {len(terms) + 1}; add rows or remove regressors."
             )
-        rank, null = _null_space(_unit(x))
+        doubtful = not _clearly_independent(np.column_stack([x, y]))
+        rank, null = _null_space(_unit(x)) if doubtful else (len(terms), np.zeros(0))
         if flat and null.size:
             _refuse_collinear(label, terms, x, null, n < len(design.y))
         if np.linalg.norm(_residual(y, constant)) < _ROUNDING:
@@ -44,7 +45,7 @@ def check_design(design: Design, *, flat: bool) -> None:
                 "so there is no error to model. Remove the equation."
             )
         # With as many regressors as rows any response is fitted; only a prior can say more.
-        if rank < n and _exact_combinations(y[:, None], x).size:
+        if doubtful and rank < n and _exact_combinations(y[:, None], x).size:
             raise DataError(
                 f"Equation {label!r} fits exactly: {response!r} is a linear combination of its "
                 "regressors, so its error variance is zero. Remove the equation, or the regressor "
@@ -73,6 +74,8 @@ def check_proper(design: Design) -> None:
             )
         data = together.compressed
         regressors = np.hstack([data.xs[j] for j in active])
+        if _clearly_independent(np.hstack([regressors, data.y[:, active]])):
+            return
         null = _exact_combinations(_unit(data.y[:, active]), regressors)
         involved = _support(null)
         if involved.all():
@@ -198,7 +201,10 @@ def _candidate_shares(design: Design) -> list[np.ndarray]:
     data = design.compressed
     everything = np.arange(len(design.labels))
     lengths = np.linalg.norm(data.y, axis=0)
-    weights = np.linalg.lstsq(_unit(data.y), data.constant, rcond=_ROUNDING)[0]
+    weights = np.linalg.lstsq(responses := _unit(data.y), data.constant, rcond=_ROUNDING)[0]
+    miss = np.linalg.norm(responses @ weights - data.constant)
+    if miss > _SHARE_ROUNDING * np.sqrt(len(weights)) * np.linalg.norm(data.constant):
+        return []  # no combination of the responses is near a constant
     weights /= np.where(lengths > 0, lengths, 1)
     subsets = [everything[np.abs(weights * whole - 1) < 0.25] for whole in (1, 100)]
     return [*subsets, everything]
@@ -209,6 +215,12 @@ def _unit(columns: np.ndarray) -> np.ndarray:
     largest = np.abs(columns).max(axis=0)
     columns = columns / np.where(largest > 0, largest, 1)
     return columns / np.where(largest > 0, np.linalg.norm(columns, axis=0), 1)
+
+
+def _clearly_independent(columns: np.ndarray) -> bool:
+    """A quick test that spares most designs the search for a dependence."""
+    rows, width = columns.shape
+    return rows >= width and np.linalg.svd(_unit(columns), compute_uv=False)[-1] > _SUPPORT
 
 
 def _null_space(columns: np.ndarray) -> tuple[int, np.ndarray]:

@@ -18,8 +18,8 @@ from oracles import Z_LIMIT, assert_matches, chain_moments, dense_gibbs, fit_mom
 
 import jaxsur
 from jaxsur import SUR, fit_many, noise, priors
+from jaxsur.posterior.target import locate, locate_all
 from jaxsur.runtime import batches, programs
-from jaxsur.samplers.importance import coefficients_first
 
 quiet = pytest.mark.filterwarnings("ignore::jaxsur.SamplingWarning")
 
@@ -123,11 +123,8 @@ def test_stacked_modes_are_the_single_ones():
     for prior in (None, priors.Weak(), priors.Normal(mean=1.0, sd=0.3)):
         built = [model(i, 12 + 20 * i, (2 + i % 2, 3 - i % 2), prior=prior) for i in range(4)]
         posteriors = [each._posterior for each in built]
-        for posterior, scheme in zip(
-            posteriors, coefficients_first.schemes(posteriors), strict=True
-        ):
-            single = coefficients_first.scheme(posterior)
-            for ours, theirs in zip(scheme.proposal, single.proposal, strict=True):
+        for posterior, located in zip(posteriors, locate_all(posteriors), strict=True):
+            for ours, theirs in zip(located.modes[0][:2], locate(posterior)[1:], strict=True):
                 np.testing.assert_allclose(ours, theirs, atol=1e-9)
 
 

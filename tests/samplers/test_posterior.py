@@ -18,7 +18,6 @@ from scipy import linalg, stats
 
 import jaxsur
 from jaxsur import SUR, priors
-from jaxsur.samplers.importance import coefficients_first, covariance_first
 
 METHODS = ["dmc", "dmc-recursive", "gibbs", "nuts"]
 

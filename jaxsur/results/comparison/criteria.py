@@ -122,7 +122,9 @@ class Criteria(Predictive):
 
     def _log_likelihoods(self, chosen: Chosen) -> Iterator[np.ndarray]:
         y, rows = fitted_responses(self._explained), fitted_rows(self._explained)
-        return self._blocks_of(lambda each, part: each.log_density(y[part]), chosen, rows, cells=1)
+        return self._blocks_of(
+            lambda each, part: each.log_density(y[part]), chosen, rows, density=True
+        )
 
     @cached_property
     def _deviance(self) -> _Deviance:

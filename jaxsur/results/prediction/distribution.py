@@ -26,7 +26,10 @@ class RowDistribution(NamedTuple):
             if not (size := len(known)):
                 continue
             factor = self._factor(rows, known)
-            z = _whiten(factor, y[rows][:, known] - self.mean[:, rows][..., known])
+            cells = slice(None) if size == y.shape[1] else known
+            z = _whiten(
+                factor, np.asfortranarray(y[rows][:, cells]) - self.mean[:, rows][..., cells]
+            )
             weights = self.weights[rows]
             distance = np.einsum("dri,dri->dr", z, z) * weights
             if self.df is None:
@@ -119,9 +122,11 @@ def _multiply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 def _whiten(factor: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """factor⁻¹ errors, by substitution, which is indifferent to the equations' units."""
-    inverse = np.zeros(factor.shape)
-    for i in range(factor.shape[-1]):
-        inverse[..., i, :i] = -np.einsum("drj,drjk->drk", factor[..., i, :i], inverse[..., :i, :i])
-        inverse[..., i, i] = 1
-        inverse[..., i, : i + 1] /= factor[..., i, i, None]
+    reciprocals = 1 / np.einsum("...ii->...i", factor)
+    inverse, steps = (
+        reciprocals[..., None] * np.eye(factor.shape[-1]),
+        -factor * reciprocals[..., None],
+    )
+    for i in range(1, factor.shape[-1]):
+        inverse[..., i : i + 1, :i] = steps[..., i : i + 1, :i] @ inverse[..., :i, :i]
     return _multiply(inverse, errors)

@@ -15,7 +15,7 @@ from jaxsur.results.summaries.parameters import Values
 from jaxsur.results.summaries.tails import Limit, lowest
 from jaxsur.runtime.health import weight_problem
 from jaxsur.runtime.memory import require_memory
-from jaxsur.runtime.threads import serial_blas
+from jaxsur.runtime.threads import Work, serial_blas
 from jaxsur.runtime.weights import effective_size, resample
 from jaxsur.spec import new_data as reader
 from jaxsur.spec.arguments import whole
@@ -23,7 +23,7 @@ from jaxsur.spec.design import Design
 from jaxsur.spec.new_data import Rows
 
 _BLOCK = 2**22  # numbers in all draws of a block of rows
-_CHUNK = 2**17  # numbers worked on at once
+_CHUNK = 2**19  # numbers worked on at once
 _NOISE_STREAM, _CHOICE_STREAM = 21, 22  # apart from whatever else the seed drives
 
 # What to compute from the distribution of some rows, and which rows they are.
@@ -70,10 +70,10 @@ class Predictive(Draws):
         return np.asarray(self._design.y[part] - np.stack(means, axis=-1))
 
     def _regression(self, values: Values, rows: Rows) -> RowDistribution:
-        mean = np.empty((len(values["beta"]), len(rows), len(rows.xs)))
+        mean = np.empty((len(values["beta"]), len(rows.xs), len(rows))).swapaxes(1, 2)
         ends = np.cumsum([x.shape[1] for x in rows.xs])
         for j, beta in enumerate(np.split(values["beta"], ends[:-1], axis=1)):
-            mean[..., j] = beta @ rows.xs[j].T
+            np.matmul(beta, rows.xs[j].T, out=mean[..., j])
         return RowDistribution(mean, values["omega"], rows.weights, self._degrees(values))
 
     def _degrees(self, values: Values) -> np.ndarray | None:
@@ -218,27 +218,28 @@ class Predictive(Draws):
         chosen: Chosen,
         rows: Rows,
         distribution: Any = None,
-        cells: int | None = None,
+        density: bool = False,
     ) -> Iterator[np.ndarray]:
         """A statistic (draws, rows, ...) for one block of rows after another.
 
-        It has so many `cells` a row, by default one for each equation. Each block factorises every
-        draw of Ω again, so blocks are as wide as memory allows.
+        Each block factorises every draw of Ω again, so blocks are as wide as memory allows. A
+        `density` is one number a row, and takes no random numbers, so that threads can share it.
         """
         count, m = len(chosen.positions), len(rows.xs)
-        width = max(1, _BLOCK // (count * (cells or m)))
+        width = max(1, _BLOCK // count if density else _BLOCK // (count * m))
         parameters = sum(value[0].size for value in chosen.values.values())
+
+        def chunk(positions: np.ndarray, block: Rows, part: slice) -> np.ndarray:
+            values = {key: value[positions] for key, value in chosen.values.items()}
+            return statistic((distribution or self._distribution)(values, block), part)
+
         for first in range(0, len(rows), width):
-            part = slice(first, first + width)
-            block, results = rows[part], []
+            block = rows[part := slice(first, first + width)]
             step = max(1, _CHUNK // (len(block) * m + parameters))
+            pieces = np.split(chosen.positions, range(step, count, step))
+            tasks = [partial(chunk, positions, block, part) for positions in pieces]
             with serial_blas():
-                for start in range(0, count, step):
-                    positions = chosen.positions[start : start + step]
-                    values = {key: value[positions] for key, value in chosen.values.items()}
-                    results.append(
-                        statistic((distribution or self._distribution)(values, block), part)
-                    )
+                results = Work(0, "", False).run(tasks) if density else [task() for task in tasks]
             yield np.concatenate(results)
 
     def _streams(self, blocks: Blocks) -> tuple[Stream, Stream]:

@@ -66,7 +66,7 @@ def _deltas(located: Located, points: np.ndarray) -> np.ndarray:
 
 
 def _is_far_from_a_t(located: Located) -> bool:
-    """Whether a t at the only mode gives uneven weights. It is tried in NumPy, to compile nothing."""
+    """Whether a t at the only mode gives uneven weights. A trial in NumPy compiles nothing."""
     posterior, k = located.target.posterior, len(located.centre)
     errors, prior = posterior.errors, posterior.prior
     if not (covariance_first.applies(posterior) and isinstance(prior, GaussianPrior)):
