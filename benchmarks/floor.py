@@ -17,7 +17,7 @@ from benchmarks.measure import Effort, Tables
 from jaxsur.kernels._elementary import open_uniform, split
 from jaxsur.kernels._variates import normal
 from jaxsur.runtime import chunks, sample
-from jaxsur.runtime.chunks import chunk_size, run_chunks
+from jaxsur.runtime.chunks import Job, chunk_size, run_chunks
 from jaxsur.runtime.driver import Run
 from jaxsur.runtime.threads import serial_blas
 from jaxsur.samplers import auto
@@ -57,7 +57,7 @@ def _above_floor(model: jaxsur.SUR, effort: Effort) -> dict[str, object]:
     def generate(size: int, draws: int) -> float:
         with serial_blas():
             run = Run(draws, 0, progress=False, even=True)
-            return measure.timed(run_chunks, floor, None, size, run)[0]
+            return measure.timed(run_chunks, Job(floor, None, size), run)[0]
 
     with serial_blas():
         scheme = auto.calibrated(model._plan("dmc"), Run(1, 0)).scheme

@@ -98,6 +98,16 @@ class EvenKey:
             variates = jnp.concatenate([variates, random(self.key, (rows - even, size))])
         return variates.reshape(shape)
 
+    def spread(self, used: Array) -> "EvenKey":
+        """A key whose coordinates go to the `used` rows alone. The other rows get the median."""
+        rows = jnp.maximum(jnp.cumsum(used) - 1, 0)
+
+        def dealt(pool: Array, median: float) -> Array:
+            taken = pool[: len(used)].at[rows].get(mode="promise_in_bounds")
+            return jnp.where(used[:, None], taken, median)
+
+        return replace(self, uniforms=dealt(self.uniforms, 0.5), normals=dealt(self.normals, 0))
+
 
 def evenly(kernel: Callable[[Any], Result], key: Array, chunk: Array, size: int) -> Result:
     """`kernel(key)` for one chunk of a run, with variates from scrambled Sobol points."""
@@ -136,7 +146,7 @@ def fold_in(key: Array | EvenKey, index: Array | int) -> Array:
 
 
 def open_uniform(
-    key: Array | EvenKey, shape: tuple[int, ...], dtype: DTypeLike, stream: Array | None = None
+    key: Array | EvenKey, shape: tuple[int, ...], dtype: DTypeLike, stream: ArrayLike | None = None
 ) -> Array:
     """Uniforms on a grid strictly inside (0, 1) and symmetric about 1/2.
 

@@ -8,7 +8,7 @@ from jaxsur.errors import SpecificationError
 from jaxsur.models._jax import LogDensity, Sampler
 from jaxsur.models._modes import several_modes
 from jaxsur.models._rounds import checked_goal, in_rounds
-from jaxsur.models._run import checked_run, same_on_all_hosts
+from jaxsur.models._run import MOST_PADDED_DRAWS, checked_run, same_on_all_hosts
 from jaxsur.priors import Prior
 from jaxsur.results.checks import Check
 from jaxsur.results.draws import describe_size
@@ -122,6 +122,8 @@ class Model(Generic[Result]):
             choice("method", method, self._methods),
             checked_goal(run, keep, target_ess, max_draws),
         )
+        if goal is not None and (goal.ess or 0) > MOST_PADDED_DRAWS:
+            run = replace(run, padded=False)
         if run.single and method == "nuts":
             raise SpecificationError("method='nuts' runs in float64 only. Leave out dtype.")
         same_on_all_hosts(run, f"{self!r} {method} {goal}", self._design.y, *self._design.xs)

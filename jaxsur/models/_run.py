@@ -19,6 +19,8 @@ from jaxsur.runtime.devices import (
 from jaxsur.runtime.driver import Run
 from jaxsur.spec.arguments import choice, whole
 
+MOST_PADDED_DRAWS = 50_000
+
 
 def checked_run(
     draws: int,
@@ -42,6 +44,7 @@ def checked_run(
         single=choice("dtype", dtype, ("float64", "float32")) == "float32",
         even=choice("points", points, ("sobol", "random")) == "sobol",
     )
+    run = replace(run, padded=run.even and run.draws <= MOST_PADDED_DRAWS)
     if run.chains is not None and run.chains > run.draws:
         raise SpecificationError(
             f"draws is the total over all chains, so {run.draws} is too few for {run.chains} "

@@ -263,7 +263,6 @@ class Draws:
             quality += f"; largest R-hat {summary['r_hat'].max():.3f}"
         else:
             draws += " independent" if self._equal_weights else " independent, weighted"
-            draws += ", evenly spread" if self._sample.scrambles else ""
         if self._sample.totals is not None:
             draws += f"; {len(self._sample.log_weights):,} kept"
         if (error := self._sample.statistics.get(STATISTIC)) is not None:
@@ -271,6 +270,8 @@ class Draws:
         if self._health is not None and np.isfinite(self._health.pareto_k):
             _, k, variation = self._health
             quality += f"; weights' CV {variation:.2f}, Pareto k {k:.2f}"
+        if self._sample.scrambles:
+            quality += "; Sobol points"
         assumptions = [] if self._model is None else self._model._assumptions()
         return [
             ("Data", describe_size(self._design)),

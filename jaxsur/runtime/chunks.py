@@ -96,21 +96,26 @@ def _wanted(only: Collection[str] | None, name: str) -> bool:
     return name == "log_weight" or (name[0] != "_" if only is None else name in only)
 
 
+class Job(NamedTuple):
+    """One data set's kernel, its arguments and the draws in a chunk."""
+
+    kernel: ChunkKernel
+    arguments: Any
+    size: int
+    size_in_batch: int | None = None  # smaller, if a batch's runs may be too short to fill a chunk
+    pad: Callable[["Job"], "Job"] | None = None  # the same draws from arrays of common sizes
+    rows: Mapping[str, int] = {}  # of the outputs that are padded
+
+
 def run_chunks(
-    kernel: ChunkKernel,
-    arguments: Any,
-    size: int,
-    run: Run,
-    *,
-    stream: tuple[int, ...] = (),
-    only: Collection[str] | None = None,
+    job: Job, run: Run, *, stream: tuple[int, ...] = (), only: Collection[str] | None = None
 ) -> Sample:
     """Independent weighted draws. Pilot runs, which have a `stream`, are always in float64.
 
     The outputs named in `only` are kept; by default, all whose names do not start with "_".
     """
-
-    wanted = partial(_wanted, only)
+    job = job.pad(job) if run.padded and job.pad else job
+    (kernel, arguments, size, *_), wanted = job, partial(_wanted, only)
 
     @cache
     def placed(single: bool) -> Chunks:
@@ -134,7 +139,10 @@ def run_chunks(
                     starts = range(first * size, end, size)
                     for start, chunk in zip(starts, chunks(first, wanted), strict=False):
                         low, high = max(skipped - start, 0), min(end - start, size)
-                        parts = {name: value[..., low:high] for name, value in chunk.items()}
+                        parts = {
+                            name: value[: job.rows.get(name)][..., low:high]
+                            for name, value in chunk.items()
+                        }
                         store.write(start + low - skipped, parts)
                         work.add(high - low)
 
@@ -160,15 +168,6 @@ def run_chunks(
     return make(run, 0, {STATISTIC: rounding_error(double, single)})
 
 
-class Job(NamedTuple):
-    """One data set's kernel, its arguments and the draws in a chunk."""
-
-    kernel: ChunkKernel
-    arguments: Any
-    size: int
-    size_in_batch: int  # smaller, if a batch's runs may be too short to fill a chunk
-
-
 @dataclass(frozen=True)
 class Batch:
     """The data sets that are sampled together: those of `seeds`, or else the one of `run`.
@@ -191,8 +190,8 @@ class Batch:
         """The draws of jobs of one shape, by position; of pilot runs, a few data sets at a time."""
         run = replace(self.run, draws=draws, progress=False if stream else self.run.progress)
         if self.work is None:
-            for i, (kernel, arguments, size, _) in jobs.items():
-                yield {i: run_chunks(kernel, arguments, size, run, stream=stream, only=only)}
+            for i, job in jobs.items():
+                yield {i: run_chunks(job, run, stream=stream, only=only)}
             return
         held = _HELD_PILOT_DRAWS * batches.breadth(run) * len(run.devices) // draws
         for piece in batches.pieces(list(jobs), max(held if stream else len(jobs), 1)):
@@ -229,7 +228,8 @@ def _stacked_draws(
     jobs: Sequence[Job], keys: np.ndarray, only: tuple[str, ...] | None, run: Run, work: Work
 ) -> dict[str, np.ndarray]:
     """Arrays (data sets, ..., draws)."""
-    kernel, arguments, whole, size = jobs[0]
+    kernel, arguments, whole, smaller, *_ = jobs[0]
+    size = smaller or whole
     stacked = batches.stack([job.arguments for job in jobs])
     width = batches.block_width(arguments, _BLOCK_CHUNKS * whole // size, run) * len(run.devices)
     # A chunk fills a CPU's vector registers by itself, and stays in the cache only by itself.

@@ -31,6 +31,7 @@ class Run:
     devices: Devices = field(default_factory=local_devices)
     single: bool = False  # whether the kept draws are made in float32
     even: bool = False  # whether independent draws come from scrambled Sobol points
+    padded: bool = False  # whether a compilation would cost more than padded arrays do
 
     @property
     def scrambles(self) -> int | None:

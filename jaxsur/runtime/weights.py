@@ -13,9 +13,9 @@ _SORTED_DRAWS = 2500  # with more, a histogram finds a quantile sooner than a fu
 
 
 class Scrambles(NamedTuple):
-    """Draw t of a run belongs to scramble t % count. Only different scrambles are independent."""
+    """Draw t of a run belongs to scramble t % number. Only different scrambles are independent."""
 
-    count: int
+    number: int
     kept: np.ndarray | None = None  # (all the run's draws,): those at hand, if not all
 
     def among(self, chosen: np.ndarray | None) -> "Scrambles":
@@ -28,7 +28,7 @@ class Scrambles(NamedTuple):
 
     def members(self, draws: int) -> list[np.ndarray]:
         """Each scramble's positions among the draws at hand."""
-        turns = (np.arange(draws) if self.kept is None else np.flatnonzero(self.kept)) % self.count
+        turns = (np.arange(draws) if self.kept is None else np.flatnonzero(self.kept)) % self.number
         return [np.flatnonzero(turns == turn) for turn in np.unique(turns)]
 
     def sums(self, terms: np.ndarray) -> np.ndarray:
@@ -36,10 +36,10 @@ class Scrambles(NamedTuple):
         if self.kept is not None:
             terms, given = np.zeros((*terms.shape[:-1], len(self.kept))), terms
             terms[..., self.kept] = given
-        rounds, spare = divmod(terms.shape[-1], self.count)
-        whole = terms[..., : rounds * self.count].reshape(*terms.shape[:-1], rounds, self.count)
+        rounds, spare = divmod(terms.shape[-1], self.number)
+        whole = terms[..., : rounds * self.number].reshape(*terms.shape[:-1], rounds, self.number)
         sums = whole.sum(axis=-2)
-        sums[..., :spare] += terms[..., rounds * self.count :]
+        sums[..., :spare] += terms[..., rounds * self.number :]
         return np.asarray(sums)
 
     def error(self, terms: np.ndarray) -> np.ndarray:

@@ -49,14 +49,22 @@ def test_the_size_of_a_chunk_changes_no_point(points):
     np.testing.assert_array_equal(run(uniforms, 32, 70)[:, :2200], points[:, :2200])
 
 
-def test_scrambles_are_independent_and_every_thinning_is_fair(points):
+def test_scrambles_are_independent(points):
     first = points[:, :SCRAMBLES]
     assert stats.kstest(first.ravel(), "uniform").pvalue > 1e-4
     assert abs(stats.pearsonr(first[:, ::2].ravel(), first[:, 1::2].ravel())[0]) < 4.5 / 640**0.5
-    for step in (2, 3, 32, 64, 128):  # each should be about as near as a random sample
-        thinned = points[:, 1::step]
-        z = (thinned.mean(axis=1) - 0.5) * np.sqrt(12 * thinned.shape[1])
-        assert np.abs(z).max() < 4.5
+
+
+def test_no_thinning_is_worse_than_a_random_sample():
+    with jax.enable_x64(True):
+        chunk = jax.jit(
+            lambda key: evenly(lambda own: uniforms(own, 8192), key, np.uint32(0), 8192)
+        )
+        runs = np.array([chunk(np.array([seed, 7], np.uint32))[:8] for seed in range(200)])
+    for step in (2, 3, 32, 64, 128):
+        thinned = runs[..., 1::step]
+        squares = (12 * thinned.shape[-1] * (thinned.mean(-1) - 0.5) ** 2).mean(1)
+        assert squares.mean() < 1 + 4.5 * stats.sem(squares)
 
 
 def test_a_kernel_gets_new_coordinates_each_time_and_random_ones_after_the_last():

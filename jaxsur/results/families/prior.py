@@ -17,7 +17,7 @@ from jaxsur.results.prediction.predictive import Predictive
 from jaxsur.results.prediction.reduced_form import Reduced
 from jaxsur.results.summaries.parameters import reported_blocks, system_blocks
 from jaxsur.results.summaries.statements import Statements
-from jaxsur.runtime.chunks import chunk_size, run_chunks
+from jaxsur.runtime.chunks import Job, chunk_size, run_chunks
 from jaxsur.runtime.driver import Run
 from jaxsur.runtime.sample import Sample
 from jaxsur.runtime.threads import serial_blas
@@ -64,9 +64,7 @@ def sample_prior(model: Any, run: Run) -> PriorDraws:
     with serial_blas():
         sample, method = marginal_likelihood.sample_coefficients(posterior, run)
         errors = run_chunks(
-            _errors,
-            (np.float64(resolved.df), root),
-            chunk_size(root.size),
+            Job(_errors, (np.float64(resolved.df), root), chunk_size(root.size)),
             run,
             stream=(7,),
             only=("omega", *(own.keys() - dynamics.keys())),

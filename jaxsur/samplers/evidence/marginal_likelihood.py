@@ -26,6 +26,7 @@ from jaxsur.samplers.proposals.student import StudentT
 
 _DRAWS_PER_PARTICLE = 8
 _BATCH = 512
+_ROUNDING = 1e-11  # the relative error of a closed form, whose weights are all equal
 _HEAVY_TAIL = 10  # degrees of freedom; below this, even weights can hide mass on narrow ridges
 _LEAST_PRIOR_DRAWS = 4096  # enough to judge the weights
 _MODE_DF = 8.0
@@ -225,4 +226,5 @@ def _mean(
             "more than its mcse. Use a tighter prior or, for a partial marginal likelihood, more "
             "training rows."
         )
-    return Integral(*log_mean(log_weights, scrambles), annealed, problem)
+    value, mcse = log_mean(log_weights, scrambles)
+    return Integral(value, max(mcse, _ROUNDING * max(abs(value), 1)), annealed, problem)

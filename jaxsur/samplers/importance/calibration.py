@@ -5,7 +5,7 @@ depend on the number of draws asked for, and none of their draws is kept.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple, Protocol, Self
 
@@ -73,18 +73,19 @@ class Scheme(NamedTuple):
     # The target's modes, in the last coordinates of a point. A fit reports them if several.
     modes: Sequence[Mode] = ()
     may_miss_modes: bool = False  # whether the proposal was placed without regard to any but one
+    pad: Callable[[Job], Job] | None = None
 
     def job(self, pilot: bool = False) -> Job:
         kernel = (pilot and self.pilot_kernel) or self.kernel
-        in_batch = min(self.size, _TRIAL_DRAWS) if self.stages.trial else self.size
-        return Job(kernel, (self.target, self.proposal), self.size, in_batch)
+        in_batch = min(self.size, _TRIAL_DRAWS) if self.stages.trial else None
+        return Job(kernel, (self.target, self.proposal), self.size, in_batch, self.pad)
 
     def sample(self, run: Run) -> Sample:
-        return run_chunks(*self.job()[:3], run)
+        return run_chunks(self.job(), run)
 
     def log_weights(self, run: Run) -> np.ndarray:
         """log(target / proposal) at fresh draws. The mean of its exponential is the integral."""
-        return run_chunks(*self.job(True)[:3], run, only=("_log_weight",)).values["_log_weight"]
+        return run_chunks(self.job(True), run, only=("_log_weight",)).values["_log_weight"]
 
 
 class Calibration(NamedTuple):

@@ -15,6 +15,7 @@ from jaxsur.runtime.weights import effective_size
 from jaxsur.samplers.auto import Importance
 from jaxsur.samplers.importance import coefficients_first, covariance_first
 from jaxsur.samplers.importance.calibration import Scheme
+from jaxsur.samplers.importance.padding import padded
 
 _MOST_COEFFICIENTS = 48  # with more, drawing Ω first costs too much even as a last resort
 _FEW_COEFFICIENTS = 24
@@ -50,12 +51,12 @@ def _schemes(targets: Sequence[Posterior | Reduced], likelier: bool) -> list[Sch
             continue
         target = targets[i]
         if _is_far_from_a_t(located) != likelier:
-            schemes[i] = coefficients_first.first_scheme(located, target)
+            schemes[i] = coefficients_first.first_scheme(located, target)._replace(pad=padded)
             continue
         with suppress(np.linalg.LinAlgError):
             mode = _deltas(located, located.centre)
             scheme = covariance_first.scheme(_own(target), target.units, mode)
-            schemes[i] = scheme._replace(may_miss_modes=len(located.modes) > 1)
+            schemes[i] = scheme._replace(may_miss_modes=len(located.modes) > 1, pad=padded)
     return schemes
 
 

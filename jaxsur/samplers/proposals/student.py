@@ -42,6 +42,7 @@ class StudentT(NamedTuple):
     centre: Arrays  # (d,)
     root: Arrays  # (d, d), lower triangular
     dfs: Arrays  # (2,): the main component's, then the defensive one's
+    powers: Arrays  # (2,): (dfs + d) / 2
     log_constants: Arrays  # (2,): each one's log share and normalising constant
     log_acceptances: Arrays  # (2,): of the gamma candidates
     most_df: Arrays  # the lightest tail that `refit` may choose
@@ -50,7 +51,8 @@ class StudentT(NamedTuple):
     def build(cls, centre: np.ndarray, root: np.ndarray, df: float, most_df: float) -> "StudentT":
         dfs, constants, acceptances = _tails(float(df), len(centre))
         constants = constants - np.log(root.diagonal()).sum()
-        return cls(centre, root, dfs, constants, acceptances, np.float64(most_df))
+        powers = (dfs + len(centre)) / 2
+        return cls(centre, root, dfs, powers, constants, acceptances, np.float64(most_df))
 
     @property
     def normals(self) -> int:
@@ -76,7 +78,7 @@ class StudentT(NamedTuple):
         stretch = df / (2 * half_chi_square)
         points = self.centre[:, None] + (self.root @ z[:d]) * jnp.sqrt(stretch)
         square_radius = sum_first(z[:d] ** 2) * stretch
-        parts = self.log_constants[:, None] - (self.dfs[:, None] + d) / 2 * log(
+        parts = self.log_constants[:, None] - self.powers[:, None] * log(
             1 + square_radius / self.dfs[:, None]
         )
         return points, log_add(parts[0], parts[1]) - log_acceptance
