@@ -17,6 +17,7 @@ from jaxsur.posterior.constraints import Constraints
 from jaxsur.posterior.errors.jacobian import Feedback
 from jaxsur.posterior.errors.learned_covariance import LearnedErrors
 from jaxsur.posterior.errors.normal import NormalErrors
+from jaxsur.posterior.errors.row_covariance import RowCovariance, among_rows
 from jaxsur.posterior.priors.conjugate import ConjugatePrior
 from jaxsur.posterior.priors.gaussian import GaussianPrior
 from jaxsur.posterior.protocols import Errors
@@ -193,6 +194,8 @@ class System(Model[Fit]):
             if reduced := integrated_out(self._posterior, most_own=equationwise.LARGE - 1):
                 return self._gibbs_plan(orders.samplers(reduced))
             return self._gibbs_plan(reason="a large system, drawn equation by equation")
+        if self._among_rows is not None and len(self.coefficient_names) > orders.MOST_COEFFICIENTS:
+            return self._gibbs_plan(reason="the equations are as many as the rows")
         if self._noise._may_have_unit_root(self._posterior.errors):
             return self._gibbs_plan(reason="the errors may have a unit root")
         return self._gibbs_plan(self._importance())
@@ -207,7 +210,7 @@ class System(Model[Fit]):
             self._gibbs,
             reason=reason,
             search=search,
-            chains_from=gibbs.chains_from,
+            chains_from=partial(gibbs.chains_from, errors=self._among_rows),
             weighs_modes=bool(reason),
         )
 
@@ -244,7 +247,13 @@ class System(Model[Fit]):
             return learned_equationwise.chains(self._posterior, self._data)
         if equationwise.applies(self._posterior):
             return equationwise.chains(self._posterior, self._data, self._resolved.scale)
-        return gibbs.chains(self._posterior)
+        return gibbs.chains(self._posterior, self._among_rows)
+
+    @cached_property
+    def _among_rows(self) -> RowCovariance | None:
+        if self._data.n > len(self.labels):
+            return None
+        return among_rows(self._posterior.errors, *self._rows_and_scale())
 
     def _nuts(self) -> Chains:
         from jaxsur.samplers.mcmc import nuts

@@ -163,6 +163,15 @@ def test_more_equations_than_rows():
     assert np.linalg.eigvalsh(fit.draws["omega"][::50]).min() > 0
 
 
+def test_chains_that_condition_on_the_rows_covariance_match_the_dense_oracle(lowered_for_cuda):
+    y, xs = simulate(6, n=5, sizes=(2,) * 6)
+    scale = 3 * np.eye(6) + 1
+    draws = dense_gibbs(y, xs, mean=np.ones(12), precision=np.eye(12), df=16, scale=scale)
+    model = SUR.from_arrays(y, xs, prior=priors.Normal(mean=1.0, sd=1.0, df=16, scale=scale))
+    assert model._among_rows is not None
+    assert_matches(model.fit(100_000, seed=0, method="gibbs"), chain_moments(draws))
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:With 12 equations on 9 rows")
 def test_more_equations_than_rows_matches_the_dense_oracle():

@@ -198,8 +198,12 @@ class NormalErrors(NamedTuple):
 
     def gaussian(self, state: Covariance) -> tuple[Array, Array]:
         """The likelihood of δ given Ω, as a precision H and a shift b: exp(b'δ - δ'Hδ / 2)."""
+        return self.gaussian_of(self.gram, state.precision)
+
+    def gaussian_of(self, gram: Array, precision: Array) -> tuple[Array, Array]:
+        """`gaussian`, for any products of the columns and any precision among the equations."""
         m, width = self.slots.shape
-        weighted = self.gram * state.precision[:, None, :, None]
+        weighted = gram * precision[:, None, :, None]
         shift = weighted[..., -1].sum(-1).reshape(-1)
         precision = weighted.reshape(m * width, -1)
         return precision[self.positions[:, None], self.positions], shift[self.positions]

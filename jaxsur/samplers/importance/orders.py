@@ -17,7 +17,7 @@ from jaxsur.samplers.importance import coefficients_first, covariance_first
 from jaxsur.samplers.importance.calibration import Scheme
 from jaxsur.samplers.importance.padding import padded
 
-_MOST_COEFFICIENTS = 48  # with more, drawing Ω first costs too much even as a last resort
+MOST_COEFFICIENTS = 48  # with more, drawing Ω first costs too much even as a last resort
 _FEW_COEFFICIENTS = 24
 _FEW_ROWS = 0.1  # coefficients for each degree of freedom, below which a t does well
 _TRIED = 256
@@ -27,7 +27,7 @@ _UNEVEN = 0.75  # the weights' effective sample size, as a share of those draws
 def samplers(target: Posterior | Reduced) -> tuple[Importance, ...]:
     """The order that is likely to do better, and the other in case its weights are poor."""
     own = _own(target)
-    if covariance_first.applies(own) and 0 < len(own.units.centre) <= _MOST_COEFFICIENTS:
+    if covariance_first.applies(own) and 0 < len(own.units.centre) <= MOST_COEFFICIENTS:
         return Importance(_likelier, target), Importance(_other, target)
     return (Importance(_likelier, target),)
 

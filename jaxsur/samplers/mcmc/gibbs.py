@@ -112,8 +112,8 @@ def _jump(key: Array, delta: Array, modes: Modes) -> Array:
     return accept(u[2], log_ratio, candidate, delta)[0]
 
 
-def prepared(posterior: Posterior) -> Posterior:
-    """The posterior with what `Gibbs` needs to move within its restrictions."""
+def prepared(posterior: Posterior, errors: Any = None) -> Posterior:
+    """With what `Gibbs` needs to move within restrictions, and any `errors` that mix better."""
     constraints = posterior.constraints
     if constraints is not None and constraints.rows.shape[1] > 1:
         # The axes of the truncated posterior run along whichever bounds bind.
@@ -121,18 +121,18 @@ def prepared(posterior: Posterior) -> Posterior:
         axes = np.linalg.svd(root, full_matrices=False)[0].T
         constraints = constraints._replace(directions=np.vstack([constraints.directions, axes]))
         posterior = posterior._replace(constraints=constraints)
-    return posterior
+    return posterior if errors is None else posterior._replace(errors=errors)
 
 
-def chains(posterior: Posterior) -> Chains:
-    return Chains(Gibbs(), (prepared(posterior),))
+def chains(posterior: Posterior, errors: Any = None) -> Chains:
+    return Chains(Gibbs(), (prepared(posterior, errors),))
 
 
-def chains_from(located: Located) -> Chains:
+def chains_from(located: Located, errors: Any = None) -> Chains:
     """Chains that start at the modes in turn, and jump if the state is δ and Ω alone."""
-    (errors, prior, _, limits), count = located.target.posterior, len(located.modes)
-    plain = isinstance(errors, NormalErrors) and isinstance(prior, GaussianPrior) and limits is None
-    target = located.target._replace(posterior=prepared(located.target.posterior))
+    (own, prior, _, limits), count = located.target.posterior, len(located.modes)
+    plain = isinstance(own, NormalErrors) and isinstance(prior, GaussianPrior) and limits is None
+    target = located.target._replace(posterior=prepared(located.target.posterior, errors))
     centres = np.array([mode.centre for mode in located.modes])
     roots = np.array([mode.root for mode in located.modes])
     whiteners = np.linalg.inv(roots)
