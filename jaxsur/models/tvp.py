@@ -11,6 +11,7 @@ from jaxsur.errors import ImproperPosteriorError, SpecificationError
 from jaxsur.models import _drift
 from jaxsur.models._jax import LogDensity, density_of_state_space
 from jaxsur.models._model import Model
+from jaxsur.posterior.summed_drifts import summed
 from jaxsur.priors import Jeffreys, Prior, Weak
 from jaxsur.priors._drifting import Drifting
 from jaxsur.results.families.drifting import DriftingFit
@@ -31,6 +32,7 @@ from jaxsur.spec.series import periods
 
 _FORMS = ("diagonal", "full", "scalar")
 _MOST_WEIGHTED = 24  # variance parameters for which `auto` tries importance sampling
+_MOST_SUMMED = 32  # the same, where most of them only split a sum
 
 
 class TVP(Model[DriftingFit]):
@@ -172,17 +174,20 @@ class TVP(Model[DriftingFit]):
 
     def _plan(self, method: str) -> Plan:
         space = self._space
-        importance = (Importance.built_by(partial(drifting.scheme, space)),)
+        importance: tuple[Importance, ...] = (Importance.built_by(partial(drifting.scheme, space)),)
         gibbs = partial(Chains, Interweaving(), (space,))
+        large = space.dimension > _MOST_WEIGHTED
+        if (sums := summed(space)) is not None:
+            by_sums = Importance.built_by(partial(drifting.summed_scheme, sums))
+            importance = (by_sums,) if large else (*importance, by_sums)
         if method == "dmc":
             return Plan(importance)
-        large = space.dimension > _MOST_WEIGHTED
         search = None if large else Importance(drifting.notable, space)
         if method == "gibbs":
             return Plan(chains=gibbs, search=search)
         if method == "nuts":
             return Plan(chains=self._nuts, chain_method="nuts", search=search)
-        if large:
+        if large and (sums is None or space.dimension > _MOST_SUMMED):
             reason = f"{space.dimension} variance parameters are too many to weight"
             return Plan(chains=gibbs, reason=reason)
         return Plan(importance, gibbs)

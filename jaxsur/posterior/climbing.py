@@ -24,7 +24,11 @@ _WIDEST = 10.0  # the most that the first guess of a standard deviation may grow
 
 
 def climb_all(
-    log_density: Callable[[Any, Array], Array], arguments: Any, starts: np.ndarray, root: np.ndarray
+    log_density: Callable[[Any, Array], Array],
+    arguments: Any,
+    starts: np.ndarray,
+    root: np.ndarray,
+    difference: float = _DIFFERENCE,
 ) -> list[Mode]:
     """The distinct maxima of `log_density(arguments, point)` with real mass, the heaviest first.
 
@@ -33,11 +37,15 @@ def climb_all(
     If all are, the first guess is returned with a height of -inf.
     """
     guesses = [Mode(start, root) for start in starts]
-    return list(climb_from(log_density, arguments, guesses).values())
+    return list(climb_from(log_density, arguments, guesses, difference=difference).values())
 
 
 def climb_from(
-    log_density: Callable[[Any, Array], Array], arguments: Any, guesses: list[Mode], kept: int = 0
+    log_density: Callable[[Any, Array], Array],
+    arguments: Any,
+    guesses: list[Mode],
+    kept: int = 0,
+    difference: float = _DIFFERENCE,
 ) -> dict[int, Mode]:
     """As `climb_all`, from starts that have their own roots, and by the index of the start.
 
@@ -55,7 +63,7 @@ def climb_from(
         ends: dict[int, Mode] = {}
         maxima: list[int] = []
         for index, guess in enumerate(guesses):
-            if (end := _climb(evaluate, guess, [ends[i] for i in maxima])) is not None:
+            if (end := _climb(evaluate, guess, [ends[i] for i in maxima], difference)) is not None:
                 ends[index] = end[0]
                 maxima += [index] * end[1]
         if not ends:
@@ -79,7 +87,9 @@ def climb_from(
 _Evaluate = Callable[[np.ndarray], tuple[float, np.ndarray]]  # a log density and its gradient
 
 
-def _climb(evaluate: _Evaluate, guess: Mode, known: list[Mode]) -> tuple[Mode, bool] | None:
+def _climb(
+    evaluate: _Evaluate, guess: Mode, known: list[Mode], difference: float
+) -> tuple[Mode, bool] | None:
     """A climb's end and whether that is a maximum; None if it cannot start or joins a known one."""
     start, root = guess.centre, guess.root
     whiteners = [(np.linalg.inv(mode.root), mode) for mode in known]
@@ -99,8 +109,8 @@ def _climb(evaluate: _Evaluate, guess: Mode, known: list[Mode]) -> tuple[Mode, b
     if cost == np.inf:
         return None
     centre = start + root @ x
-    slopes = np.array([-evaluate(at)[1] @ root for at in centre + _DIFFERENCE * root.T])
-    hessian = (slopes - slope) / _DIFFERENCE
+    slopes = np.array([-evaluate(at)[1] @ root for at in centre + difference * root.T])
+    hessian = (slopes - slope) / difference
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
     maximum = values[0] > 0 and np.sum((slope @ vectors) ** 2 / values) < _SETTLED
     precision = vectors * np.maximum(np.abs(values), _WIDEST**-2) @ vectors.T

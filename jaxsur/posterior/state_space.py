@@ -230,11 +230,14 @@ class DriftingPosterior(NamedTuple):
     def log_density(self, point: Array) -> Array:
         """log p(y, point) for y in the data's units, with the states integrated out."""
         roots, density = self.roots(point)
+        return density + self.log_likelihood(roots)
+
+    def log_likelihood(self, roots: Roots) -> Array:
         whitener = self.whitener(roots)
         cells = self._filter(roots, whitener)[1].cells
         m, n = self.y.shape
         counts = np.full(m, n) if self.observed is None else self.observed.sum(1)
-        density += log(diagonal_last(whitener)).sum((0, 1)) * (n // whitener.shape[2])
+        density = log(diagonal_last(whitener)).sum((0, 1)) * (n // whitener.shape[2])
         density -= sum_first(deviances(cells).sum(0)) / 2
         return density - counts @ (jnp.log(self.y_units) + _HALF_LOG_2PI)
 

@@ -69,11 +69,12 @@ def test_members_match_the_dense_sampler(models, method, no_single_fits):
 
 
 @pytest.mark.slow
-def test_errors_are_honest_and_members_independent(no_single_fits):
+@pytest.mark.parametrize("points", ["sobol", "random"])
+def test_errors_are_honest_and_members_independent(points, no_single_fits):
     """Over copies of one model, across batches, the estimates scatter as their errors say."""
     y, (x, _) = simulate(4, n=200, sizes=(3, 3))
     exact, count = oracles.shared_regressors(y, x), 400
-    fits = fit_many([SUR.from_arrays(y, [x, x])] * count, 600, seed=1)
+    fits = fit_many([SUR.from_arrays(y, [x, x])] * count, 600, seed=1, points=points)
     table = fits.summary(()).drop(index="corr[y0,y1]", level="parameter")
     mean, sd, mcse = (table[key].to_numpy().reshape(count, -1) for key in ("mean", "sd", "mcse"))
     z = (mean - exact.mean) / mcse
@@ -81,8 +82,12 @@ def test_errors_are_honest_and_members_independent(no_single_fits):
     assert np.abs(z.std(axis=0) - 1).max() < Z_LIMIT / np.sqrt(2 * count)
     assert oracles.paired_z(exact.variance, sd**2) < Z_LIMIT
     draws = np.array([fit.weighted_draws["beta"][:, 0] for fit in fits])
-    # The largest of 80,000 correlations.
-    assert np.abs(np.corrcoef(draws) - np.eye(count)).max() < 5.5 / np.sqrt(600)
+    correlations = np.corrcoef(draws)[np.triu_indices(count, 1)]
+    if points == "random":  # the largest of 80,000
+        assert np.abs(correlations).max() < 5.5 / np.sqrt(600)
+    # Those of Sobol points have heavier tails, since a run's scrambles share one order.
+    assert abs(correlations.mean()) < Z_LIMIT * correlations.std() / np.sqrt(len(correlations))
+    assert correlations.var() < 2 / 600
     assert len(np.unique(draws)) == draws.size
 
 
