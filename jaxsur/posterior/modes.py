@@ -441,7 +441,8 @@ def _ends(posteriors: list[Posterior], starts: list[list[np.ndarray]]) -> list[l
             if not len(free):
                 break
 
-    at = np.isfinite(points).all(2).nonzero()
+    owners, ranks = np.isfinite(points).all(2).nonzero()
+    at = owners, ranks
     roots = nan_on_failure(covariance_root, hessians[at])
     # Short of a mode the Hessian may be indefinite. The result only seeds a calibration.
     if (failed := ~np.isfinite(roots).all((1, 2))).any():
