@@ -11,7 +11,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
-from functools import lru_cache, partial
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -151,7 +151,11 @@ def environment() -> dict[str, Any]:
 def size_run(seconds_for: Callable[[int], float], effort: Effort, bytes_per_draw: int) -> int:
     """A number of draws that takes about `effort.seconds`, and fits in a few gigabytes."""
     draws, most = effort.fewest_draws, int(_LARGEST_RUN_BYTES / bytes_per_draw)
-    while draws < most and (seconds := seconds_for(draws)) < 0.8 * effort.seconds:
+    while draws < most:
+        if (seconds := seconds_for(draws)) >= 0.8 * effort.seconds:
+            seconds = seconds_for(draws)  # the first of a size may have compiled
+        if seconds >= 0.8 * effort.seconds:
+            break
         draws = min(most, int(draws * min(effort.seconds / seconds, 10)))
     return draws
 
@@ -193,9 +197,7 @@ def fit_profile(build: Callable[[], Any], method: str, effort: Effort, cache: bo
     warnings.simplefilter("ignore", SamplingWarning)  # the profile carries them
     building, model = timed(build)
 
-    @lru_cache(maxsize=1)
     def fit(draws: int, seed: int) -> tuple[float, Any]:
-        fit.cache_clear()  # or two runs' draws would be held at once
         return timed(model.fit, draws=draws, seed=seed, method=method, progress=False)
 
     fewest = effort.fewest_draws
