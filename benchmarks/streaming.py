@@ -17,7 +17,7 @@ def _streamed(draws: int, quick: bool) -> dict[str, float]:
     if not quick:
         measure.forget_compilation_cache()  # compiling is part of the peak
     model = problems.plain("simulated m=2")
-    model.fit(2 * _KEEP, seed=0, keep=_KEEP, progress=False)  # compiles
+    model.fit(10 * _KEEP, seed=0, keep=_KEEP, progress=False)  # compiles
     seconds, fit = measure.timed(model.fit, draws, seed=1, keep=_KEEP, progress=False)
     ess = fit.summary()["ess"].min()
     return {

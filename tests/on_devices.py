@@ -8,6 +8,7 @@ import jax
 from oracles import simulate
 
 import jaxsur
+from jaxsur.runtime import chunks, devices
 
 
 def fits(nuts=False, **options):
@@ -16,6 +17,7 @@ def fits(nuts=False, **options):
         "dmc": {"draws": 50_001},
         "gibbs": {"draws": 2003, "method": "gibbs", "chains": 5},
         "streamed": {"draws": 30_000, "keep": 100},
+        "streamed chains": {"draws": 15_000, "keep": 500, "method": "gibbs", "chains": 5},
     }
     if nuts:
         calls["nuts"] = {"draws": 150, "method": "nuts", "chains": 3, "warmup": 0}
@@ -31,8 +33,23 @@ def many(**options):
     }
 
 
-def main(output, devices, port=None, process=None):
-    jax.config.update("jax_num_cpu_devices", int(devices))
+def draws_made():
+    """By a long run and by a default one, if the devices were accelerators."""
+    counts, call = [], chunks.Chunks.on_devices
+
+    def counted(placed, first):
+        counts[-1] += (values := call(placed, first))["log_weight"].size
+        return values
+
+    chunks.Chunks.on_devices, devices.device_memory = counted, lambda devices: 2**34
+    for draws in (10**6, 10_000):
+        counts.append(0)
+        jaxsur.SUR.from_arrays(*simulate(0, n=40, sizes=(3, 3))).fit(draws, seed=0, keep=10_000)
+    return counts
+
+
+def main(output, count, port=None, process=None):
+    jax.config.update("jax_num_cpu_devices", int(count))
     sizes, shard_map = set(), jax.shard_map
 
     def watched(function, *, mesh, **options):
@@ -41,7 +58,8 @@ def main(output, devices, port=None, process=None):
 
     jax.shard_map = watched
     if port is None:
-        result = fits(nuts=int(devices) == 3)
+        result = fits(nuts=int(count) == 3)
+        result["made"] = draws_made() if int(count) == 3 else None
     else:
         address = f"127.0.0.1:{port}"
         jax.distributed.initialize(

@@ -5,7 +5,6 @@ import os
 import re
 import warnings
 from collections.abc import Sequence
-from importlib.metadata import version
 from typing import Any
 
 from jaxsur._version import __version__
@@ -23,6 +22,7 @@ from jaxsur.spec.arguments import whole
 from jaxsur.spec.files import Options
 
 _MOST_SHOWN = 10  # errors; the status table has them all
+_NO_EFFECT = ("seed", "progress", "threads")  # on results, but for the seed, which is kept apart
 _EARLIER_DEFAULT = (
     "This run began when the default prior of a SEM was weak, and keeps that prior. "
     "For the present default, adaptive, choose another --out."
@@ -86,6 +86,8 @@ def run(arguments: argparse.Namespace) -> int:
         if earlier:
             specification = specification.with_prior("weak")
             say("batch", _EARLIER_DEFAULT)
+        if isinstance(began := folder.began_with, dict) and began.get("jaxsur") != __version__:
+            say("batch", f"This run began with jaxsur {began.get('jaxsur')}. Its blocks are kept.")
         try:
             failed = _work(folder, specification, mine)
         except (SpecificationError, ResourceError):
@@ -109,7 +111,9 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _checked_seed(options: dict[str, Any]) -> int | None:
     seed, chains, warmup = map(options.get, ("seed", "chains", "warmup"))
-    checked = checked_run(options.get("draws", 10_000), seed, chains, warmup, None)
+    checked = checked_run(
+        options.get("draws", 10_000), seed, chains, warmup, None, threads=options.get("threads")
+    )
     return None if seed is None else checked.seed
 
 
@@ -150,9 +154,8 @@ def _identity(
         "grouping": list(key_names),
         "model": _model_fingerprint(specification),
         "data": data,
-        "options": {key: repr(value) for key, value in options if key not in ("seed", "progress")},
+        "options": {key: repr(value) for key, value in options if key not in _NO_EFFECT},
         "block size": size,
-        "software": {"jaxsur": __version__, **{name: version(name) for name in ("jax", "numpy")}},
     }
 
 

@@ -9,10 +9,12 @@ import sys
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from jaxsur._atomic import atomic_path, partial_files
+from jaxsur._version import __version__
 from jaxsur.errors import DataError, SpecificationError
 
 _FORMAT, _VERSION = "jaxsur batch", 1
@@ -32,6 +34,7 @@ class Folder:
         self._new = False
         self.seed = 0
         self._run = ""
+        self.began_with: Any = None  # the software, which other versions may take over from
 
     def begin(self, identity: dict[str, Any], seed: int | None, blocks: Iterable[int]) -> None:
         """Record a new run, or check that this is the one recorded; then claim the blocks."""
@@ -41,6 +44,7 @@ class Folder:
                 self._new = True
                 seed = secrets.randbits(32) if seed is None else seed
                 record = {"format": _FORMAT, "version": _VERSION, "seed": seed, **identity}
+                record["software"] = _software()
                 _write(self.path / _RECORD, json.dumps(record, indent=2))
             for key, value in (identity if seed is None else {**identity, "seed": seed}).items():
                 if record.get(key) != value:
@@ -49,6 +53,7 @@ class Folder:
                         "there. Repeat that run's command to resume it, or choose another --out."
                     )
             self.seed, self._run = record["seed"], fingerprint(record)
+            self.began_with = record.get("software")
             names = {self._block(number).name: number for number in blocks}
             if not all(_try_lock(self._lock, number) for number in names.values()):
                 raise SpecificationError(
@@ -88,13 +93,18 @@ class Folder:
 
     def write(self, number: int, results: list[dict[str, Any]]) -> None:
         check = fingerprint([self._run, number, results])
-        _write(self._block(number), json.dumps({"check": check, "members": results}))
+        _write(
+            self._block(number),
+            json.dumps({"check": check, "software": _software(), "members": results}),
+        )
 
     def read(self, number: int) -> list[dict[str, Any]]:
+        """The results of a block's members, each with the "version" of jaxsur that made it."""
         try:
             block = json.loads(self._block(number).read_bytes())
             if block["check"] == fingerprint([self._run, number, block["members"]]):
-                return list(block["members"])
+                made_by = block.get("software", self.began_with)["jaxsur"]
+                return [member | {"version": made_by} for member in block["members"]]
         except (ValueError, KeyError, TypeError, RecursionError):
             pass
         raise DataError(
@@ -128,6 +138,10 @@ def open_folder(name: str) -> Iterator[Folder]:
         yield Folder(path, lock)
     finally:
         os.close(lock)
+
+
+def _software() -> dict[str, str]:
+    return {"jaxsur": __version__, **{name: version(name) for name in ("jax", "numpy")}}
 
 
 def fingerprint(value: Any) -> str:

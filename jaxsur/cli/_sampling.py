@@ -20,6 +20,7 @@ _KEYS = (
     "max_draws",
     "dtype",
     "points",
+    "threads",
 )
 
 
@@ -56,6 +57,7 @@ def add_options(parser: argparse.ArgumentParser, *, seed: int | None) -> None:
     add("--max-draws", type=count, metavar="N", help="where --target-ess gives up")
     add("--dtype", choices=("float64", "float32"), help="default: float64")
     add("--points", choices=("sobol", "random"), help="of independent draws; default: sobol")
+    add("--threads", type=int, metavar="N", help="the most cores to use; default: all allowed")
     add("--no-cache", action="store_true", help="neither read nor keep compiled samplers on disk")
 
 

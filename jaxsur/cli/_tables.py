@@ -23,22 +23,23 @@ def write_tables(folder: Folder, blocks: Sequence[int], key_names: Sequence[str]
 
     # Only members that were fitted by chains have r_hat.
     columns = list(dict.fromkeys(name for each in results() for name in each.get("columns", ())))
-    header: list[str] = []
+    mixed = len({each["version"] for each in results()}) > 1
+    facts, header = (*_STATUS, "version") if mixed else _STATUS, list[str]()
     for name in key_names:
-        while name in (*header, "parameter", *columns, *_STATUS):
+        while name in (*header, "parameter", *columns, *facts):
             name = f"by_{name}"
         header.append(as_text(name))
     counts: Counter[str] = Counter()
     with folder.table(TABLES[0]) as first, folder.table(TABLES[1]) as second:
         summary, status = (csv.writer(file, lineterminator="\n") for file in (first, second))
         summary.writerow([*header, "parameter", *columns])
-        status.writerow([*header, *_STATUS])
+        status.writerow([*header, *facts])
         for result in results():
             key = [as_text(part) for part in result["key"]]
             for name, *cells in result.get("summary", ()):
                 own = dict(zip(result["columns"], cells, strict=True))
                 summary.writerow([*key, as_text(name), *(own.get(each, "") for each in columns)])
             shown = result | {"status": status_of(result), "warnings": " ".join(result["warnings"])}
-            status.writerow([*key, *(as_text(str(shown.get(name, ""))) for name in _STATUS)])
+            status.writerow([*key, *(as_text(str(shown.get(name, ""))) for name in facts)])
             counts[status_of(result)] += 1
     return counts

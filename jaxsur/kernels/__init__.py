@@ -1,7 +1,8 @@
 """Pure array functions, safe under `jax.jit` and `jax.vmap`.
 
 Each takes its key first and follows the dtype of its inputs, so float64 needs
-`jax.enable_x64`. A kernel never raises on bad values: its result is NaN, as its docstring says.
+`jax.enable_x64`. Products have full precision on a GPU too.
+A kernel never raises on bad values: its result is NaN, as its docstring says.
 """
 
 from jaxsur.kernels._kalman import StateEstimates, StateSpace, ffbs, kalman_filter, kalman_smoother

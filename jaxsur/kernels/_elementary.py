@@ -57,7 +57,8 @@ def _threefry(key: Array, shape: tuple[int, ...], stream: ArrayLike) -> tuple[Ar
     size = math.prod(shape)
     if size > 2**32:
         raise ValueError(f"One key gives at most 2**32 variates, not {size}; split the key.")
-    words = jax.random.key_data(key)
+    # `key_data` would read a raw key by the user's default generator.
+    words = key if key.dtype == np.uint32 else jax.random.key_data(key)
     if words.shape != (2,):
         words = jax.random.bits(key, (2,), np.uint32)
     schedule = (words[0], words[1], words[0] ^ words[1] ^ np.uint32(0x1BD11BDA))

@@ -17,6 +17,7 @@ from jax.typing import ArrayLike
 
 from jaxsur.kernels._dense import ROUNDING, lq
 from jaxsur.kernels._elementary import log, split
+from jaxsur.kernels._settings import kernel_settings
 from jaxsur.kernels._small import dot_first, times_last
 from jaxsur.kernels._variates import normal
 
@@ -52,6 +53,7 @@ class StateEstimates(NamedTuple):
     log_likelihoods: Array  # (n,), of each period's observed cells given the earlier periods
 
     @property
+    @kernel_settings()
     def covariances(self) -> Array:
         return self.roots @ self.roots.mT
 
@@ -60,6 +62,7 @@ class StateEstimates(NamedTuple):
         return self.log_likelihoods.sum(-1)
 
 
+@kernel_settings()
 def kalman_filter(model: StateSpace, y: ArrayLike) -> StateEstimates:
     """Each state given y (n, m) up to its own period, and the log likelihood.
 
@@ -76,6 +79,7 @@ def kalman_filter(model: StateSpace, y: ArrayLike) -> StateEstimates:
     return StateEstimates(means, jax.vmap(lq)(roots[:, :q])[0], log_likelihoods)
 
 
+@kernel_settings()
 def kalman_smoother(model: StateSpace, y: ArrayLike) -> StateEstimates:
     """Each state given all of y (n, m), which is read as by `kalman_filter`.
 
@@ -95,6 +99,7 @@ def kalman_smoother(model: StateSpace, y: ArrayLike) -> StateEstimates:
     return StateEstimates(_smoothed_means(steps, log_likelihoods), roots, log_likelihoods)
 
 
+@kernel_settings()
 def ffbs(key: Array, model: StateSpace, y: ArrayLike, shape: Sequence[int] = ()) -> Array:
     """Independent paths (n, q, *shape) of the states given y (n, m), from one pass of the filter.
 

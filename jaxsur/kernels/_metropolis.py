@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsur.kernels._elementary import open_uniform, split
+from jaxsur.kernels._settings import kernel_settings
 from jaxsur.kernels._variates import as_float
 
 
@@ -21,6 +22,7 @@ class MetropolisStep(NamedTuple):
     acceptance_probability: Array
 
 
+@kernel_settings()
 def metropolis_hastings(
     key: Array,
     position: Any,

@@ -15,6 +15,7 @@ from jax.scipy.special import gammaln, logsumexp
 from jax.typing import ArrayLike
 
 from jaxsur.kernels._elementary import log, open_uniform, split
+from jaxsur.kernels._settings import kernel_settings
 from jaxsur.kernels._small import cholesky_last, solve_lower_last, sum_first
 from jaxsur.kernels._variates import as_float, gamma, normal
 
@@ -108,6 +109,7 @@ def _whiten(
     return inverse, direction, line
 
 
+@kernel_settings()
 def poly_t(
     key: Array,
     centre: ArrayLike,
@@ -140,6 +142,7 @@ def poly_t(
     return (jnp.asarray(centre, dtype) + white.T @ inverse).reshape(*shape, k)
 
 
+@kernel_settings()
 def poly_t_log_density(
     x: ArrayLike,
     centre: ArrayLike,

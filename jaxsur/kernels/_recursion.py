@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsur.kernels._elementary import log, split
+from jaxsur.kernels._settings import kernel_settings
 from jaxsur.kernels._small import cholesky_last, diagonal_last, outer_last, solve_lower_last
 from jaxsur.kernels._variates import as_float, inverse_gamma, normal
 
@@ -24,6 +25,7 @@ class RecursiveDraw(NamedTuple):
     log_weight: Array  # (...,): log of |Z'Z|^(-1/2) γ^(-df/2); NaN if Z and y are collinear
 
 
+@kernel_settings()
 def recursive_design(x: ArrayLike, residuals: ArrayLike, j: ArrayLike) -> Array:
     """Z_j (n, p + m) from X_j (n, p) and the residuals (n, m); j counts from 0.
 
@@ -37,6 +39,7 @@ def recursive_design(x: ArrayLike, residuals: ArrayLike, j: ArrayLike) -> Array:
     return jnp.concatenate([jnp.asarray(x), jnp.where(earlier, residuals, 0)], axis=1)
 
 
+@kernel_settings()
 def recursive_step(key: Array, z: ArrayLike, y: ArrayLike, df: ArrayLike) -> RecursiveDraw:
     """Draw σ² = γ / χ²(df), then b ~ N((Z'Z)⁻¹ Z'y, σ² (Z'Z)⁻¹), for z (n, q, ...), y (n, ...).
 
@@ -63,6 +66,7 @@ def recursive_step(key: Array, z: ArrayLike, y: ArrayLike, df: ArrayLike) -> Rec
     return RecursiveDraw(coefficients, variance, -logs[:-1].sum(0) - df * logs[-1])
 
 
+@kernel_settings()
 def omega_from_recursion(rho: ArrayLike, variances: ArrayLike) -> Array:
     """Ω = (I - P)⁻¹ diag(σ²) (I - P)⁻ᵀ, with P the strictly lower part of rho (m, m).
 
@@ -75,6 +79,7 @@ def omega_from_recursion(rho: ArrayLike, variances: ArrayLike) -> Array:
     return outer_last(inverse * deviations)
 
 
+@kernel_settings()
 def recursion_from_omega(omega: ArrayLike) -> tuple[Array, Array]:
     """The strictly lower ρ (m, m) and the σ² (m,) of Ω; NaN unless Ω is positive definite.
 

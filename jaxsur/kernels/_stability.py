@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsur.kernels._loops import repeat_while
 from jaxsur.kernels._small import dot_first
 
 SQUARINGS = 32  # (1 - 1e-8)^(2^32) is 2e-19
@@ -35,16 +36,16 @@ def is_stable(coefficients: Array) -> Array:
 def lyapunov(transition: Array, shocks: Array) -> Array:
     """V = transition V transition' + shocks, all (q, q, ...); NaN where it is unstable."""
 
-    def unsettled(state: tuple[int, Array, Array]) -> Array:
-        size = jnp.abs(state[1]).max((0, 1))
-        return (state[0] < SQUARINGS) & ((size > 1e-9) & (size < 1e30)).any()
+    def unsettled(state: tuple[Array, Array]) -> Array:
+        size = jnp.abs(state[0]).max((0, 1))
+        return ((size > 1e-9) & (size < 1e30)).any()
 
-    def double(state: tuple[int, Array, Array]) -> tuple[int, Array, Array]:
-        count, power, total = state
+    def double(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        power, total = state
         later = product_last(product_last(power, total), power.swapaxes(0, 1))
-        return count + 1, product_last(power, power), total + later
+        return product_last(power, power), total + later
 
-    _, power, total = lax.while_loop(unsettled, double, (0, transition, shocks))
+    power, total = repeat_while(unsettled, double, (transition, shocks), SQUARINGS)
     return jnp.where((jnp.abs(power) < 1e-6).all((0, 1)), total, jnp.nan)
 
 

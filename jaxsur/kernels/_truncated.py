@@ -8,6 +8,7 @@ from jax.scipy.special import log_ndtr
 
 from jaxsur.kernels._dense import cholesky, one_at_a_time, solve_lower
 from jaxsur.kernels._elementary import normal_quantile, open_uniform
+from jaxsur.kernels._loops import repeat_while
 
 _DEEP = -60.0  # log probabilities below this are inverted by Newton's method
 
@@ -20,12 +21,12 @@ def truncated_normal_quantile(u: Array, low: Array, high: Array) -> Array:
     log_p = log_high + jnp.log(u + (1 - u) * jnp.exp(log_low - log_high))
     target = jnp.minimum(log_p, _DEEP)
 
-    def newton(_: int, x: Array) -> Array:
+    def newton(_: Array, x: Array) -> Array:
         log_cdf = log_ndtr(x)
         return x - (log_cdf - target) * jnp.exp(log_cdf + x * x / 2) * math.sqrt(2 * math.pi)
 
     start = -jnp.sqrt(-2 * target - jnp.log(-4 * math.pi * target))
-    deep = lax.fori_loop(0, jnp.where(jnp.any(log_p < _DEEP), 3, 0), newton, start)
+    deep = repeat_while(lambda _: jnp.any(log_p < _DEEP), newton, start, 3)
     x = jnp.where(log_p < _DEEP, deep, normal_quantile(jnp.exp(jnp.maximum(log_p, _DEEP))))
     x = jnp.clip(x, low, high)
     return jnp.where(flip, -x, x)

@@ -6,13 +6,18 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxsur.kernels._elementary import EvenKey, log, normal_quantile, open_uniform, split
+from jaxsur.kernels._loops import repeat_while
+from jaxsur.kernels._settings import kernel_settings
 from jaxsur.kernels._small import cholesky_last, lower_last, outer_last, solve_lower_last
 
+_ATTEMPTS = 16  # each fails less than once in twenty, and so all of them once in 10²¹
 
+
+@kernel_settings()
 def normal(key: Array, shape: Sequence[int] = (), dtype: DTypeLike = float) -> Array:
     """Standard normal variates, by inverting the distribution function.
 
@@ -25,6 +30,7 @@ def normal(key: Array, shape: Sequence[int] = (), dtype: DTypeLike = float) -> A
     return normal_quantile(open_uniform(key, tuple(shape), dtype))
 
 
+@kernel_settings()
 def multivariate_normal(
     key: Array, mean: ArrayLike, covariance: ArrayLike, shape: Sequence[int] = ()
 ) -> Array:
@@ -55,6 +61,7 @@ def log_mean_acceptance(concentration: float) -> float:
     return log_constant - math.log(2 * math.pi) / 2
 
 
+@kernel_settings()
 def gamma(key: Array, concentration: ArrayLike, shape: Sequence[int] | None = None) -> Array:
     """Gamma(concentration, 1) variates; NaN where the concentration is not positive and finite.
 
@@ -68,20 +75,19 @@ def gamma(key: Array, concentration: ArrayLike, shape: Sequence[int] | None = No
     valid = (a > 0) & (a < jnp.inf)
     raised = jnp.where(valid, jnp.where(a < 1, a + 1, a), 1)
 
-    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        turn, value = state
+    def attempt(turn: Array, value: Array) -> Array:
         u = open_uniform(key, (3, *a.shape), a.dtype, turn)
         candidate, log_acceptance = gamma_candidate(normal_quantile(u[0]), raised)
         log_u = log(u[1:])
         # Gamma(a) = Gamma(a + 1) U^(1/a) covers concentrations below one.
         candidate *= jnp.where(a < 1, jnp.exp(log_u[1] / jnp.where(valid, a, 1)), 1)
-        return turn + 1, jnp.where((value < 0) & (log_u[0] < log_acceptance), candidate, value)
+        return jnp.where((value < 0) & (log_u[0] < log_acceptance), candidate, value)
 
-    start = (jnp.uint32(0), jnp.full_like(a, -1))
-    _, value = lax.while_loop(lambda state: jnp.any(state[1] < 0), attempt, start)
-    return jnp.where(valid, value, jnp.nan)
+    value = repeat_while(lambda value: (value < 0).any(), attempt, jnp.full_like(a, -1), _ATTEMPTS)
+    return jnp.where(valid & (value >= 0), value, jnp.nan)
 
 
+@kernel_settings()
 def inverse_gamma(
     key: Array, concentration: ArrayLike, scale: ArrayLike, shape: Sequence[int] | None = None
 ) -> Array:
@@ -114,6 +120,7 @@ def bartlett_concentrations(df: Array, m: int) -> Array:
     return (df - m + jnp.arange(1, m + 1, dtype=df.dtype)) / 2
 
 
+@kernel_settings()
 def wishart(key: Array, df: ArrayLike, scale: ArrayLike, shape: Sequence[int] = ()) -> Array:
     """Draws (*shape, m, m) with mean df · scale; NaN unless df > m - 1 and scale is definite.
 
@@ -126,6 +133,7 @@ def wishart(key: Array, df: ArrayLike, scale: ArrayLike, shape: Sequence[int] = 
     return factor @ factor.mT
 
 
+@kernel_settings()
 def inverse_wishart(
     key: Array, df: ArrayLike, scale: ArrayLike, shape: Sequence[int] = ()
 ) -> Array:

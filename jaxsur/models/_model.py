@@ -8,7 +8,7 @@ from jaxsur.errors import SpecificationError
 from jaxsur.models._jax import LogDensity, Sampler
 from jaxsur.models._modes import several_modes
 from jaxsur.models._rounds import checked_goal, in_rounds
-from jaxsur.models._run import MOST_PADDED_DRAWS, checked_run, same_on_all_hosts
+from jaxsur.models._run import MOST_PADDED_DRAWS, NUTS_IN_FLOAT32, checked_run, same_on_all_hosts
 from jaxsur.priors import Prior
 from jaxsur.results.checks import Check
 from jaxsur.results.draws import describe_size
@@ -17,7 +17,7 @@ from jaxsur.results.storage.recipe import Recipe
 from jaxsur.results.summaries.parameters import Block, system_blocks
 from jaxsur.runtime.driver import Run
 from jaxsur.runtime.sample import Sample
-from jaxsur.runtime.threads import serial_blas
+from jaxsur.runtime.threads import at_most, serial_blas
 from jaxsur.samplers import auto
 from jaxsur.samplers.auto import Drawn, Plan
 from jaxsur.spec.arguments import choice
@@ -66,6 +66,7 @@ class Model(Generic[Result]):
         dtype: Any = "float64",
         devices: Any = None,
         points: str = "sobol",
+        threads: int | None = None,
     ) -> Result:
         """Sample the posterior.
 
@@ -79,8 +80,9 @@ class Model(Generic[Result]):
         times the target. `dtype="float32"` is refused unless its measured error is small.
         `devices` is "local" (the default), "all" for every host of `jax.distributed`, or a list.
         Independent draws are made from scrambled "sobol" `points`, or from "random" ones.
+        `threads` caps the cores that sample at once, in place of the variable JAXSUR_THREADS.
         """
-        run = checked_run(draws, seed, chains, warmup, progress, devices, dtype, points)
+        run = checked_run(draws, seed, chains, warmup, progress, devices, dtype, points, threads)
         return self._fit(self._plan, method, run, keep, target_ess, max_draws)
 
     def log_density(self) -> LogDensity:
@@ -125,19 +127,20 @@ class Model(Generic[Result]):
         if goal is not None and (goal.ess or 0) > MOST_PADDED_DRAWS:
             run = replace(run, padded=False)
         if run.single and method == "nuts":
-            raise SpecificationError("method='nuts' runs in float64 only. Leave out dtype.")
+            raise SpecificationError(NUTS_IN_FLOAT32)
         same_on_all_hosts(run, f"{self!r} {method} {goal}", self._design.y, *self._design.xs)
-        with serial_blas():
+        with serial_blas(), at_most(run.threads):
             if goal is None:
                 fit = self._finish(auto.sample(plan(method), run), run.seed)
             else:
-                first = replace(run, draws=goal.first_round, progress=run.progress and None)
+                first = replace(
+                    run, draws=goal.first_round, planned=int(max(goal.least, goal.ess or 0))
+                )
                 drawn = auto.sample(plan(method), first)
                 fit = in_rounds(
                     drawn.sample,
                     lambda sample: self._finish(drawn._replace(sample=sample), run.seed),
                     goal,
-                    run.progress,
                 )
         fit._announce()
         return fit

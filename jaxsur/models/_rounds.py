@@ -1,8 +1,8 @@
 """Runs made in rounds: those that keep only some draws, and those that go on to a target ESS."""
 
 import math
+import sys
 from collections.abc import Callable
-from contextlib import closing
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
@@ -15,11 +15,9 @@ from jaxsur.results.summaries.streaming import RunningSums
 from jaxsur.runtime.driver import Run
 from jaxsur.runtime.memory import require_memory
 from jaxsur.runtime.sample import Sample
-from jaxsur.runtime.threads import Progress
 from jaxsur.spec.arguments import real, whole
 
 _FIRST_ROUND = 10_000  # enough for `auto` to judge the weights, and to place the histograms
-_ROUND_VALUES = 2**20  # larger rounds leave the allocator holding several times as much
 _MOST_GROWTH = 8  # an ESS estimated from few draws is rough
 _MOST_INEFFICIENCY = 200  # draws for each effective one, unless max_draws says otherwise
 
@@ -73,10 +71,25 @@ class _KeptDraws:
         self._parts: list[dict[str, np.ndarray]] = []  # of arrays (..., chains, sweeps)
         self._seen, self._held, self._stride = 0, 0, 1
 
-    def add(self, sample: Sample) -> None:
+    def expect(self, draws: int) -> int:
+        """Thin chains enough for so many more draws, and say to every how many sweeps."""
+        sweeps, keep = self._seen + draws // self._chains, self._keep or math.inf
+        while not self._independent and -(-sweeps // self._stride) > 2 * max(
+            keep / self._chains, 1
+        ):
+            if self._parts:
+                self._parts = [{name: v[..., ::2].copy() for name, v in self._joined().items()}]
+            self._held, self._stride = -(-self._held // 2), 2 * self._stride
+        return self._stride
+
+    def add(self, sample: Sample, thinned_from: int | None = None) -> None:
+        """A sample may be what the stride leaves of so many draws."""
         length = len(sample.log_weights) // self._chains
-        chosen = np.arange(-self._seen % self._stride, length, self._stride)
-        self._seen += length
+        chosen = np.arange(length)
+        if thinned_from is None:
+            stride = self.expect(len(sample.log_weights))
+            chosen = chosen[-self._seen % stride :: stride]
+        self._seen += length if thinned_from is None else thinned_from // self._chains
         if self._independent and self._keep is not None:
             chosen = chosen[: self._keep - self._held]
         if not len(chosen):
@@ -88,11 +101,13 @@ class _KeptDraws:
             part[name] = value if len(chosen) == length else value.take(chosen, -1)
         self._parts.append(part)
         self._held += len(chosen)
-        while self._keep is not None and self._held * self._chains > 2 * max(
-            self._keep, self._chains
-        ):
-            self._parts = [{name: v[..., ::2].copy() for name, v in self._joined().items()}]
-            self._held, self._stride = -(-self._held // 2), 2 * self._stride
+
+    @property
+    def wanted(self) -> int:
+        """How many of the next draws must come to the host, if any do."""
+        if self._keep is None:
+            return sys.maxsize
+        return self._keep - self._held if self._independent else 0
 
     def _joined(self) -> dict[str, np.ndarray]:
         if len(self._parts) > 1:
@@ -116,45 +131,50 @@ class _KeptDraws:
         return Sample(values, log_weights, chains, statistics, scrambles=self._scrambles)
 
 
-def in_rounds(
-    sample: Sample, finish: Callable[[Sample], Result], goal: Goal, progress: bool | None
-) -> Result:
+def in_rounds(sample: Sample, finish: Callable[[Sample], Result], goal: Goal) -> Result:
     """Continue from a first round to the goal."""
-    kept, sums = _KeptDraws(goal.keep, sample), None
-    first = finish(sample)
+    kept, first, sums = _KeptDraws(goal.keep, sample), finish(sample), None
     if goal.keep is not None:
         sums = RunningSums(first._blocks, sample, first._orders, goal.most)
     size = 8 + sum(value[0].nbytes for value in sample.values.values())
-    step = _rounded_up(8 * _ROUND_VALUES / size, 16 * goal.unit)
-    check, done, wanted = first._check_finite, 0, goal.least
-    with closing(Progress("draws", progress)) as bar:
-        while True:
-            check(sample)
-            kept.add(sample)
-            if sums is not None:
-                sums.add(sample)
-            done += len(sample.log_weights)
-            bar.show(done, wanted)
-            if done == wanted:
-                joined = kept.sample(sample.statistics)
-                if sums is not None and len(joined.log_weights) < done:
-                    joined = replace(joined, totals=sums.totals())
-                fit = finish(joined)
-                if goal.ess is None or (ess := fit._moments["ess"].min()) >= goal.ess:
-                    return fit
-                if done == goal.most:
-                    shortfall = (
-                        f"The smallest ESS is {ess:,.0f} after {done:,} draws, short of the target "
-                        f"of {goal.ess:,.0f}. Raise max_draws, or use another method."
-                    )
-                    fit._cautions = (*(fit._cautions or ()), Check("Target", shortfall))
-                    return fit
-                growth = np.fmin(1.05 * goal.ess / ess, _MOST_GROWTH)
-                wanted = min(_rounded_up(done * growth, goal.unit), goal.most)
-                del fit, joined
-                if goal.keep is None:
-                    require_memory(wanted, 2 * size)
-            more = sample.more
+    check, wanted = first._check_finite, goal.least
+
+    def take(sample: Sample) -> int:
+        check(sample)
+        kept.add(sample)
+        if sums is not None:
+            sums.add(sample)
+        return len(sample.log_weights)
+
+    done = take(sample)
+    while True:
+        while done < wanted:
+            more, tallied, unit = sample.more, sample.tallied, sample.chains or 1
             assert more is not None
-            del sample
-            sample = more(min(step, wanted - done))
+            assert tallied is not None
+            count = (wanted - done) // unit * unit
+            if sums is None or kept.wanted or not count:
+                done += take(sample := more(min(wanted - done, kept.wanted or unit)))
+                continue
+            sums.tally.expect(count)
+            check(sample := tallied(count, sums.tally, kept.expect(count)))
+            kept.add(sample, count)
+            done = sums.tally.draws = done + count
+        joined = kept.sample(sample.statistics)
+        if sums is not None and len(joined.log_weights) < done:
+            joined = replace(joined, totals=sums.totals())
+        fit = finish(joined)
+        if goal.ess is None or (ess := fit._moments["ess"].min()) >= goal.ess:
+            return fit
+        if done == goal.most:
+            shortfall = (
+                f"The smallest ESS is {ess:,.0f} after {done:,} draws, short of the target "
+                f"of {goal.ess:,.0f}. Raise max_draws, or use another method."
+            )
+            fit._cautions = (*(fit._cautions or ()), Check("Target", shortfall))
+            return fit
+        growth = np.fmin(1.05 * goal.ess / ess, _MOST_GROWTH)
+        wanted = min(_rounded_up(done * growth, goal.unit), goal.most)
+        del fit, joined
+        if goal.keep is None:
+            require_memory(wanted, 2 * size)

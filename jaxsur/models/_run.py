@@ -17,9 +17,11 @@ from jaxsur.runtime.devices import (
     local_devices,
 )
 from jaxsur.runtime.driver import Run
+from jaxsur.runtime.settings import refuse_fork
 from jaxsur.spec.arguments import choice, whole
 
 MOST_PADDED_DRAWS = 50_000
+NUTS_IN_FLOAT32 = "method='nuts' runs in float64 only. Leave out dtype."
 
 
 def checked_run(
@@ -31,7 +33,9 @@ def checked_run(
     devices: Any = None,
     dtype: Any = "float64",
     points: str = "random",
+    threads: int | None = None,
 ) -> Run:
+    refuse_fork()
     if isinstance(dtype, type | np.dtype):
         dtype = np.dtype(dtype).name
     run = Run(
@@ -43,6 +47,7 @@ def checked_run(
         devices=_checked_devices(devices),
         single=choice("dtype", dtype, ("float64", "float32")) == "float32",
         even=choice("points", points, ("sobol", "random")) == "sobol",
+        threads=None if threads is None else whole("threads", threads, 1),
     )
     run = replace(run, padded=run.even and run.draws <= MOST_PADDED_DRAWS)
     if run.chains is not None and run.chains > run.draws:
@@ -53,7 +58,7 @@ def checked_run(
     if across_hosts(run.devices):
         drawn = from_every_host(np.array(run.seed % 2**32, np.uint32), run.devices)
         run = replace(run, seed=int(drawn[0])) if seed is None else run
-        same_on_all_hosts(run, repr(replace(run, progress=None, devices=())))
+        same_on_all_hosts(run, repr(replace(run, progress=None, devices=(), threads=None)))
     return run
 
 

@@ -20,13 +20,13 @@ from jaxsur.errors import (
     _warn,
 )
 from jaxsur.models._model import Model
-from jaxsur.models._run import checked_run, same_on_all_hosts
+from jaxsur.models._run import NUTS_IN_FLOAT32, checked_run, same_on_all_hosts
 from jaxsur.models.registry import METHODS
 from jaxsur.results.many import Fits, Outcome
 from jaxsur.runtime.devices import across_hosts
 from jaxsur.runtime.driver import Run
 from jaxsur.runtime.memory import require_memory
-from jaxsur.runtime.threads import Progress, serial_blas
+from jaxsur.runtime.threads import Progress, at_most, serial_blas
 from jaxsur.samplers import auto
 from jaxsur.spec.arguments import choice, whole
 
@@ -47,7 +47,9 @@ def fit_many(
     warmup: int | None = None,
     progress: bool | None = None,
     devices: Any = None,
+    dtype: Any = "float64",
     points: str = "sobol",
+    threads: int | None = None,
 ) -> Fits:
     """Fit each model, running those of one shape together as one program.
 
@@ -67,10 +69,12 @@ def fit_many(
     names, given = _named(models)
     listed = _listed_seeds(seed, len(given))
     shared: Any = seed if listed is None else 0
-    run = checked_run(draws, shared, chains, warmup, progress, devices, points=points)
+    run = checked_run(draws, shared, chains, warmup, progress, devices, dtype, points, threads)
+    if run.single and method == "nuts":
+        raise SpecificationError(NUTS_IN_FLOAT32)
     seeds = _derived_seeds(run.seed, len(given)) if listed is None else listed
     outcomes = [Outcome(name, own) for name, own in zip(names, seeds, strict=True)]
-    with serial_blas():
+    with serial_blas(), at_most(run.threads):
         for outcome, each in _watched(list(zip(outcomes, given, strict=True)), "models built", run):
             _build(outcome, each)
         built = [outcome for outcome in outcomes if outcome.error is None]

@@ -103,6 +103,7 @@ class SEM(SimultaneousSystem):
         dtype: Any = "float64",
         devices: Any = None,
         points: str = "sobol",
+        threads: int | None = None,
     ) -> Fit:
         """Sample the posterior.
 
@@ -113,7 +114,7 @@ class SEM(SimultaneousSystem):
         run of the one before. A single density takes two, and the mixture as many as help. Giving
         either argument selects "dmc". The others are those of `SUR.fit`.
         """
-        run = checked_run(draws, seed, chains, warmup, progress, devices, dtype, points)
+        run = checked_run(draws, seed, chains, warmup, progress, devices, dtype, points, threads)
         plan = partial(self._plan, importance=importance, stages=stages)
         return self._fit(plan, method, run, keep, target_ess, max_draws)
 

@@ -154,6 +154,7 @@ class SparseSUR(Model[SparseFit]):
         dtype: Any = "float64",
         devices: Any = None,
         points: str = "sobol",
+        threads: int | None = None,
     ) -> SparseFit:
         """Sample the posterior by Markov chains; see `SUR.fit`.
 
@@ -162,7 +163,7 @@ class SparseSUR(Model[SparseFit]):
         "gibbs" can leave the full model, so start the others from the empty one.
         """
         plan = partial(self._plan, start=choice("start", start, _STARTS))
-        run = checked_run(draws, seed, chains, warmup, progress, devices, dtype, points)
+        run = checked_run(draws, seed, chains, warmup, progress, devices, dtype, points, threads)
         return self._fit(plan, method, run, keep, target_ess, max_draws)
 
     def _plan(self, method: str, start: str = "both") -> Plan:

@@ -12,6 +12,7 @@ from jax import Array
 from jaxsur.posterior.modes import Mode, heaviest, height_of
 from jaxsur.posterior.system import covariance_root
 from jaxsur.runtime.programs import program
+from jaxsur.runtime.settings import in_precision
 
 _SETTLED = 0.01  # the squared length of Newton's step from a climb's end, if that is a maximum
 _VALLEY = 0.01  # the least fall of the log density on the way from one mode to a higher one
@@ -52,7 +53,7 @@ def climb_from(
     A climb that ends short of a maximum, as at the edge of the support, counts only if it is the
     first and no maximum is higher. Other ends of the first `kept` stay, marked as no `maximum`.
     """
-    with jax.enable_x64(True):
+    with in_precision():
         placed = jax.device_put(arguments)
         compiled = program(_evaluate, (log_density,), placed, np.zeros(len(guesses[0].centre)))
 

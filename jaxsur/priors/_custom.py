@@ -19,6 +19,7 @@ from jaxsur.priors._base import Prior, Resolved
 from jaxsur.priors._covariance import COVARIANCE_CHECKS, describe_covariance, resolve_covariance
 from jaxsur.priors._values import Values, freeze, freeze_fields, over_coefficients
 from jaxsur.runtime.programs import call
+from jaxsur.runtime.settings import in_precision
 from jaxsur.runtime.threads import serial_blas
 from jaxsur.spec.design import Design
 from jaxsur.spec.simultaneous import LAG_TERM
@@ -136,7 +137,7 @@ class Custom(Prior):
 
 def _check_traces(density: Density, size: int) -> bool:
     """Refuse a function that JAX cannot trace to a scalar. Return whether it has a gradient."""
-    with jax.enable_x64(True):
+    with in_precision():
         point = jax.ShapeDtypeStruct((size,), np.float64)
         arguments = jax.eval_shape(lambda f, delta: f(delta), density.parameters, point)
         try:

@@ -61,7 +61,7 @@ class Draws:
         self._quantiles: dict[tuple[float, ...], pd.DataFrame] = {}
         self._cautions = [Check("Warning", c) if isinstance(c, str) else c for c in cautions]
         if sample.more is not None:  # which holds programs and arrays on devices
-            self._sample = replace(sample, more=None)
+            self._sample = replace(sample, more=None, tallied=None)
         if sample.chains is None and sample.health.ess == 0:
             raise SamplingError(weight_problem(sample.log_weights, sample.health))
         self._health = None if sample.chains else (sample.totals or sample).health

@@ -1,8 +1,8 @@
 """Run one program on many models at once, by stacking their arguments.
 
 A lane is one piece of one data set's work: a chunk of its draws, or one of its chains. A block is a
-fixed number of lanes, so neither the number of data sets nor `draws` causes a compilation. Each
-lane brings its own key and arguments, so no lane can affect another.
+fixed number of lanes, so neither the number of data sets nor `draws` causes a compilation on a
+CPU. Each lane brings its own key and arguments, so no lane can affect another.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
@@ -15,13 +15,13 @@ import numpy as np
 from jax import lax
 
 from jaxsur.errors import JaxsurError
-from jaxsur.runtime.devices import run_sharded, workers
+from jaxsur.runtime.devices import MEMORY_SHARE, Devices, device_memory, shard, workers
 from jaxsur.runtime.driver import Run
 from jaxsur.runtime.threads import Work
 
 # What one data set can cause. Anything else is a fault of the program, and is raised.
 FAILURES = (JaxsurError, np.linalg.LinAlgError)
-_ACCELERATOR_FACTOR = 32
+_BLOCK_BYTES = 2**25  # about what a CPU's block takes, with its intermediate arrays
 
 Result = TypeVar("Result")
 
@@ -50,19 +50,21 @@ def take(stacked: Any, rows: np.ndarray) -> Any:
     return jax.tree.map(lambda leaf: leaf[rows], stacked)
 
 
-def on_cpu(run: Run) -> bool:
-    return bool(run.devices[0].platform == "cpu")
-
-
 def breadth(run: Run) -> int:
-    """How many times a CPU's work one of the devices takes on at once."""
-    return 1 if on_cpu(run) else _ACCELERATOR_FACTOR
+    """How many times a CPU's work one of the devices has room for, as a power of two."""
+    room = int(MEMORY_SHARE * (device_memory(run.devices) or 0) / _BLOCK_BYTES)
+    return 1 << max(room, 1).bit_length() - 1
 
 
-def block_width(tree: Any, wanted: int, run: Run) -> int:
-    """A device's lanes: `wanted` on a CPU and more elsewhere, or fewer for large arguments."""
+def block_width(tree: Any, wanted: int, lanes: int, run: Run) -> int:
+    """A device's lanes: `wanted` on a CPU, or fewer for large arguments.
+
+    An accelerator takes more, up to its share of all the `lanes` as a power of two.
+    """
     room = max(1, 2**19 // sum(np.size(leaf) for leaf in jax.tree.leaves(tree)))
-    return min(wanted, 2 ** (room.bit_length() - 1)) * breadth(run)
+    width = min(wanted, 2 ** (room.bit_length() - 1))
+    share = 1 << (-(-lanes // len(run.devices)) - 1).bit_length()
+    return max(width, min(width * breadth(run), share))
 
 
 def each_lane(function: Callable[..., Any], vectorise: bool, *lanes: Any) -> Any:
@@ -72,14 +74,12 @@ def each_lane(function: Callable[..., Any], vectorise: bool, *lanes: Any) -> Any
     return lax.map(lambda lane: function(*lane), lanes)
 
 
-def run_block(
-    function: Callable[..., Any], static: tuple[Hashable, ...], lanes: Any, run: Run, *shared: Any
-) -> Any:
-    """`function(*static, lanes, *shared)`, with an equal share of the lanes on each device."""
-    count = len(run.devices)
-    shares = jax.tree.map(lambda x: x.reshape(count, len(x) // count, *x.shape[1:]), lanes)
-    results = run_sharded(function, static, shares, shared, run.devices)
-    return jax.tree.map(lambda x: x.reshape(count * x.shape[1], *x.shape[2:]), results)
+def placed(lanes: Any, devices: Devices) -> Any:
+    """Arrays (lanes, ...), with an equal share of the lanes on each device."""
+    count = len(devices)
+    return shard(
+        jax.tree.map(lambda x: x.reshape(count, len(x) // count, *x.shape[1:]), lanes), devices
+    )
 
 
 def in_batches(

@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array
 
 from jaxsur.errors import SamplingError, SpecificationError
-from jaxsur.runtime.precision import in_precision, narrow
+from jaxsur.runtime.precision import narrow
+from jaxsur.runtime.settings import in_precision
 
 
 def in_float32() -> bool:
@@ -22,8 +23,7 @@ def in_float32() -> bool:
 
 def call(function: Callable[..., Any], single: bool, arguments: Any, *inputs: Any) -> Any:
     """`function(arguments, *inputs)`, with the float64 `arguments` rounded if `single`."""
-    # The kernels' raw keys are Threefry's, whichever generator the user has made the default.
-    with in_precision(single), jax.default_prng_impl("threefry2x32"):
+    with in_precision(single):
         return function(narrow(arguments) if single else arguments, *inputs)
 
 

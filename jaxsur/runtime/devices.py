@@ -1,5 +1,6 @@
 """One program on several devices, of this host or of all that `jax.distributed` joined."""
 
+import math
 from collections.abc import Callable, Hashable
 from functools import cache
 from typing import Any
@@ -12,6 +13,7 @@ from jaxsur.runtime import programs, threads
 
 Devices = tuple[Any, ...]
 
+MEMORY_SHARE = 0.2  # of an accelerator's, for each of the two calls in flight
 _AXIS = "devices"
 _SHARDED, _REPLICATED = PartitionSpec(_AXIS), PartitionSpec()
 
@@ -32,6 +34,10 @@ def one_cpu(devices: Devices) -> bool:
     return len(devices) == 1 and devices[0].platform == "cpu"
 
 
+def accelerated(devices: Devices) -> bool:
+    return device_memory(devices) is not None
+
+
 def workers(devices: Devices) -> int:
     """The threads that keep the devices busy.
 
@@ -40,7 +46,7 @@ def workers(devices: Devices) -> int:
     """
     if one_cpu(devices):
         return threads.cores()
-    return 1 if across_hosts(devices) else 2
+    return 1 if across_hosts(devices) else min(2, threads.cores())
 
 
 def device_memory(devices: Devices) -> int | None:
@@ -103,17 +109,20 @@ def map_rows(function: Callable[..., Any], *stacked: Any) -> Any:
 def _on_each_device(
     function: Callable[..., Any], static: tuple[Hashable, ...], mesh: Mesh | None, *arguments: Any
 ) -> Any:
-    def one(sharded: Any, replicated: tuple[Any, ...]) -> Any:
-        result = function(*static, jax.tree.map(lambda leaf: leaf[0], sharded), *replicated)
+    count = 1 + isinstance(arguments[0], programs.Donated)
+    sharded = (arguments[0].value, arguments[1]) if count == 2 else arguments[:1]
+
+    def one(sharded: tuple[Any, ...], replicated: tuple[Any, ...]) -> Any:
+        result = function(*static, *jax.tree.map(lambda leaf: leaf[0], sharded), *replicated)
         return jax.tree.map(lambda leaf: leaf[None], result)
 
     if mesh is None:
-        return one(arguments[0], arguments[1:])
+        return one(sharded, arguments[count:])
     # Devices never talk to each other, and the check would refuse a loop with a constant start.
     mapped = jax.shard_map(
         one, mesh=mesh, in_specs=(_SHARDED, _REPLICATED), out_specs=_SHARDED, check_vma=False
     )
-    return mapped(arguments[0], arguments[1:])
+    return mapped(sharded, arguments[count:])
 
 
 def program_on(
@@ -123,20 +132,22 @@ def program_on(
     sharded: Any,
     *replicated: Any,
 ) -> Any:
-    """`function(*static, a device's slice, *replicated)`, compiled. Its results are sharded."""
+    """`function(*static, a device's slice, *replicated)`, compiled. Its results are sharded.
+
+    If the first argument is `Donated`, the second is sharded too.
+    """
     mesh = _mesh(devices) if len(devices) > 1 else None
     with jax.default_device(devices[0] if mesh is None else None):
         return programs.program(_on_each_device, (function, static, mesh), sharded, *replicated)
 
 
-def run_sharded(
-    function: Callable[..., Any],
-    static: tuple[Hashable, ...],
-    sharded: Any,
-    replicated: tuple[Any, ...],
-    devices: Devices,
-) -> Any:
-    """Run a `program_on` once, from NumPy arrays (devices, ...) to the same, in float64."""
-    with jax.enable_x64(True):
-        arguments = (shard(sharded, devices), *replicate(tuple(replicated), devices))
-        return gather(program_on(devices, function, static, *arguments)(*arguments), devices)
+def widest(width: int, devices: Devices, compiled: Callable[[int], Any]) -> int:
+    """`width`, halved until two calls of its program take a modest share of an accelerator."""
+    memory = device_memory(devices)
+    while memory is not None and width > 1:
+        usage = compiled(width).memory_analysis()
+        room = MEMORY_SHARE * memory / (usage.temp_size_in_bytes + usage.output_size_in_bytes)
+        if room >= 1:
+            break
+        width = max(1, int(width * 2 ** math.floor(math.log2(room))))
+    return width

@@ -31,6 +31,8 @@ class Run:
     devices: Devices = field(default_factory=local_devices)
     single: bool = False  # whether the kept draws are made in float32
     even: bool = False  # whether independent draws come from scrambled Sobol points
+    planned: int = 0  # the draws of the whole fit, if this is only a first round
+    threads: int | None = None  # the most, if the user caps them
     padded: bool = False  # whether a compilation would cost more than padded arrays do
 
     @property
@@ -62,9 +64,7 @@ class Store:
         with self._lock:
             if not self.arrays:
                 # Two more values a draw: the weights, and their working copy.
-                kinds = {
-                    k: np.dtype(float if v.dtype.kind == "f" else v.dtype) for k, v in parts.items()
-                }
+                kinds = {name: held_as(part.dtype) for name, part in parts.items()}
                 size = sum(v[..., :1].size * kinds[k].itemsize for k, v in parts.items()) + 16
                 require_memory(self.draws, size)
                 self.arrays = {
@@ -73,6 +73,10 @@ class Store:
                 }
         for name, part in parts.items():
             self.arrays[name][..., start : start + part.shape[-1]] = part
+
+
+def held_as(dtype: np.dtype) -> np.dtype:
+    return np.dtype(float if dtype.kind == "f" else dtype)
 
 
 def draws_first(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

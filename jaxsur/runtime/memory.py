@@ -1,21 +1,15 @@
 """How much memory is free, and the refusal of runs that need more."""
 
-from contextlib import suppress
-from pathlib import Path
-
 import psutil
 
 from jaxsur.errors import ResourceError
+from jaxsur.runtime import cgroups
 
 
 def available_memory() -> int:
-    """Free bytes, or a container's limit less this process's use where that is smaller."""
-    free = psutil.virtual_memory().available
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limit = int((Path("/sys/fs/cgroup") / name).read_text())
-            free = min(free, limit - psutil.Process().memory_info().rss)
-    return int(free)
+    """The machine's free bytes, or those of the job or container if they are fewer."""
+    own = psutil.Process().memory_info().rss
+    return int(min(psutil.virtual_memory().available, cgroups.free_memory(own)))
 
 
 def require_memory(draws: int, bytes_per_draw: int) -> None:

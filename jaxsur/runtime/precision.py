@@ -4,8 +4,7 @@ The variates of both precisions come from the same leading bits. The same key th
 same draw but for rounding, and the gap between the two is the error of float32.
 """
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -17,14 +16,6 @@ LARGEST_ERROR = 0.01  # in posterior standard deviations, or of a log weight
 STATISTIC = "float32_error"
 # Rounding can turn a rare rejection into an acceptance, which makes another draw as good.
 _SHARE_COMPARED = 0.9
-
-
-@contextmanager
-def in_precision(single: bool) -> Iterator[None]:
-    """Trace and place arrays in float32, or else in float64."""
-    # A GPU would otherwise multiply float32 matrices with ten bits of mantissa.
-    with jax.enable_x64(not single), jax.default_matmul_precision("highest" if single else None):
-        yield
 
 
 def narrow(tree: Any) -> Any:

@@ -3,9 +3,12 @@
 import threading
 from collections.abc import Callable, Hashable
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+
+from jaxsur._cache import despite_cache_faults
+from jaxsur.runtime.settings import in_precision
 
 # On a CPU, use whole AVX-512 registers, and keep a program on one thread: the workers fill the
 # cores better than XLA's own splitting does. Other processors ignore these options.
@@ -17,12 +20,18 @@ _COMPILER_OPTIONS = {
 _compiling = threading.Lock()
 
 
+class Donated(NamedTuple):
+    """An argument whose memory the program may reuse for its results."""
+
+    value: Any
+
+
 def program(function: Callable[..., Any], static: tuple[Hashable, ...], *arguments: Any) -> Any:
     """`function(*static, *arguments)` compiled for the shapes of the arguments, once a process."""
     leaves, structure = jax.tree.flatten(arguments)
     types = tuple(map(_type, leaves))
     setting = jax.default_device.value, jax.enable_x64.value
-    with _compiling:
+    with in_precision(not jax.enable_x64.value), _compiling:
         return _compile(function, static, structure, types, setting)
 
 
@@ -41,11 +50,15 @@ def _compile(
     types: tuple[Any, ...],
     setting: Hashable,
 ) -> Any:
-    jitted = jax.jit(partial(function, *static), compiler_options=_COMPILER_OPTIONS)
-    return jitted.lower(*jax.tree.unflatten(structure, types)).compile()
+    arguments = jax.tree.unflatten(structure, types)
+    donated = [i for i, each in enumerate(arguments) if isinstance(each, Donated)]
+    jitted = jax.jit(
+        partial(function, *static), donate_argnums=donated, compiler_options=_COMPILER_OPTIONS
+    )
+    return despite_cache_faults(jitted.lower(*arguments).compile)
 
 
 def call(function: Callable[..., Any], static: tuple[Hashable, ...], *arguments: Any) -> Any:
     """Run a `program` once, in float64, and return NumPy arrays."""
-    with jax.enable_x64(True):
+    with in_precision():
         return jax.device_get(program(function, static, *arguments)(*arguments))

@@ -28,6 +28,9 @@ class Sample:
     # So many further draws of the same run, with statistics of all so far. It can be called once,
     # and for chains only after a whole number of draws a chain.
     more: Callable[[int], "Sample"] | None = None
+    # In place of `more`, (draws, tally, stride): the draws go to a `Tally` on their devices. The
+    # sample has only every `stride`-th sweep of chains, and none of independent draws.
+    tallied: Callable[[int, Any, int], "Sample"] | None = None
     # If these draws are only those kept of a longer run, the `streaming.Totals` of that run.
     totals: Any = None
     # If the draws are evenly spread, the number of independent scrambles that take turns in them.

@@ -1,5 +1,6 @@
 """Worker threads, their progress bar, and the limit on BLAS's own threads."""
 
+import math
 import os
 import sys
 import threading
@@ -7,21 +8,64 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import Any
 
 import jax
 from threadpoolctl import ThreadpoolController
 
+from jaxsur.errors import SpecificationError
+from jaxsur.runtime import cgroups
+from jaxsur.runtime.settings import in_precision
+
 _SECONDS_BEFORE_PROGRESS = 2.0
 _POLL_SECONDS = 0.1
 
 
+_cap: ContextVar[int | None] = ContextVar("threads", default=None)
+
+
 def cores() -> int:
-    """The cores that this process may use."""
+    """The cores that this process may keep busy."""
+    return int(min(_visible_cores(), _most_threads()))
+
+
+def capped() -> bool:
+    """Whether more threads than `cores` would overstep a cap or a quota."""
+    return _most_threads() < math.inf
+
+
+@contextmanager
+def at_most(threads: int | None) -> Iterator[None]:
+    """Cap the threads of the work that this block starts."""
+    token = _cap.set(threads)
+    try:
+        yield
+    finally:
+        _cap.reset(token)
+
+
+def _visible_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def _most_threads() -> float:
+    given = str(_cap.get() or os.environ.get("JAXSUR_THREADS", "")).strip()
+    if given and not (given.isdecimal() and len(given) < 19 and int(given)):
+        raise SpecificationError(
+            f"JAXSUR_THREADS must be a whole number of at least 1, not {given!r}. "
+            "Correct it or unset it."
+        )
+    return min(int(given) if given else math.inf, _quota())
+
+
+@cache
+def _quota() -> float:
+    quota = cgroups.cpu_quota()
+    return math.ceil(quota) if quota < math.inf else quota
 
 
 class Progress:
@@ -73,13 +117,13 @@ class Work:
         device = jax.default_device.value
 
         def run_one(task: Callable[[], Any]) -> Any:
-            with jax.enable_x64(True), jax.default_device(device):
+            with in_precision(), jax.default_device(device):
                 return task()
 
         bar = Progress(self.unit, self.progress)
         pool = ThreadPoolExecutor(threads or cores(), thread_name_prefix="jaxsur")
         try:
-            futures = [pool.submit(run_one, task) for task in tasks]
+            futures = [pool.submit(copy_context().run, run_one, task) for task in tasks]
             while True:
                 finished, pending = wait(futures, _POLL_SECONDS, FIRST_EXCEPTION)
                 for future in finished:

@@ -15,7 +15,7 @@ from jaxsur.posterior.target import Located
 from jaxsur.runtime import batches
 from jaxsur.runtime.chains import Chains, run_batch, run_chains
 from jaxsur.runtime.chunks import Batch
-from jaxsur.runtime.devices import workers
+from jaxsur.runtime.devices import accelerated, workers
 from jaxsur.runtime.driver import Run
 from jaxsur.runtime.health import PARETO_K_LIMIT, weight_problem
 from jaxsur.runtime.sample import Sample
@@ -35,6 +35,7 @@ from jaxsur.samplers.survey import Survey, survey_all
 # A batch on a CPU holds at most so many data sets, and so many draws in all.
 _BATCH_DATA_SETS = 128
 _BATCH_DRAWS = 2**20
+_FEW_CHAINS = 32  # on each accelerator
 
 
 class Importance(NamedTuple):
@@ -94,7 +95,15 @@ def sample(plan: Plan, run: Run) -> Drawn:
         raise no_mode()
     if plan.chain_method == "nuts":
         run = replace(run, single=False)
-    return _chained(plan, run_chains(_chains(plan, outcome), run), outcome)
+    return _chained(plan, run_chains(_chains(plan, outcome), run), _advised(outcome, run))
+
+
+def _advised(fallback: _Fallback, run: Run) -> _Fallback:
+    """A sweep of a few chains is many small steps, which leave most of an accelerator idle."""
+    if not accelerated(run.devices) or run.chain_count >= _FEW_CHAINS * len(run.devices):
+        return fallback
+    advice = "a CPU may suit so few chains better: try devices=jax.devices('cpu'), or chains=256"
+    return fallback._replace(reason="; ".join(filter(None, [fallback.reason, advice])))
 
 
 def sample_all(plans: Sequence[Plan], seeds: Sequence[int], run: Run) -> dict[int, Drawn]:
@@ -124,7 +133,8 @@ def sample_all(plans: Sequence[Plan], seeds: Sequence[int], run: Run) -> dict[in
             drawn[i] = outcome
         else:
             with suppress(*batches.FAILURES):
-                jobs[i] = _chains(plans[i], outcome), outcome
+                if not (run.single and plans[i].chain_method == "nuts"):
+                    jobs[i] = _chains(plans[i], outcome), outcome
     samples = run_batch([job for job, _ in jobs.values()], [seeds[i] for i in jobs], run)
     for (i, (_, fallback)), each in zip(jobs.items(), samples, strict=True):
         if each is not None:
@@ -245,7 +255,8 @@ def _weighted(plans: Mapping[int, Plan], batch: Batch) -> dict[int, Drawn | _Fal
                 plan, even, survey = plans[i], share >= EVEN, surveys.get(i)
                 if plan.chains is None or even or _healthy(each, share):
                     reason = plan.reason if plan.chains is None else reasons[i]
-                    sound = even and batch.work is not None and i not in several and _finite(each)
+                    plain = even and batch.work is not None and not batch.run.single
+                    sound = plain and i not in several and _finite(each)
                     method, covers = plan.importance_method, not group[i].scheme.may_miss_modes
                     outcomes[i] = Drawn(each, method, reason, plan.warnings, sound, survey, covers)
                 else:

@@ -1,14 +1,17 @@
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
+import jaxsur
 from jaxsur._atomic import atomic_path
 from jaxsur.cli import _batch, main
 
@@ -216,6 +219,25 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
     assert contents(tmp_path) == before
     write(1)
     assert contents(tmp_path) == {"data.csv": b"1.0"}
+
+
+@pytest.mark.parametrize("name", ["sur", "sem"])
+def test_a_folder_that_version_0_1_left_unfinished_is_resumed(name, tmp_path, capsys):
+    """It was made by the same command with `--shard 1/2`."""
+    shutil.copytree(Path(__file__).parents[1] / "fixtures/batch1", tmp_path, dirs_exist_ok=True)
+    before = contents(tmp_path / name)
+    command = ["batch", "groups.csv", "--by", "g", "--spec", f"{name}.toml", "--block-size", "2"]
+    assert main([*command, "--out", name]) == 0
+    assert "began with jaxsur 0.1.0" in capsys.readouterr().err
+    assert before.items() <= contents(tmp_path / name).items()
+    versions = read(f"{name}/status.csv")["version"]
+    assert list(versions) == ["0.1.0"] * 2 + [jaxsur.__version__] * 2
+    assert jaxsur.__version__ != "0.1.0"
+    summary = read(f"{name}/summary.csv")
+    (block,) = (text for path, text in before.items() if path.startswith("blocks"))
+    stored = [row[1] for member in json.loads(block)["members"] for row in member["summary"]]
+    assert len(summary) == 2 * len(stored)
+    assert list(summary["mean"][: len(stored)]) == pytest.approx(list(map(float, stored)))
 
 
 def test_a_sem_is_resumed_under_the_default_that_it_began_with(tmp_path, monkeypatch):

@@ -19,7 +19,7 @@ from oracles import Z_LIMIT, assert_matches, chain_moments, dense_gibbs, fit_mom
 import jaxsur
 from jaxsur import SUR, fit_many, noise, priors
 from jaxsur.posterior.target import locate, locate_all
-from jaxsur.runtime import batches, programs
+from jaxsur.runtime import programs
 
 quiet = pytest.mark.filterwarnings("ignore::jaxsur.SamplingWarning")
 
@@ -260,10 +260,9 @@ def test_neither_members_nor_draws_cause_a_compilation(models, method):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "gibbs"])
-def test_an_accelerators_layout_gives_the_same_draws(models, method, monkeypatch, lowered_for_cuda):
+def test_an_accelerators_layout_gives_the_same_draws(models, method, accelerator, lowered_for_cuda):
     expected = fit_many(models, 1000, seed=6, method=method)
-    monkeypatch.setattr(batches, "on_cpu", lambda run: False)
-    monkeypatch.setattr(batches, "_ACCELERATOR_FACTOR", 2)
+    accelerator(2**29)
     for fit, other in zip(fit_many(models, 1000, seed=6, method=method), expected, strict=True):
         assert_same(fit, other)
     assert lowered_for_cuda() >= 3

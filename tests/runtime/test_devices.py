@@ -46,14 +46,16 @@ def assert_same_draws(results, expected):
 
 def test_four_devices_make_the_draws_of_one(tmp_path):
     (results,) = in_processes(tmp_path, [4])
-    assert results["mesh sizes"] == {4}
+    assert max(results["mesh sizes"]) == 4
     assert_same_draws(results, on_devices.fits())
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxsur.SamplingWarning")
 def test_three_devices_do_so_for_nuts_and_in_float32(tmp_path):
-    assert_same_draws(*in_processes(tmp_path, [3]), on_devices.fits(nuts=True))
+    (results,) = in_processes(tmp_path, [3])
+    assert_same_draws(results, on_devices.fits(nuts=True))
+    assert np.less(results["made"], [10**6 / 0.9, 5 * 10_000]).all()
 
 
 @pytest.mark.slow
@@ -71,8 +73,8 @@ def test_two_processes_make_the_draws_of_one(tmp_path):
 
 
 @pytest.mark.slow
-def test_an_accelerator_takes_as_many_chunks_a_call_as_its_memory_allows(monkeypatch):
-    plain, counts, call = model().fit(70_000, seed=0), {}, chunks.Chunks.__call__
+def test_an_accelerator_takes_as_many_chunks_a_call_as_its_memory_allows(monkeypatch, accelerator):
+    plain, counts, call = model().fit(1_100_000, seed=0), {}, chunks.Chunks.__call__
 
     def watched(placed, *arguments):
         usage = placed._draw.memory_analysis()
@@ -81,9 +83,9 @@ def test_an_accelerator_takes_as_many_chunks_a_call_as_its_memory_allows(monkeyp
         return call(placed, *arguments)
 
     monkeypatch.setattr(chunks.Chunks, "__call__", watched)
-    monkeypatch.setattr(chunks, "device_memory", lambda devices: memory)
-    for memory in (10**8, 10**10):  # noqa: B007
-        wide = model().fit(70_000, seed=0)
+    for memory in (10**8, 10**10):
+        accelerator(memory)
+        wide = model().fit(1_100_000, seed=0)
         np.testing.assert_allclose(wide.weighted_draws["omega"], plain.weighted_draws["omega"])
     assert 1 < counts[10**8] < counts[10**10]
 

@@ -13,7 +13,6 @@ from scipy import signal, stats
 
 import jaxsur
 from jaxsur import SUR, SamplingWarning, SpecificationError, priors
-from jaxsur.models import _rounds
 from jaxsur.results.summaries.parameters import scalar_block
 from jaxsur.results.summaries.streaming import RunningSums
 from jaxsur.runtime.health import weight_health
@@ -24,11 +23,6 @@ LEVELS = (0, 0.001, 0.025, 0.5, 0.975, 1)
 
 def model(**options):
     return SUR.from_arrays(*simulate(0, n=40, sizes=(3, 3)), **options)
-
-
-@pytest.fixture
-def short_rounds(monkeypatch):
-    monkeypatch.setattr(_rounds, "_ROUND_VALUES", 2**15)
 
 
 def assert_same_summary(streamed, whole, ess_tolerance=1e-9):
@@ -43,7 +37,7 @@ def assert_same_summary(streamed, whole, ess_tolerance=1e-9):
         assert ((ours[column] - theirs[column]).abs() <= 1e-3 * width).all()
 
 
-def test_streamed_weighted_draws_give_the_summary_of_the_whole_run(short_rounds):
+def test_streamed_weighted_draws_give_the_summary_of_the_whole_run():
     whole, streamed = (model().fit(100_003, seed=0, keep=keep) for keep in (None, 700))
     assert_same_summary(streamed, whole)
     assert streamed.diagnostics == pytest.approx(whole.diagnostics, rel=1e-8)
@@ -53,7 +47,7 @@ def test_streamed_weighted_draws_give_the_summary_of_the_whole_run(short_rounds)
     assert pickle.loads(pickle.dumps(streamed)).summary().equals(streamed.summary())
 
 
-def test_streamed_chains_are_thinned_evenly(short_rounds):
+def test_streamed_chains_are_thinned_evenly():
     options = {"seed": 0, "method": "gibbs"}
     whole, streamed = (model().fit(60_002, keep=keep, **options) for keep in (None, 1001))
     # An ESS from some 900 batches has a relative error of about 0.08.
@@ -131,7 +125,7 @@ def test_moments_that_do_not_exist_stay_missing():
 
 @pytest.mark.parametrize("keep", [None, 400])
 @pytest.mark.parametrize("method", ["dmc", "gibbs"])
-def test_a_target_ess_is_reached_without_much_to_spare(method, keep, short_rounds):
+def test_a_target_ess_is_reached_without_much_to_spare(method, keep):
     fit = model().fit(1001, seed=0, method=method, target_ess=15_000, keep=keep)
     assert 15_000 <= fit.summary()["ess"].min() < 20_000
     if keep is None:
@@ -167,7 +161,7 @@ def test_bad_goals(options, message):
 
 
 @pytest.mark.slow
-def test_selection_streams_its_alternating_chains(short_rounds):
+def test_selection_streams_its_alternating_chains():
     sparse = jaxsur.SparseSUR.from_arrays(*simulate(0, n=40, sizes=(3, 3)), always=["x0"])
     whole, streamed = (sparse.fit(40_001, seed=0, chains=3, keep=keep) for keep in (None, 3000))
     assert_same_summary(streamed, whole, ess_tolerance=Z_LIMIT * 0.09)

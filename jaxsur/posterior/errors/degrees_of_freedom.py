@@ -5,9 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsur.kernels._elementary import log, open_uniform
+from jaxsur.kernels._loops import repeat_while
 
 # ν - LEAST_DF is gamma with shape 2 and this rate (Juárez and Steel 2010). Without the floor, a few
 # tied observations would make the posterior improper under Jeffreys's prior.
@@ -31,13 +32,13 @@ def slice_step(key: Array, log_density: Callable[[Array], Array], width: Array) 
     u = open_uniform(key, (_MOST_SHRINKS + 2,), width.dtype)
     level = log_density(jnp.zeros_like(width)) + log(u[-1])
 
-    def shrink(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        turn, low, high, _, _ = state
+    def shrink(turn: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, high, _, _ = state
         trial = low + (high - low) * u[turn]
         low, high = jnp.where(trial < 0, trial, low), jnp.where(trial < 0, high, trial)
-        return turn + 1, low, high, trial, log_density(trial) > level
+        return low, high, trial, log_density(trial) > level
 
     low = -width * u[-2]
-    start: tuple[Array, ...] = (jnp.int32(0), low, low + width, low, jnp.bool_(False))
-    *_, trial, found = lax.while_loop(lambda s: ~s[-1] & (s[0] < _MOST_SHRINKS), shrink, start)
+    start: tuple[Array, ...] = (low, low + width, low, jnp.bool_(False))
+    *_, trial, found = repeat_while(lambda state: ~state[-1], shrink, start, _MOST_SHRINKS)
     return jnp.where(found, trial, 0)

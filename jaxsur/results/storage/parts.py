@@ -95,6 +95,5 @@ def read_sample(stored: Stored) -> Sample:
         totals = Totals(health=health, **read_fields(totals, _TOTALS))
     values, log_weights = stored["values"], stored["log_weights"]
     scrambles = stored.get("scrambles")  # which a fit of random draws may lack
-    return Sample(
-        values, log_weights, stored["chains"], stored["statistics"], None, totals, scrambles
-    )
+    chains, statistics = stored["chains"], stored["statistics"]
+    return Sample(values, log_weights, chains, statistics, totals=totals, scrambles=scrambles)

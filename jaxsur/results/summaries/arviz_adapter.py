@@ -1,8 +1,14 @@
 """The one adapter to ArviZ 0.23 and 1.x, which is imported only when it is needed."""
 
+import atexit
+import os
+import shutil
+import tempfile
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cache
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -14,8 +20,28 @@ from jaxsur.results.summaries.parameters import Block
 def _arviz() -> Any:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-        import arviz
-    return arviz
+        try:
+            return import_module("arviz")
+        except (OSError, RuntimeError):  # 0.23 must write to the user's cache folder, to import
+            with _spare_home():
+                return import_module("arviz")
+
+
+@contextmanager
+def _spare_home() -> Iterator[None]:
+    """A temporary home and cache folder, which last as long as the process."""
+    folder = tempfile.mkdtemp(prefix="jaxsur-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    before = {name: os.environ.get(name) for name in ("HOME", "XDG_CACHE_HOME")}
+    os.environ.update(dict.fromkeys(before, folder))
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                del os.environ[name]
+            else:
+                os.environ[name] = value
 
 
 def _psislw(values: np.ndarray, efficiency: float) -> tuple[np.ndarray, float]:

@@ -28,6 +28,12 @@ class Block:
         """One parameter's draws, possibly as a view."""
         return values[self.key].T[self.positions[name][::-1]]
 
+    def places(self, values: Values) -> np.ndarray:
+        """Where `read` finds the parameters in a flattened draw, as in `tally.Frame`."""
+        shape = values[self.key].shape[1:]
+        numbers = np.arange(np.prod(shape, dtype=int)).reshape(shape)
+        return np.array([[numbers[position] for position in self.positions.values()]])
+
 
 class Correlations(Block):
     def read(self, values: Values, name: str) -> np.ndarray:
@@ -36,6 +42,10 @@ class Correlations(Block):
         # A draw of zero weight may hold anything; and a product of variances could overflow.
         with np.errstate(all="ignore"):
             return covariance[:, i, j] / np.sqrt(covariance[:, i, i]) / np.sqrt(covariance[:, j, j])
+
+    def places(self, values: Values) -> np.ndarray:
+        (i, j), m = np.transpose(list(self.positions.values())), values[self.key].shape[1]
+        return np.array([i * m + j, i * m + i, j * m + j])
 
 
 def scalar_block(key: str) -> Block:

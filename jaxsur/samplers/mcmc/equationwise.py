@@ -39,12 +39,10 @@ class Equations(NamedTuple):
     precision: Arrays  # (m, p)
     scale: Arrays  # (m, m): S0
     df: Arrays  # n + ν0
-    # Shared directions, of which the first `count` are used: their coefficients, fitted values,
-    # and the inner products of those.
-    count: Arrays
-    directions: Arrays  # (p, m, p)
-    fitted: Arrays  # (p, m, rows)
-    overlaps: Arrays  # (p, m, m)
+    # Shared directions: their coefficients, fitted values, and the inner products of those.
+    directions: Arrays  # (any, m, p)
+    fitted: Arrays  # (any, m, rows)
+    overlaps: Arrays  # (any, m, m)
     # The way back to the data's units.
     transforms: Arrays  # (m, p, p)
     centre: Arrays  # (K,)
@@ -93,8 +91,9 @@ class Equationwise:
             return delta + change * along, residuals - change * fitted
 
         carry = lax.fori_loop(0, m, equation, (delta, residuals))
-        delta, residuals = lax.fori_loop(0, data.count, direction, carry)
-        return State(delta, residuals, omega)
+        if len(data.directions):
+            carry = lax.fori_loop(0, len(data.directions), direction, carry)
+        return State(carry[0], carry[1], omega)
 
     def report(self, state: State, data: Equations) -> dict[str, Array]:
         beta = jnp.einsum("jab,jb->ja", data.transforms, state.delta).ravel()[data.positions]
@@ -125,8 +124,7 @@ def equations(posterior: Posterior, data: Standardised, scale: np.ndarray) -> Eq
     flat = x.reshape(m * p, rows)
     sharing, vectors = np.linalg.eigh(flat.T @ flat)
     count = np.count_nonzero(sharing[-p:] > max(1.5, m / 5))
-    directions = np.zeros((p, m, p))
-    directions[:count] = np.moveaxis(x @ vectors[:, rows - count :], -1, 0)
+    directions = np.moveaxis(x @ vectors[:, rows - count :], -1, 0)
     lengths = np.linalg.norm(directions, axis=2, keepdims=True)
     directions = np.where(lengths > 1e-3, directions / np.maximum(lengths, 1e-3), 0)
     fitted = (directions.swapaxes(0, 1) @ x).swapaxes(0, 1).copy()
@@ -138,7 +136,6 @@ def equations(posterior: Posterior, data: Standardised, scale: np.ndarray) -> Eq
         precision=precision,
         scale=scale,
         df=errors.df,
-        count=np.int32(count),
         directions=directions,
         fitted=fitted,
         overlaps=fitted @ fitted.mT,
