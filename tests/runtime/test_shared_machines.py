@@ -210,6 +210,7 @@ print(fit, fit.to_arviz(), fit.plot())
 @pytest.mark.slow
 def test_damaged_entries_of_the_cache_are_replaced(tmp_path):
     code = f"{FIT}jaxsur.enable_compilation_cache({str(tmp_path)!r})\nprint(model.fit(seed=0))"
+    code += "\nprint(model.fit(seed=0, method='gibbs'))"
     expected, entries = python(code), sorted(tmp_path.glob("*-cache"))
     assert len(entries) >= 2
     entries[0].write_bytes(b"")
