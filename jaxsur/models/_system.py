@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxsur.errors import SpecificationError
+from jaxsur.models._bootstrap import Bootstraps
+from jaxsur.models._classical import Classical
 from jaxsur.models._jax import LogDensity, density_of_system
 from jaxsur.models._model import Model
 from jaxsur.models._run import checked_run
@@ -27,7 +29,6 @@ from jaxsur.posterior.system import Posterior
 from jaxsur.posterior.target import Located
 from jaxsur.priors import Prior
 from jaxsur.priors._base import Resolved
-from jaxsur.results.families.classical import ChiSquareTest, ClassicalFit, breusch_pagan, classical
 from jaxsur.results.families.prior import PriorDraws, sample_prior
 from jaxsur.results.fit import Fit
 from jaxsur.results.summaries.parameters import Block, reported_blocks, system_blocks
@@ -53,7 +54,7 @@ from jaxsur.spec.size import check_system
 _MOST_NAMED = 8
 
 
-class System(Model[Fit]):
+class System(Classical, Bootstraps, Model[Fit]):
     _methods: ClassVar[tuple[str, ...]] = (
         "auto",
         "dmc",
@@ -130,14 +131,6 @@ class System(Model[Fit]):
     def sample_prior(self, draws: int = 10_000, *, seed: int | None = None) -> PriorDraws:
         """Draws from a proper prior, under the restrictions; their `predict` is the prior's."""
         return sample_prior(self, checked_run(draws, seed, None, None, None))
-
-    def classical(self, method: str = "fgls", *, debiased: bool = False) -> ClassicalFit:
-        """The "ols", "fgls" or "iterated" estimates, under the equalities and without the prior."""
-        return classical(self, method, debiased=debiased)
-
-    def breusch_pagan(self) -> ChiSquareTest:
-        """Breusch and Pagan's (1980) test that the equations' errors are uncorrelated."""
-        return breusch_pagan(self)
 
     def hybrid_plan(self) -> pd.DataFrame:
         """For each coefficient, how `method="hybrid"` treats it, and its equation's step."""

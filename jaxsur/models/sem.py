@@ -4,26 +4,22 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-import pandas as pd
-
 from jaxsur.errors import SpecificationError
+from jaxsur.models._classical import InstrumentalClassical
 from jaxsur.models._run import checked_run
 from jaxsur.models._simultaneous import SimultaneousSystem
 from jaxsur.noise import Noise
 from jaxsur.noise._base import Serial
 from jaxsur.priors import Adaptive, Jeffreys, Prior
-from jaxsur.results.families.classical import ChiSquareTest, ClassicalFit
 from jaxsur.results.families.structural import StructuralFit
-from jaxsur.results.families.system_estimates import Estimators
 from jaxsur.results.fit import Fit
 from jaxsur.results.storage.recipe import recorded
-from jaxsur.runtime.threads import serial_blas
 from jaxsur.spec.arguments import choice
 from jaxsur.spec.first_stage import FirstStage
 from jaxsur.spec.simultaneous import from_equations
 
 
-class SEM(SimultaneousSystem):
+class SEM(InstrumentalClassical, SimultaneousSystem):
     """Equations that determine several variables together, analysed with full information.
 
     The left-hand sides of `equations` and `identities` are endogenous, as is what `endogenous`
@@ -117,39 +113,6 @@ class SEM(SimultaneousSystem):
         run = checked_run(draws, seed, chains, warmup, progress, devices, dtype, points, threads)
         plan = partial(self._plan, importance=importance, stages=stages)
         return self._fit(plan, method, run, keep, target_ess, max_draws)
-
-    def classical(
-        self, method: str = "2sls", *, debiased: bool = False, balance: float = 0.75
-    ) -> ClassicalFit:
-        """The "ols", "2sls", "liml", "3sls", "fiml", "melo" or "bmom" estimates.
-
-        They honour equalities and weights, and ignore the prior. Ω is U'U / n, or with `debiased`
-        u_i'u_j / sqrt((n - p_i)(n - p_j)). `balance` is the weight that BMOM's loss gives to
-        goodness of fit rather than to precision.
-        """
-        with serial_blas():
-            return Estimators(self, self._structure, debiased).fit(method, balance)
-
-    def likelihood_contours(
-        self, a: str, b: str, grid: Any = None, *, fixed: Mapping[str, float] | None = None
-    ) -> pd.DataFrame:
-        """The log likelihood with coefficient `a` down the rows and `b` across the columns.
-
-        It is maximised over Ω and every coefficient that `fixed` does not hold, under the
-        equalities but not the inequalities. `grid` is a pair of sequences, or how many points (41)
-        to spread over three standard errors each side of the FIML estimate.
-        """
-        with serial_blas():
-            return Estimators(self, self._structure).contours(a, b, grid, fixed)
-
-    def breusch_pagan(self) -> ChiSquareTest:
-        """Refused with endogenous regressors, since the test rests on least-squares residuals."""
-        if (self._structure.variables < len(self._structure.endogenous)).any():
-            raise SpecificationError(
-                "The Breusch-Pagan test does not hold with endogenous regressors. Look at the "
-                "posterior of corr[a,b] instead."
-            )
-        return super().breusch_pagan()
 
     def _assumptions(self) -> list[tuple[str, str]]:
         identities = [("Identity", text) for text in self._structure.identities]

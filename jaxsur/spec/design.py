@@ -10,6 +10,8 @@ import pandas as pd
 if TYPE_CHECKING:
     from formulaic import ModelSpec
 
+    from jaxsur.spec.factors import Factors
+
 BY_EQUATION = (
     "labels",
     "responses",
@@ -60,12 +62,25 @@ class Design:
     kept: pd.Series | None = None
     columns: frozenset[str] = frozenset()  # those of the table that the formulas read
     cautions: tuple[str, ...] = ()  # where the input may not mean what the user meant
+    # Factors with an effect for each level and equation: fixed effects, or random ones.
+    absorbed: "Factors | None" = None
+    groups: "Factors | None" = None
+
+    @property
+    def free_rows(self) -> int:
+        """The rows, less one for each fixed effect that the data identify."""
+        return len(self.y) - (0 if self.absorbed is None else self.absorbed.dummies.rank)
 
     @property
     def counts(self) -> np.ndarray:
-        """The number of rows on which each equation is observed, (m,)."""
-        n, m = self.y.shape
-        return np.full(m, n) if self.observed is None else self.observed.sum(axis=0)
+        """The number of `free_rows` on which each equation is observed, (m,)."""
+        if self.observed is None:
+            return np.full(len(self.labels), self.free_rows)
+        return np.asarray(self.observed.sum(axis=0))
+
+    def within(self, columns: np.ndarray) -> np.ndarray:
+        """Columns (n, any) less their weighted least-squares fit on any fixed effects."""
+        return columns if self.absorbed is None else self.absorbed.dummies.residuals(columns)
 
     def take(self, mask: np.ndarray) -> "Design":
         """The design on the rows in a mask."""

@@ -1,0 +1,5 @@
+"""The Bayesian bootstrap of a system's estimator."""
+
+
+class Bootstraps:
+    pass
