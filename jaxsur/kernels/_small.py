@@ -23,9 +23,12 @@ def _take(array: Array, index: Array | int) -> Array:
 
 
 def cholesky_last(matrix: Array) -> Array:
-    """The lower Cholesky factor; it holds NaN if the matrix is not positive definite."""
+    """The lower Cholesky factor; it holds NaN if the matrix is not positive definite.
+
+    Columns B beyond the square (m, m + r, ...) add the rows (lower⁻¹ B)' below the factor.
+    """
     m = len(matrix)
-    rows = np.arange(m).reshape((-1,) + (1,) * (matrix.ndim - 2))
+    rows = np.arange(matrix.shape[1]).reshape((-1,) + (1,) * (matrix.ndim - 2))
 
     def column_of(rest: Array, j: Array | int) -> Array:
         column = _take(rest, j)
@@ -35,7 +38,7 @@ def cholesky_last(matrix: Array) -> Array:
 
     def eliminate(state: _State, j: Array) -> tuple[_State, Array]:
         rest, column = state
-        rest = rest - column[:, None] * column
+        rest = rest - column[:m, None] * column
         return (rest, column_of(rest, j)), column
 
     start = (matrix, column_of(matrix, 0))
@@ -55,6 +58,17 @@ def solve_lower_last(right: Array, lower: Array) -> Array:
 
     start = (right.swapaxes(0, 1), right[:, -1] * reciprocal[-1])
     return lax.scan(substitute, start, jnp.arange(m), reverse=True)[1].swapaxes(0, 1)
+
+
+def cholesky_solve_last(matrix: Array, right: Array) -> tuple[Array, Array]:
+    """The lower Cholesky factor of a matrix (m, m, ...), and lower⁻¹ · right (m, r, ...)."""
+    m, both = len(matrix), cholesky_last(jnp.concatenate([matrix, right], 1))
+    return both[:m], both[m:].swapaxes(0, 1)
+
+
+def back_solve_last(lower: Array, right: Array) -> Array:
+    """lower⁻ᵀ · right, for right (m, r, ...)."""
+    return solve_lower_last(right.swapaxes(0, 1), lower).swapaxes(0, 1)
 
 
 @jax.custom_jvp
