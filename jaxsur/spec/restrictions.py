@@ -50,7 +50,8 @@ def parse_restrictions(texts: Sequence[str], names: Sequence[str]) -> list[Restr
 
 def constrain(restrictions: Sequence[Restriction], units: Units) -> tuple[Constraints, Units]:
     """The restrictions on δ, and units under which the equalities hold exactly, not to rounding."""
-    solved = _solve([each for each in restrictions if each.equality], units)
+    errors = np.linalg.norm(units.transform, axis=1)
+    solved = _solve([each for each in restrictions if each.equality], errors)[0]
     pivots = list(solved)
     rows = np.reshape(list(solved.values()), (len(solved), len(units.centre) + 1))
     if len(solved) == len(units.centre):
@@ -78,20 +79,31 @@ def _substitute(weights: np.ndarray, solved: dict[int, np.ndarray]) -> np.ndarra
     return np.where(np.abs(total) > _CANCELLED * np.abs(terms).max(0), total, 0)
 
 
-def _solve(equalities: Sequence[Restriction], units: Units) -> dict[int, np.ndarray]:
-    """Gauss-Jordan elimination: a row for each coefficient that the others determine."""
-    errors = np.linalg.norm(units.transform, axis=1)
+def independent(equalities: Sequence[Restriction]) -> list[int]:
+    """The positions of the equalities that do not follow from earlier ones."""
+    return _solve(equalities, 1.0)[1]
+
+
+def _solve(
+    equalities: Sequence[Restriction], errors: np.ndarray | float
+) -> tuple[dict[int, np.ndarray], list[int]]:
+    """Gauss-Jordan elimination: a row for each coefficient that the others determine.
+
+    Also the positions of the equalities that were needed. `errors` are the coefficients' sds.
+    """
     solved: dict[int, np.ndarray] = {}
-    for text, weights, _ in equalities:
+    needed = []
+    for position, (text, weights, _) in enumerate(equalities):
         row = _substitute(weights, solved)
         if row[:-1].any():
             # Solving for the least certain coefficient loses the fewest digits.
             pivot = int(np.argmax(np.abs(row[:-1]) * errors))
             latest = {pivot: row / row[pivot]}
             solved = {k: _substitute(other, latest) for k, other in solved.items()} | latest
+            needed.append(position)
         elif row[-1]:
             raise _contradiction(text, weights, solved)
-    return solved
+    return solved, needed
 
 
 def _contradiction(
