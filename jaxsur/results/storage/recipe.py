@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxsur.priors import Custom
 from jaxsur.priors._plain import encode, to_plain
+from jaxsur.spec.clusters import Snapshot
 from jaxsur.spec.design import Design
 from jaxsur.spec.table import Table
 
@@ -23,6 +24,7 @@ class Recipe(NamedTuple):
     # The columns that the model reads, and their row labels. Arrays are in the design already.
     columns: dict[str, Any] | None = None
     rows: pd.Index | None = None
+    snapshot: Snapshot | None = None  # the whole table, which is never saved
 
     def plain_arguments(self) -> dict[str, Any]:
         """The arguments, with the prior and the error model as in a spec file."""
@@ -88,7 +90,8 @@ def _recipe(name: str, arguments: dict[str, Any], model: Any) -> Recipe:
     used = {*design.columns, *(str(each) for each in named if each is not None)}
     held = _held(design)
     columns = {key: _own(table.raw(key), held.get(key)) for key in table.columns if key in used}
-    return Recipe(name, kept, columns, table.index.copy(deep=True))
+    snapshot = Snapshot.of(data, kept.get("time"), used)
+    return Recipe(name, kept, columns, table.index.copy(deep=True), snapshot)
 
 
 def _frozen(value: Any) -> Any:
