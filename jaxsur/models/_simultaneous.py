@@ -177,9 +177,7 @@ class SimultaneousSystem(System):
         # Scaled by the primary variables' reduced-form errors, Γ is near an orthogonal matrix.
         y, x = structure.weighted[:, list(structure.primary)], structure.instruments
         unexplained = y - x @ (x.T @ y)
-        root = np.linalg.qr(np.vstack([unexplained, 1e-9 * y]), mode="r") / np.sqrt(
-            len(self._design.y)
-        )
+        root = np.linalg.qr(np.vstack([unexplained, 1e-9 * y]), mode="r") / np.sqrt(self._data.n)
         return Feedback(
             errors,
             root @ gamma(centre) / scale,

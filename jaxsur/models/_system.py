@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property, partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -78,6 +78,11 @@ class System(Classical, Bootstraps, Model[Fit]):
             raise SpecificationError(
                 f"noise must come from jaxsur.noise, such as noise.StudentT(), not {noise!r}."
             )
+        if design.factors is not None and noise != Normal():
+            raise SpecificationError(
+                f"{'absorb' if design.absorbed else 'groups'} needs independent normal errors. "
+                f"Leave out noise, or write the effects in the formulas: C({design.factors.names[0]})."
+            )
         check_system(len(design.labels), 0, 0, sum(map(len, design.terms)))
         self._design, self._prior, self._noise = design, prior, noise
         self._restrictions = restriction_texts(restrictions)
@@ -86,7 +91,7 @@ class System(Classical, Bootstraps, Model[Fit]):
             equalities = any(each.equality for each in parsed)
             check_design(design, flat=prior._relies_on_data and not equalities)
             small = design.compressed
-            self._data = data = standardise(small.y, small.xs, len(design.y), design.counts)
+            self._data = data = standardise(small.y, small.xs, design.free_rows, design.counts)
             limits, units = constrain(parsed, data.units) if parsed else (None, data.units)
             self._resolved = self._resolve_prior(design, data)
             if isinstance(noise, StudentT):
@@ -115,10 +120,18 @@ class System(Classical, Bootstraps, Model[Fit]):
     def _posterior_on(self, rows: np.ndarray) -> Posterior:
         """The posterior from the rows in a mask, with the same prior, units and restrictions."""
         design, resolved = self._design.take(rows), self._resolved
-        data = in_units(design.compressed.y, design.compressed.xs, len(design.y), self._data.units)
+        small = design.compressed
+        data = in_units(small.y, small.xs, design.free_rows, self._data.units)
         if not (resolved.proper and resolved.scale.any()):
             self._check_existence(design, data, self._posterior.constraints)
         return self._posterior._replace(errors=self._errors(design, data))
+
+    def _restricted_by(self, texts: Iterable[str]) -> Self:
+        """The same model under more restrictions."""
+        model = object.__new__(type(self))
+        vars(model).update({key: vars(self)[key] for key in vars(self).keys() & {"_structure"}})
+        model._prepare(self._design, self._prior, (*self._restrictions, *texts), self._noise)
+        return model
 
     @property
     def noise(self) -> Noise:
@@ -325,6 +338,8 @@ class System(Classical, Bootstraps, Model[Fit]):
 
     def _assumptions(self) -> list[tuple[str, str]]:
         errors = [] if self._noise == Normal() else [("Errors", self._noise._describe())]
+        if (absorbed := self._design.absorbed) is not None:
+            errors.append(("Fixed effects", absorbed.describe()))
         return errors + super()._assumptions() + [("Given", text) for text in self._restrictions]
 
 

@@ -15,6 +15,7 @@ from jaxsur.results.families.structural import StructuralFit
 from jaxsur.results.fit import Fit
 from jaxsur.results.storage.recipe import recorded
 from jaxsur.spec.arguments import choice
+from jaxsur.spec.factors import Grouping
 from jaxsur.spec.first_stage import FirstStage
 from jaxsur.spec.simultaneous import from_equations
 
@@ -51,6 +52,7 @@ class SEM(InstrumentalClassical, SimultaneousSystem):
         missing: str = "drop",
         weights: Any = None,
         time: str | None = None,
+        absorb: Iterable[str] | str = (),
     ) -> None:
         choice("missing", missing, ("drop",))
         if isinstance(noise, Serial):  # reduced forms and their predictions assume independent rows
@@ -70,6 +72,7 @@ class SEM(InstrumentalClassical, SimultaneousSystem):
             time=time,
             # Any other prior may state numbers for each reduced form and for its error.
             impose=isinstance(prior, Adaptive | Jeffreys),
+            grouping=Grouping.checked(absorb),
         )
         self._prepare(design, prior, restrictions, noise)
 

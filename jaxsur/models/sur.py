@@ -10,6 +10,7 @@ from jaxsur.priors import Jeffreys, Prior
 from jaxsur.results.storage.recipe import recorded
 from jaxsur.spec import build
 from jaxsur.spec.checks import shared_response
+from jaxsur.spec.factors import Grouping
 from jaxsur.spec.restrictions import restriction_texts
 
 
@@ -22,6 +23,10 @@ class SUR(System):
     A row with a missing value is dropped from all equations, with a warning, unless `missing` is
     "impute". `weights`, a column's name or an array, divide each row's covariance. `time` names a
     column on which to sort the rows, and by which to label them.
+
+    `absorb` names columns whose levels each have a fixed effect in every equation, in place of the
+    intercepts. `groups` names columns whose levels each have a random intercept, correlated across
+    the equations. `fit.effects` gives either kind.
 
     A model is checked when it is built and never changes afterwards.
 
@@ -42,6 +47,8 @@ class SUR(System):
         missing: str = "drop",
         weights: Any = None,
         time: str | None = None,
+        absorb: Iterable[str] | str = (),
+        groups: Iterable[str] | str = (),
     ) -> None:
         prior, restrictions = (
             Jeffreys() if prior is None else prior,
@@ -55,6 +62,7 @@ class SUR(System):
             time=time,
             dynamic=isinstance(noise, Serial),
             identified=_needs_data(prior, restrictions),
+            grouping=Grouping.checked(absorb, groups),
         )
         self._prepare(design, prior, restrictions, noise)
         if problem := shared_response(design):

@@ -82,7 +82,7 @@ class Weak(Prior):
         for j, size in enumerate(data.sizes):
             basis, constant = data.columns[j, :size], design.compressed.constants[:, j]
             y = design.compressed.y[:, j] / data.units.scale[j]
-            constant = constant / np.linalg.norm(constant)
+            constant = constant / (np.linalg.norm(constant) or 1)  # zero under fixed effects
             if np.sum((constant - constant @ basis.T @ basis) ** 2) < 1e-12:
                 y = y - constant * (constant @ y)
             means.append(-basis @ y)

@@ -48,7 +48,7 @@ def resolve(structure: Structure, data: Standardised, heavy_tails: bool) -> Reso
     to_beta = np.block([[units.transform, units.centre[:, None]], [np.zeros(size), 1]])
 
     variables = structure.weighted
-    if "Intercept" in structure.predetermined:
+    if "Intercept" in structure.predetermined and structure.source.absorbed is None:
         constant = count + structure.predetermined.index("Intercept")
         means = variables[:, constant] @ variables / np.sum(variables[:, constant] ** 2)
         centre = np.outer(variables[:, constant], means[:count]) * masks[constant].all()

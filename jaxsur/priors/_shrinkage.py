@@ -115,7 +115,7 @@ def _scaled(
     With an intercept, variables are centred on their means. The intercept's place is then taken by
     the fitted value at the average regressors, which is centred on the average response.
     """
-    n = constant @ constant
+    n = constant @ constant or 1.0  # fixed effects leave no constant
     averages, lengths = constant @ x / n, np.hypot.reduce(x, axis=0, initial=0)
     centred_lengths = np.hypot.reduce(x - np.outer(constant, averages), axis=0, initial=0)
     fixed = centred_lengths <= _ROUNDING * lengths

@@ -10,9 +10,11 @@ import numpy as np
 import pandas as pd
 
 from jaxsur.errors import DataError, JaxsurWarning, MissingDataWarning, SpecificationError, _warn
+from jaxsur.spec.absorption import check_absorbed, with_factors, without_intercepts
 from jaxsur.spec.arguments import choice
 from jaxsur.spec.design import Design, read_only
 from jaxsur.spec.evaluate import Evaluated, evaluate
+from jaxsur.spec.factors import NO_GROUPING, Grouping
 from jaxsur.spec.formulas import Equation, Side, clean_name, parse
 from jaxsur.spec.order import order_cautions
 from jaxsur.spec.series import check_lags, in_time_order
@@ -35,6 +37,7 @@ def from_formulas(
     time: str | None = None,
     dynamic: bool = False,
     identified: bool = False,
+    grouping: Grouping = NO_GROUPING,
 ) -> Design:
     """One equation for each formula, labelled by its key or else by its response.
 
@@ -44,7 +47,7 @@ def from_formulas(
     """
     data, weights = in_time_order(data, time, weights)
     table = Table(data)
-    labels, parsed = parse_equations(equations, table, weights)
+    labels, parsed = parse_equations(equations, table, weights, grouping)
     design = from_parsed(
         labels,
         parsed,
@@ -53,7 +56,10 @@ def from_formulas(
         weights=weights,
         time=time,
         identified=identified,
+        grouping=grouping,
     )
+    design = without_intercepts(design)
+    check_absorbed(design, identified=identified)
     if dynamic and time is None and not _lags(parsed) and _unlabelled(table.index):
         return cautioned(design, order_cautions(table, "The model's dynamics", refuse=False))
     return design
@@ -78,9 +84,12 @@ def _lags(equations: Iterable[Equation]) -> set[int]:
 
 
 def parse_equations(
-    equations: Mapping[Any, str] | Sequence[str] | str, table: Table, weights: Any
+    equations: Mapping[Any, str] | Sequence[str] | str,
+    table: Table,
+    weights: Any,
+    grouping: Grouping = NO_GROUPING,
 ) -> tuple[list[str], list[Equation]]:
-    reserved = (weights,) if isinstance(weights, str) else ()
+    reserved = ((weights,) if isinstance(weights, str) else ()) + grouping.names
     if isinstance(equations, str):
         equations = [equations]
     if isinstance(equations, Mapping):
@@ -111,10 +120,17 @@ def from_parsed(
     weights: Any,
     time: str | None,
     identified: bool = False,
+    grouping: Grouping = NO_GROUPING,
 ) -> Design:
     cautions = []
     if (lags := _lags(parsed)) and time is not None:
         check_lags(table.index)
+    elif lags and grouping.names:
+        raise SpecificationError(
+            f"With {grouping.argument}, lag() would take the row above even where that belongs to "
+            f"another {grouping.names[0]}. Make the lag a column first, as in data.groupby("
+            f"{grouping.names[0]!r})['x'].shift(), or for a single series name its time=."
+        )
     elif lags:  # with the newest row first, a lead may have been written to get a lag
         cautions = order_cautions(table, "Lags", refuse=max(lags) > 0)
     _check_labels(labels, _OWN_LABELS)
@@ -123,7 +139,7 @@ def from_parsed(
     weights = None if weights is None else row_weights(weights, table)
     sources = [rows] * len(parsed)
     design = _assemble(labels, parsed, sources, table.index, missing, weights, identified)
-    return cautioned(design, cautions)
+    return cautioned(with_factors(design, table, grouping), cautions)
 
 
 def from_panel(
@@ -149,7 +165,7 @@ def from_panel(
     time_codes, times = _identifiers(table, time, sort=True)
     pool = (
         "To fit one equation to all rows, leave out entity and time; to control for the entities, "
-        "first subtract each one's means."
+        f"use SUR(formula, data, absorb={entity!r}) (--absorb)."
     )
     check_equations(len(entities), len(times), f"values of {entity!r}", pool)
     if pd.api.types.is_string_dtype(times.dtype):

@@ -26,19 +26,20 @@ def check_design(design: Design, *, flat: bool) -> None:
     """
     data = design.compressed
     responses, constants = _unit(data.y), _unit(data.constants)
+    beyond = " beyond the fixed effects" * (design.absorbed is not None)
     for j, (label, response, terms, x, n) in enumerate(
         zip(design.labels, design.responses, design.terms, data.xs, design.counts, strict=True)
     ):
         y, constant = responses[:, j], constants[:, [j]]
         if flat and n <= len(terms):
             raise DataError(
-                f"Equation {label!r} has too few rows: {n} for {len(terms)} coefficients. "
+                f"Equation {label!r} has too few rows: {n}{beyond} for {len(terms)} coefficients. "
                 f"It needs at least {len(terms) + 1}; add rows or remove regressors."
             )
         doubtful = not _clearly_independent(np.column_stack([x, y]))
         rank, null = _null_space(_unit(x)) if doubtful else (len(terms), np.zeros(0))
         if flat and null.size:
-            _refuse_collinear(label, terms, x, null, n < len(design.y))
+            _refuse_collinear(label, terms, x, null, n < design.free_rows)
         if np.linalg.norm(_residual(y, constant)) < _ROUNDING:
             raise DataError(
                 f"Equation {label!r}: the response {response!r} is constant on the {n} rows used, "
@@ -81,7 +82,10 @@ def check_proper(design: Design) -> None:
         if involved.all():
             if problem := shared_response(design):
                 raise ImproperPosteriorError(f"The posterior is improper. {problem}")
-            rows = f"{len(together.y)} {'rows' if together is design else 'jointly observed rows'}"
+            rows = (
+                f"{together.free_rows} {'rows' if together is design else 'jointly observed rows'}"
+            )
+            rows += " beyond the fixed effects" * (design.absorbed is not None)
             raise ImproperPosteriorError(
                 "The posterior is improper under this prior: some coefficients make the residuals "
                 f"of {names} linearly dependent "
@@ -176,6 +180,8 @@ def _check_shares(design: Design) -> None:
         design = _observed_together(design, np.arange(len(design.labels)))
         if len(design.y) < 2:
             return
+    if design.absorbed is not None:  # which would hide the total
+        design = replace(design, absorbed=None, xs=(design.y[:, :0],) * len(design.labels))
     for group in _candidate_shares(design):
         if len(group) < 2:
             continue

@@ -83,7 +83,7 @@ def exact_relations(structure: Structure) -> dict[str, tuple[str, Linear]]:
     A reduced form for such a variable would make the errors' covariance singular.
     """
     count, names = len(structure.endogenous), [*structure.endogenous, *structure.predetermined]
-    if not structure.completed or len(structure.values) < len(names) + 2:
+    if not structure.completed or structure.source.free_rows < len(names) + 2:
         return {}
     found = {}
     # Variables that the user's identities give follow from the others, and would hide nothing.

@@ -26,7 +26,10 @@ _THREADED_SIZE = 8192  # BLAS keeps smaller matrices on one thread by itself
 
 
 class Compressed(NamedTuple):
-    """The rows, times the roots of their weights, rotated to a few with the same inner products."""
+    """The rows, times the roots of their weights, rotated to a few with the same inner products.
+
+    Any fixed effects are projected out first, which leaves zeros in the constants.
+    """
 
     y: np.ndarray  # (rows, m)
     xs: tuple[np.ndarray, ...]  # m of (rows, p_j)
@@ -67,6 +70,10 @@ class Design:
     groups: "Factors | None" = None
 
     @property
+    def factors(self) -> "Factors | None":
+        return self.absorbed or self.groups
+
+    @property
     def free_rows(self) -> int:
         """The rows, less one for each fixed effect that the data identify."""
         return len(self.y) - (0 if self.absorbed is None else self.absorbed.dummies.rank)
@@ -101,6 +108,8 @@ class Design:
             imputable=None,
             known_xs=(),
             kept=self._kept_among(mask),
+            absorbed=self.absorbed and self.absorbed.take(mask),
+            groups=self.groups and self.groups.take(mask),
         )
         if self.observed is None or self.imputable is None or rows(self.observed).all():
             return subset
@@ -148,7 +157,7 @@ class Design:
         ones = np.broadcast_to(1.0, (n, 1))
         masks = [] if self.observed is None else [self.observed]
         parts = [*distinct.values(), self.y, np.hstack([ones, *masks]) if masks else ones]
-        factor = triangular_factor(parts, self.weights)
+        factor = triangular_factor(list(map(self.within, parts)), self.weights)
         *xs, y, ones = np.split(factor, np.cumsum([part.shape[1] for part in parts[:-1]]), axis=1)
         constants = ones[:, 1:] if masks else np.broadcast_to(ones, y.shape)
         rotated = dict(zip(distinct, xs, strict=True))

@@ -1,10 +1,92 @@
 """Columns whose levels sort the rows into groups: fixed effects, random effects and clusters."""
 
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
 import numpy as np
 import pandas as pd
 
-from jaxsur.errors import DataError
+from jaxsur.errors import DataError, SpecificationError
+from jaxsur.spec.dummies import Dummies
 from jaxsur.spec.table import Table
+
+
+@dataclass(frozen=True, eq=False)
+class Factors:
+    """The levels of some columns on the rows that a model uses."""
+
+    names: tuple[str, ...]
+    codes: np.ndarray  # (n, factors), positions in `levels`
+    levels: tuple[pd.Index, ...]
+    weights: np.ndarray | None  # of the rows
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(map(len, self.levels))
+
+    @cached_property
+    def dummies(self) -> Dummies:
+        return Dummies(self.codes, self.sizes, self.weights)
+
+    def take(self, mask: np.ndarray) -> "Factors":
+        """On the rows in a mask, with the levels that occur there."""
+        found = [np.unique(codes[mask], return_inverse=True) for codes in self.codes.T]
+        return replace(
+            self,
+            codes=np.array([codes for _, codes in found]).T,
+            levels=tuple(each[used] for each, (used, _) in zip(self.levels, found, strict=True)),
+            weights=None if self.weights is None else self.weights[mask],
+        )
+
+    def describe(self) -> str:
+        pairs = zip(self.names, self.sizes, strict=True)
+        return ", ".join(f"{name} ({size:,} levels)" for name, size in pairs)
+
+
+class Grouping(NamedTuple):
+    """The columns that `absorb=` or else `groups=` names."""
+
+    names: tuple[str, ...] = ()
+    argument: str = "absorb"
+
+    @classmethod
+    def checked(cls, absorb: Any, groups: Any = None) -> "Grouping":
+        fixed, random = _names("absorb", absorb), _names("groups", groups)
+        if fixed and random:
+            raise SpecificationError(
+                "absorb and groups cannot be combined. Keep groups, and write the fixed effects "
+                f"in the formulas, as in C({fixed[0]})."
+            )
+        return cls(random, "groups") if random else cls(fixed)
+
+    def read(self, table: Table, rows: np.ndarray, weights: np.ndarray | None) -> Factors:
+        found = [level_codes(table, name, rows, self.argument) for name in self.names]
+        for name, (_, levels) in zip(self.names, found, strict=True):
+            if len(levels) == len(rows):
+                raise DataError(
+                    f"{self.argument}: column {name!r} has a level for each of the {len(rows):,} "
+                    "rows, so its effects cannot be told from the errors. Name a column whose "
+                    "levels repeat."
+                )
+        codes = np.array([codes for codes, _ in found]).T
+        return Factors(self.names, codes, tuple(levels for _, levels in found), weights)
+
+
+NO_GROUPING = Grouping()
+
+
+def _names(argument: str, given: Any) -> tuple[str, ...]:
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    names = () if given is None else tuple(given) if several else (given,)
+    if isinstance(given, pd.Series | np.ndarray) or not all(isinstance(n, str) for n in names):
+        raise SpecificationError(
+            f"{argument} must name columns of the table, as in {argument}=['firm', 'year']."
+        )
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise SpecificationError(f"{argument} names {repeated[0]!r} twice. Remove one.")
+    return names
 
 
 def level_codes(

@@ -58,7 +58,7 @@ class FirstStage(NamedTuple):
 def first_stages(structure: Structure) -> Iterator[FirstStage]:
     """For each equation that has endogenous regressors."""
     count, basis, data = len(structure.endogenous), structure.instruments, structure.weighted
-    df = len(structure.values) - basis.shape[1]
+    df = structure.source.free_rows - basis.shape[1]
     for j in range(len(structure.primary)):
         variables = structure.variables[structure.equations == j]
         if not len(endogenous := variables[variables < count]):

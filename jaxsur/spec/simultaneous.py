@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsur.errors import DataError, SpecificationError, _suggest
 from jaxsur.spec import build
+from jaxsur.spec.absorption import check_absorbed, without_intercepts
 from jaxsur.spec.completion import (
     breaks_identity,
     columns_by_term,
@@ -17,6 +18,7 @@ from jaxsur.spec.completion import (
 )
 from jaxsur.spec.design import Design
 from jaxsur.spec.expressions import Linear, linear_form, parse_expression
+from jaxsur.spec.factors import NO_GROUPING, Grouping
 from jaxsur.spec.formulas import Equation, parse, read_side, term_name
 from jaxsur.spec.instruments import borrowed, with_own_instruments, without_brackets
 from jaxsur.spec.series import in_time_order
@@ -37,6 +39,7 @@ def from_equations(
     weights: Any,
     time: str | None,
     impose: bool,
+    grouping: Grouping = NO_GROUPING,
 ) -> tuple[Design, Structure]:
     """With `impose`, an identity that the data show replaces its variable's reduced form."""
     data, weights = in_time_order(data, time, weights)
@@ -45,7 +48,7 @@ def from_equations(
     declared = [f"`{name}`" if name in table.names else name for name in declared]
     shared = [f"`{name}`" if name in table.names else name for name in shared]
     equations, brackets = without_brackets(equations)
-    labels, parsed = build.parse_equations(equations, table, weights)
+    labels, parsed = build.parse_equations(equations, table, weights, grouping)
     left, doubts = _source(parsed[0].response.terms[0]), list[str]()
 
     known = {term_name(t): t for e in parsed for t in (*e.response.terms, *e.regressors.terms)}
@@ -85,7 +88,8 @@ def from_equations(
     others = [name for form in forms.values() for name in form if name]
     idle = any(name not in {*in_equations, *others} for name in common) or (common and not listed)
     loose = _to_complete(names, list(listed), parsed, defined, len(forms), bool(extra), bool(idle))
-    constant = "1" if "1" in known or any(form.get(None) for form in forms.values()) else "0"
+    shifted = any(form.get(None) for form in forms.values())
+    constant = "1" if "1" in known or shifted else "0"
 
     def holding(held: Iterable[str], where: str) -> Equation:
         texts = dict.fromkeys([constant, *(_source(known[name]) for name in held)])
@@ -97,8 +101,16 @@ def from_equations(
     if loose or any(own):
         helpers["(instruments)"] = holding(exogenous, "The instruments")
     whole = build.from_parsed(
-        [*labels, *helpers], [*parsed, *helpers.values()], table, weights=weights, time=time
+        [*labels, *helpers],
+        [*parsed, *helpers.values()],
+        table,
+        weights=weights,
+        time=time,
+        grouping=grouping,
     )
+    # An identity has no effects of its own, so it keeps its constant and any absorbed variable.
+    whole = without_intercepts(whole, spared=len(labels) if shifted else None)
+    check_absorbed(whole, identified=True, spared=len(labels))
 
     # From here on a variable is a column, of which a factor or an interaction may have several.
     columns = columns_by_term(whole)

@@ -18,8 +18,8 @@ FEWER_TERMS = "Lower the power, or name the few columns that interact, as in . +
 def fewer_columns(term: str) -> str:
     """Advice on the term that has the most columns."""
     return (
-        f"Leave out {term}, give it fewer levels or, to control for groups, subtract each group's "
-        "mean from the other variables."
+        f"Leave out {term}, give it fewer levels or, to control for groups, name their column in "
+        "absorb= (--absorb) of SUR or SEM."
     )
 
 

@@ -60,11 +60,12 @@ class Structure:
     def _factor(self) -> np.ndarray:
         ones = np.broadcast_to(1.0, (len(self.values), 1))
         outside = [] if self.outside is None else [self.outside]
-        return triangular_factor([self.values, *outside, ones], self.source.weights)
+        parts = [self.source.within(part) for part in (self.values, *outside, ones)]
+        return triangular_factor(parts, self.source.weights)
 
     @property
     def weighted(self) -> np.ndarray:
-        """`values`, weighted and rotated to at most G + L + E + 1 rows."""
+        """`values` less any fixed effects, weighted and rotated to at most G + L + E + 1 rows."""
         return self._factor[:, : self.values.shape[1]]
 
     def compressed(self) -> Compressed:

@@ -14,11 +14,13 @@ from jaxsur.results.summaries.streaming import Totals
 from jaxsur.runtime.health import WeightHealth
 from jaxsur.runtime.sample import Sample
 from jaxsur.spec.design import Design, read_only
+from jaxsur.spec.factors import Factors
 
 Stored = Mapping[str, Any]
 
 _DESIGN = ("index", "entity", "time", "weights", "observed", "imputable", "kept", "dropped")
 _DESIGN_TUPLES = ("labels", "responses", "formulas")
+_FACTORS = ("absorbed", "groups")  # only where the model has them
 _TOTALS = ("draws", "positive", "moments", "frame", "mass", "zero")
 
 
@@ -36,7 +38,9 @@ def write_design(design: Design) -> Stored:
     regressors = design.known_xs or design.xs
     distinct = {id(x): x for x in regressors}
     places = {key: place for place, key in enumerate(distinct)}
+    factors = {key: _write_factors(each) for key in _FACTORS if (each := getattr(design, key))}
     return write_fields(design, ("y", *_DESIGN), _DESIGN_TUPLES) | {
+        **factors,
         "terms": [list(terms) for terms in design.terms],
         "columns_of_terms": [
             {str(term): list(columns) for term, columns in spec.term_indices.items()}
@@ -62,7 +66,16 @@ def read_design(stored: Stored) -> Design:
         xs=xs,
         known_xs=() if observed is None else known,
         **read_fields(stored, _DESIGN, _DESIGN_TUPLES),
+        **{key: _read_factors(stored[key], stored["weights"]) for key in _FACTORS if key in stored},
     )
+
+
+def _write_factors(factors: Factors) -> Stored:
+    return write_fields(factors, ("codes",), ("names", "levels"))
+
+
+def _read_factors(stored: Stored, weights: np.ndarray | None) -> Any:
+    return Factors(weights=weights, **read_fields(stored, ("codes",), ("names", "levels")))
 
 
 def write_block(block: Block) -> Stored:
