@@ -13,7 +13,7 @@ from jaxsur.errors import SamplingError, SamplingWarning, SpecificationError, _w
 from jaxsur.priors._tails import PriorTails, prior_tails
 from jaxsur.results import checks
 from jaxsur.results.checks import Check
-from jaxsur.results.export import html, text
+from jaxsur.results.export import digest, html, text
 from jaxsur.results.source import Source
 from jaxsur.results.summaries import arviz_adapter, statistics
 from jaxsur.results.summaries.derived import named_draws
@@ -38,6 +38,7 @@ class Draws:
 
     _cautions: Sequence[Check] | None = None  # from the model and the sampler; None if loaded
     _follows_data = True  # false for draws from the prior
+    _has_prior = True  # false for the bootstrap, which has none on the coefficients
 
     def __init__(
         self,
@@ -235,17 +236,30 @@ class Draws:
         )
 
     def __str__(self) -> str:
+        table, omissions = self._printed()
         lines = [
             *(f"{name + ':':8} {fact}" for name, fact in self._facts()),
             "",
-            text.table(self.summary()),
+            text.table(table),
+            *omissions,
             *(f"\nWarning: {message}" for message in self.warnings),
             *(f"\nNote: {note}" for note in self._table_notes),
         ]
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        return html.for_notebook(self._facts(), self.summary(), self.warnings, self._table_notes)
+        table, omissions = self._printed()
+        notes = [*filter(None, omissions), *self._table_notes]
+        return html.for_notebook(self._facts(), table, self.warnings, notes)
+
+    def _printed(self) -> tuple[pd.DataFrame, list[str]]:
+        """The table that is printed, and the lines below it on what it leaves out."""
+        table, lines = digest.abridged(self._table_to_show(), self._blocks)
+        return table, ["", *lines] if lines else []
+
+    def _table_to_show(self, levels: Iterable[float] = LEVELS) -> pd.DataFrame:
+        """The summary, with whatever columns a family adds for a reader."""
+        return self.summary(levels)
 
     @property
     def _table_notes(self) -> list[str]:

@@ -2,15 +2,15 @@
 
 A family's fit is a subclass, and overrides whichever of these defaults do not suit it:
 
-- warnings (`Draws`): `_checks`;
+- warnings and printing (`Draws`): `_checks`, `_table_to_show`, `_printed`;
+- joint tests (`JointTests`): `_has_prior`, `_check_testable`;
 - plots (`Plots`): `_family_figures`, `_draw_main`, `_draw_side`, `_prior_curves`, `_inclusion`,
   `_coefficients_note` and `_rows_are_periods`;
-- tables (`Exports`): `_family_tables`, `_table_to_show`, `_coefficients_title`, `_others_caption`;
+- tables (`Exports`): `_family_tables`, `_coefficients_title`, `_others_caption`;
 - files (`Saving`): `_family_document`, `_restored_attributes`, `_rebuilt_arrays`, `_prior_free`.
 """
 
 from jaxsur.results.comparison.criteria import Criteria
-from jaxsur.results.comparison.evidence import Evidence
 from jaxsur.results.export.exports import Exports
 from jaxsur.results.families.prior import PriorDraws
 from jaxsur.results.plots import Plots
@@ -18,6 +18,7 @@ from jaxsur.results.prediction.forecast import Forecasts
 from jaxsur.results.storage.saving import Saving
 from jaxsur.results.summaries.curves import Curves
 from jaxsur.results.summaries.imputed import Imputed
+from jaxsur.results.summaries.joint_test import JointTests
 from jaxsur.results.summaries.marginals import Marginals
 from jaxsur.results.summaries.pooling import Pooling
 from jaxsur.results.summaries.statements import Statements
@@ -26,7 +27,7 @@ from jaxsur.results.summaries.statements import Statements
 class Fit(
     Criteria,
     Curves,
-    Evidence,
+    JointTests,
     Forecasts,
     Imputed,
     Marginals,

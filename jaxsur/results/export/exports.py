@@ -106,10 +106,6 @@ class Exports(Draws):
         """
         return _deliver(page(self, title), path)
 
-    def _table_to_show(self, levels: Iterable[float] = LEVELS) -> pd.DataFrame:
-        """The summary, with whatever columns a family adds for a reader."""
-        return self.summary(levels)
-
     def _family_tables(self) -> Iterable[ReportTable]:
         """The tables that a family adds to a report, after that of the coefficients."""
         return ()

@@ -9,7 +9,6 @@ import pandas as pd
 
 from jaxsur.errors import SpecificationError
 from jaxsur.results.checks import Check
-from jaxsur.results.export import html, text
 from jaxsur.results.families.selection_views import SelectionViews
 from jaxsur.results.summaries import statistics
 from jaxsur.results.summaries.marginals import Axis, Function
@@ -19,6 +18,7 @@ from jaxsur.runtime import convergence
 from jaxsur.runtime.sample import Sample
 from jaxsur.spec.arguments import choice, whole
 from jaxsur.spec.design import Design
+from jaxsur.spec.hypotheses import Hypothesis
 
 _BATCHES = 10  # in each chain
 _FALSE_ALARM = 1e-3  # over all terms
@@ -138,21 +138,20 @@ class SparseFit(SelectionViews):
             )
         return super()._axis(of, name, grid, count)
 
-    def __str__(self) -> str:
-        table, notes = self._printed()
-        shown = "\n".join([text.table(table), *notes])
-        return super().__str__().replace(text.table(self.summary()), shown)
-
-    def _repr_html_(self) -> str:
-        table, notes = self._printed()
-        return html.for_notebook(self._facts(), table, self.warnings, notes)
+    def _check_testable(self, hypothesis: Hypothesis) -> None:
+        for name, share in self.inclusion()[hypothesis.matrix.any(0)].items():
+            if share < 0.99:
+                raise SpecificationError(
+                    f"{name!r} is exactly zero with probability {1 - share:.2f}, so it has no "
+                    "density to test by. Use inclusion() and top_models()."
+                )
 
     def _printed(self) -> tuple[pd.DataFrame, list[str]]:
         """The table without a large model's rarely included coefficients, and a note of them."""
-        table = self._table_to_show()
+        table, lines = super()._printed()
         rare = (table["inclusion"] < _PRINTED_FROM) & (len(self._index) > _PRINTED_IN_FULL)
         note = f"Not shown: {rare.sum():,} with inclusion below {_PRINTED_FROM}. See summary()."
-        return table[~rare], [note] if rare.any() else []
+        return table[~rare], [note, *lines] if rare.any() else lines
 
     def _table_to_show(self, levels: Iterable[float] = LEVELS) -> pd.DataFrame:
         return self.summary(levels).assign(inclusion=self.inclusion())
