@@ -19,6 +19,7 @@ from jaxsur.models.registry import FAMILIES
 from jaxsur.priors import Custom, Weak
 from jaxsur.priors._plain import from_plain
 from jaxsur.priors._tails import PriorTails
+from jaxsur.results.families import bootstrap
 from jaxsur.results.fit import Fit
 from jaxsur.results.storage import netcdf, parts
 from jaxsur.results.storage.codec import series
@@ -64,6 +65,8 @@ class _Saved:
         family = {key: row for row in FAMILIES.values() for key in row.constructors}[name]
         self._constructor, self._family = family.constructors[name], family.model
         self._result: type[Fit] = family.model._result
+        if document["method"] == bootstrap.METHOD:
+            self._result = bootstrap.bootstrap_result(self._result)
         self._design = parts.read_design(document["design"])
         self._printed = document["printed"]
         data = document["data"] or {"columns": None, "index": None}

@@ -43,10 +43,10 @@ def lacking(orders: dict[str, float]) -> str:
         "mean or sd": [name for name, order in orders.items() if order <= 1],
         "sd": [name for name, order in orders.items() if order > 1],
     }
-    return " and ".join(f"no {k} for {_some(names)}" for k, names in groups.items() if names)
+    return " and ".join(f"no {k} for {some_of(names)}" for k, names in groups.items() if names)
 
 
-def _some(names: list[str]) -> str:
+def some_of(names: list[str]) -> str:
     more = len(names) - _MOST_NAMED
     return ", ".join(names[:_MOST_NAMED]) + (f" and {more:,} more" if more > 0 else "")
 
