@@ -17,7 +17,7 @@ from jaxsur.posterior.modes import Mode
 from jaxsur.posterior.priors.conjugate import ConjugatePrior
 from jaxsur.posterior.state_space import DriftingPosterior
 from jaxsur.posterior.system import Posterior
-from jaxsur.posterior.target import Target, locate_all
+from jaxsur.posterior.target import Located, Target, locate_all
 from jaxsur.results.checks import Check
 from jaxsur.runtime.caller import call, in_float32, measuring_float32, raw_key
 from jaxsur.runtime.chunks import ChunkKernel
@@ -179,8 +179,12 @@ def density_of_system(posterior: Posterior) -> LogDensity:
     with serial_blas():
         if (located := locate_all([posterior])[0]) is None:
             raise no_mode()
-        _warn_of_modes(located.modes)
-        return LogDensity(_system_density, _system_values, located.target, *located.modes[0][:2])
+        return density_at(located)
+
+
+def density_at(located: Located) -> LogDensity:
+    _warn_of_modes(located.modes)
+    return LogDensity(_system_density, _system_values, located.target, *located.modes[0][:2])
 
 
 def _warn_of_modes(modes: Sequence[Mode]) -> None:

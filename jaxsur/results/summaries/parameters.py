@@ -58,7 +58,9 @@ def vector_block(key: str, axis: str, names: Sequence[str]) -> Block:
     return Block(key, {axis: names}, {name: (i,) for i, name in enumerate(names)})
 
 
-def covariance_blocks(labels: Sequence[str]) -> tuple[Block, Block]:
+def covariance_blocks(
+    labels: Sequence[str], key: str = "omega", correlation: str = "corr"
+) -> tuple[Block, Block]:
     """`omega[a,b]` for a <= b and `corr[a,b]` for a < b; either order names them."""
 
     def triangle(kind: type[Block], prefix: str, offset: int) -> Block:
@@ -67,9 +69,9 @@ def covariance_blocks(labels: Sequence[str]) -> tuple[Block, Block]:
             for j, b in enumerate(labels[i + offset :], i + offset):
                 positions[f"{prefix}[{a},{b}]"] = (i, j)
                 aliases[f"{prefix}[{b},{a}]"] = f"{prefix}[{a},{b}]"
-        return kind("omega", {"equation": labels, "other_equation": labels}, positions, aliases)
+        return kind(key, {"equation": labels, "other_equation": labels}, positions, aliases)
 
-    return triangle(Block, "omega", 0), triangle(Correlations, "corr", 1)
+    return triangle(Block, key, 0), triangle(Correlations, correlation, 1)
 
 
 def system_blocks(design: Design) -> tuple[Block, ...]:

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxsur.errors import SamplingError
 from jaxsur.posterior.protocols import Errors
+from jaxsur.posterior.random_effects import WithEffects
 from jaxsur.posterior.standardise import Units
 from jaxsur.posterior.system import Posterior, Simultaneous
 from jaxsur.posterior.target import Target, locate
@@ -19,7 +20,7 @@ from jaxsur.runtime.programs import call
 from jaxsur.runtime.sample import Sample
 from jaxsur.runtime.weights import log_mean, normalised
 from jaxsur.samplers.evidence import annealing, prior_draws
-from jaxsur.samplers.importance import coefficients_first, simultaneous
+from jaxsur.samplers.importance import coefficients_first, grouped, simultaneous
 from jaxsur.samplers.importance.calibration import Scheme, acceptable, calibrate
 from jaxsur.samplers.proposals.mixture import laplace_mixture
 from jaxsur.samplers.proposals.student import StudentT
@@ -56,6 +57,8 @@ class _NoData(NamedTuple):
 
 def log_integral(posterior: Posterior, run: Run) -> Integral:
     """Of the likelihood times the prior's density, over what the restrictions allow."""
+    if isinstance(posterior, WithEffects):
+        return by_importance(grouped.scheme(posterior), run)
     if isinstance(posterior, Simultaneous):
         log_weights = calibrate(simultaneous.adaptive(posterior), run).scheme.log_weights(run)
         if _healthy(log_weights):

@@ -42,7 +42,7 @@ def _batch(roots: Roots) -> Roots:
     return {name: root[..., None] for name, root in roots.items()}
 
 
-def _log_prior(prior: CovariancePrior, root: Array) -> Array:
+def log_prior(prior: CovariancePrior, root: Array) -> Array:
     """The density of a root's entries, of either sign, up to a constant."""
     d = len(root)
     logs = log(jnp.abs(jnp.diag(root) if prior.full else root))
@@ -58,16 +58,14 @@ def _log_prior(prior: CovariancePrior, root: Array) -> Array:
     return jacobian - (prior.df + d + 1) * logs.sum() - squares / 2
 
 
-def _concentrations(prior: CovariancePrior, count: int) -> Array:
+def concentrations(prior: CovariancePrior, count: int) -> Array:
     """The shapes of the gamma variates in a conjugate draw, given `count` shocks."""
     df = jnp.asarray(count + (-1.0 if prior.df is None else prior.df), float)
     d = len(prior.scale)
     return bartlett_concentrations(df, d) if prior.full else jnp.full(d, df / 2)
 
 
-def _centred(
-    key: Array, prior: CovariancePrior, root: Array, values: Array, gammas: Array
-) -> Array:
+def centred(key: Array, prior: CovariancePrior, root: Array, values: Array, gammas: Array) -> Array:
     """A root given its shocks (count, d): conjugate, or a Metropolis step from a conjugate draw."""
     d, conjugate = len(root), prior.df is not None
     if not prior.full:
@@ -170,7 +168,7 @@ def _non_centred(
     )
     proposed = root.at[moved].add(change[q:])
     ratio = (precision * change * (now + change / 2))[q:].sum()
-    ratio += _log_prior(prior, proposed) - _log_prior(prior, root)
+    ratio += log_prior(prior, proposed) - log_prior(prior, root)
     uniform = open_uniform(key, (), now.dtype, 1)
     (root, change), accepted = accept(uniform, ratio, (proposed, change), (root, 0))
     return root, (paths * jnp.append(change, 1)).sum(-1), accepted
@@ -187,7 +185,7 @@ class Interweaving:
     def step(self, key: Array, state: State, model: DriftingPosterior, warmup_left: Array) -> State:
         keys, priors, roots = split(key, 8), model.priors, dict(state.roots)
         n, adapt = model.y.shape[1], jnp.asarray(warmup_left > 0)
-        shapes = [_concentrations(priors[k], n * len(priors[k].embedding)) for k in priors]
+        shapes = [concentrations(priors[k], n * len(priors[k].embedding)) for k in priors]
         ends = np.cumsum([len(shape) for shape in shapes])[:-1]
         gammas = dict(
             zip(priors, jnp.split(gamma(keys[1], jnp.concatenate(shapes)), ends), strict=True)
@@ -195,7 +193,7 @@ class Interweaving:
 
         def redraw(key: Array, name: str, values: Array) -> Array:
             values = values.reshape(-1, values.shape[-1])
-            return _centred(key, priors[name], roots[name], values, gammas[name])
+            return centred(key, priors[name], roots[name], values, gammas[name])
 
         latent = model.smooth(keys[7], _batch(roots))
         path, accepted, tuning = latent.path[..., 0], jnp.ones((), bool), state.tuning

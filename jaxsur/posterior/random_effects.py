@@ -1,0 +1,200 @@
+"""The posterior of Ω and the random effects' covariances, with effects and coefficients integrated.
+
+Everything is in standard coordinates, with the draws last. See `group_sums` for the classes and
+components, and `NormalErrors` for the multipliers v that turn the columns into residuals.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsur.kernels._dense import cholesky, solve_lower
+from jaxsur.kernels._elementary import log
+from jaxsur.kernels._small import (
+    back_solve_last,
+    cholesky_last,
+    cholesky_solve_last,
+    diagonal_last,
+    inverse_lower_last,
+    outer_last,
+)
+from jaxsur.kernels._variates import normal
+from jaxsur.posterior.errors.normal import log_wishart_integral
+from jaxsur.posterior.group_sums import Classes, Components
+from jaxsur.posterior.standardise import Arrays, Units
+from jaxsur.posterior.state_space import CovariancePrior
+from jaxsur.posterior.system import Posterior
+
+_LARGEST_ELEMENTWISE = 12  # LAPACK factorises a larger matrix faster, one at a time
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Keys:
+    """For each factor, the names in the draws of its standard deviations and its covariance."""
+
+    names: tuple[tuple[str, str], ...]
+
+    def report(self, roots: list[Array], units: Units) -> dict[str, Array]:
+        values = {}
+        for (sd, key), root in zip(self.names, roots, strict=True):
+            values[key] = units.omega(outer_last(root))
+            values[sd] = jnp.sqrt(diagonal_last(values[key]))
+        return values
+
+
+def precision_and_log_root(root: Array) -> tuple[Array, Array]:
+    """The inverse of root · root', and log |root|, for a lower triangular (m, m, ...)."""
+    return outer_last(inverse_lower_last(root).swapaxes(0, 1)), log(diagonal_last(root)).sum(0)
+
+
+def _factorise(matrix: Array, right: Array) -> tuple[Array, Array]:
+    """`cholesky_solve_last`, by whichever way is faster. Both can be differentiated."""
+    if len(matrix) <= _LARGEST_ELEMENTWISE:
+        return cholesky_solve_last(matrix, right)
+
+    def one(pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        root = cholesky(pair[0])
+        return root, solve_lower(root, pair[1])
+
+    stacks = tuple(jnp.moveaxis(x.reshape(*x.shape[:2], -1), -1, 0) for x in (matrix, right))
+    root, solved = lax.platform_dependent(
+        stacks, cpu=lambda pairs: lax.map(one, pairs), default=jax.vmap(one)
+    )
+    return (
+        jnp.moveaxis(root, 0, -1).reshape(matrix.shape),
+        jnp.moveaxis(solved, 0, -1).reshape(right.shape),
+    )
+
+
+class Parts(NamedTuple):
+    roots: list[Array]  # of Ω, then of each factor's covariance
+    root: Array  # of the free coefficients' precision
+    pull: Array  # root⁻¹ times their shift
+
+
+class Covariances(NamedTuple):
+    """A `Target` on the covariances' parameters, for a flat or normal prior on the k free φ."""
+
+    classes: Classes
+    components: tuple[Components, ...]
+    priors: tuple[CovariancePrior, ...]  # of Ω, then of each factor
+    multipliers: Arrays  # (m (p + 1), k + 1): v as an affine function of φ
+    delta: Arrays  # (K, k + 1): the same for δ
+    quadratic: Arrays  # (k + 1, k + 1): the prior is exp(-(φ, 1)' quadratic (φ, 1) / 2)
+    log_constant: Arrays
+    units: Units
+    keys: Keys
+
+    @property
+    def footprint(self) -> int:
+        m, _, width, _, count = self.classes.gram.shape
+        blocks = (m * c.levels.size * m * (len(c.levels) + width) for c in self.components)
+        return max(m * m * count, (m * width) ** 2, *blocks)
+
+    def log_density(self, point: Array) -> tuple[Array, Parts]:
+        """log p(y, point) for y in the data's units, at a point (size,) or (size, draws)."""
+        if point.ndim == 1:
+            return jax.tree.map(lambda x: x[..., 0], self.log_density(point[:, None]))  # type: ignore[no-any-return]
+        pairs = [
+            p.root(x) for p, x in zip(self.priors, jnp.split(point, len(self.priors)), strict=True)
+        ]
+        roots = [root for root, _ in pairs]
+        products, value = self._products(roots)
+        # The products are symmetric, so the second map may act on the left too.
+        half = jnp.tensordot(self.multipliers.T, products, 1).swapaxes(0, 1)
+        form = jnp.tensordot(self.multipliers.T, half, 1) + self.quadratic[..., None]
+        root, pull = form[:-1, :-1], -form[:-1, -1:]
+        if len(root):
+            root, pull = _factorise(root, pull)
+            value -= log(diagonal_last(root)).sum(0)
+        value += ((pull**2).sum((0, 1)) - form[-1, -1]) / 2
+        value += self.log_constant + sum(density for _, density in pairs)
+        # Only variances that overflow or vanish, where the posterior has no mass, give a NaN.
+        known = jnp.isfinite(value) | jnp.isnan(point).any(0)
+        return jnp.where(known, value, -jnp.inf), Parts(roots, root, pull)
+
+    def _products(self, roots: list[Array]) -> tuple[Array, Array]:
+        """W'V⁻¹W, and -log |V| / 2, for the covariance V of all the responses."""
+        weights, counts, gram = self.classes
+        (m, _, width, _, count), draws = gram.shape, roots[0].shape[-1]
+        omega, first = (outer_last(root)[:, :, None] for root in roots[:2])
+        precisions, logs = precision_and_log_root(cholesky_last(omega + weights[:, None] * first))
+        value = -counts @ logs
+        products = (gram.reshape(m, m, -1, count) @ precisions).reshape(m, m, width, width, draws)
+        products = products.swapaxes(1, 2).reshape(m * width, m * width, draws)
+        if not self.components:
+            return products, value
+        inverses, logs = precision_and_log_root(jnp.stack(roots[2:], 2))
+        for _, factors, own, cross in self.components:
+            q, size = factors.shape
+            # Padding is a level without rows, whose two determinants cancel.
+            matrix = jnp.einsum("lkcs,ijsd->iljkcd", own, precisions)
+            prior = inverses[:, :, factors - 1].swapaxes(1, 2)[:, :, :, None]
+            matrix += prior * np.eye(q, dtype=matrix.dtype)[:, None, :, None, None]
+            right = jnp.einsum("jlacs,ijsd->iljacd", cross, precisions)
+            root, solved = _factorise(
+                matrix.reshape(m * q, m * q, size, draws), right.reshape(m * q, -1, size, draws)
+            )
+            value -= log(diagonal_last(root)).sum((0, 1)) + logs[factors - 1].sum((0, 1))
+            products -= jnp.einsum("racd,rbcd->abd", solved, solved)
+        return products, value
+
+    def is_singular(self, parts: Parts, value: Array) -> Array:
+        return jnp.isnan(value)
+
+    def complete(self, key: Array, parts: Parts, weighted: bool) -> dict[str, Array]:
+        """The covariances, and an exact draw of the coefficients given them."""
+        roots, root, free = parts
+        if len(root):
+            free = back_solve_last(root, free + normal(key, free.shape, free.dtype))
+        delta = self.delta[:, :-1] @ free[:, 0] + self.delta[:, -1:]
+        values = {"beta": self.units.beta(delta), "omega": self.units.omega(outer_last(roots[0]))}
+        values |= self.keys.report(roots[1:], self.units)
+        return values | {"log_weight": jnp.zeros((), delta.dtype)} if weighted else values
+
+
+class WithEffects(Posterior):
+    """A system's `Posterior`, whose likelihood lacks the random effects, and the one with them."""
+
+    # The target and starts (any, size) for its modes; or an error that says why there is none.
+    covariances: Callable[[], tuple[Covariances, np.ndarray]]
+
+    @classmethod
+    def of(
+        cls, posterior: Posterior, covariances: Callable[[], tuple[Covariances, np.ndarray]]
+    ) -> "WithEffects":
+        result = cls(*posterior)
+        result.covariances = covariances
+        return result
+
+
+def half_normal(scale: float, m: int) -> CovariancePrior:
+    """Half-normal standard deviations of this scale, and a uniform correlation matrix."""
+    from scipy.special import betaln
+
+    later = np.arange(m)  # a column's partial correlations are beta variates
+    constant = -m * math.log(math.pi) - later @ betaln((later + 1) / 2, 0.5)
+    return _full(scale * np.eye(m), None, constant)
+
+
+def inverse_wishart(df: float, scale: np.ndarray) -> CovariancePrior:
+    """With a scale of zeros it is improper, and has the constant that `NormalErrors` gives it."""
+    m, constant = len(scale), len(scale) * math.log(2)
+    if scale.any():
+        scale = np.linalg.cholesky(scale)
+        constant += df * np.log(np.diag(scale)).sum() - log_wishart_integral(df, m)
+    return _full(scale, np.float64(df), constant)
+
+
+def _full(scale: np.ndarray, df: np.float64 | None, constant: float) -> CovariancePrior:
+    m = len(scale)
+    return CovariancePrior(
+        np.eye(m)[None], np.arange(m), np.ones((m, m)), scale, df, np.float64(constant)
+    )

@@ -1,0 +1,40 @@
+"""Independent draws with random effects: weighted covariances, then exact coefficients."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jax import Array
+
+from jaxsur.posterior.climbing import climb_all
+from jaxsur.posterior.random_effects import Covariances, WithEffects
+from jaxsur.posterior.target import Located
+from jaxsur.runtime.chunks import chunk_size
+from jaxsur.samplers.importance import coefficients_first
+from jaxsur.samplers.importance.calibration import Scheme
+
+_DF = 10.0
+
+
+def _log_density(target: Covariances, point: Array) -> Array:
+    return target.log_density(point)[0]
+
+
+def locate(posterior: WithEffects) -> Located:
+    """The modes of the covariances' parameters."""
+    target, starts = posterior.covariances()
+    # Ω is told by all the contrasts, and a factor's covariance only by its levels.
+    guess, own = np.full(starts.shape[1], 0.2), starts.shape[1] // len(target.priors)
+    guess[:own] = min(0.2, max(target.classes.counts[0], 1) ** -0.5)
+    return Located(target, climb_all(_log_density, target, starts, np.diag(guess)))  # type: ignore[arg-type]
+
+
+def scheme(posterior: WithEffects) -> Scheme:
+    """The sampler with its first proposal."""
+    target, modes = locate(posterior)
+    assert isinstance(target, Covariances)
+    return coefficients_first.scheme_at(target, modes, _DF, 3 * _DF, chunk_size(target.footprint))
+
+
+def notable(posteriors: Sequence[WithEffects]) -> list[Scheme | None]:
+    """Each posterior's sampler, if it has several modes."""
+    return [each if len(each.modes) > 1 else None for each in map(scheme, posteriors)]
