@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from jaxsur.classical.least_squares import Estimate, LinearSystem
+from jaxsur.classical.sandwich import Influence
 from jaxsur.errors import DataError
 
 _ZERO = 1e-9
@@ -46,9 +47,9 @@ class Instrumented(LinearSystem):
         slopes = (z.T @ self.x * (owner[:, None] == self.own)) @ self.basis
         q, r = np.linalg.qr(np.linalg.solve(factor, slopes))
         root = self.basis @ np.linalg.inv(r)
-        return Estimate(
-            self.origin + root @ (q.T @ np.linalg.solve(factor, moments)), root, omega, 1
-        )
+        bread = root @ np.linalg.solve(factor.T, q).T
+        influence = Influence(bread, np.eye(len(omega)), of_instruments=True)
+        return Estimate(self.origin + bread @ moments, root, omega, 1, influence)
 
     def omega(self, delta: np.ndarray) -> np.ndarray:
         return self._raw.omega(delta)
@@ -77,7 +78,7 @@ def k_class(
     matters if k1 ≠ k2, so the `responses` themselves are needed too.
     """
 
-    delta, influences = system.origin.copy(), []
+    delta, influences, breads = system.origin.copy(), [], []
     for j, basis in enumerate(bases):
         own, unexplained = system.own == j, partial(_unexplained, instruments[j])
         z, y = system.x[:, own] @ basis, system.y[:, j] - system.x[:, own] @ system.origin[own]
@@ -97,12 +98,14 @@ def k_class(
         root = vectors / np.sqrt(values)
         score = instrumented.T @ y + (k1 - k2) * z.T @ unexplained(responses[:, j])
         delta[own] += basis @ root @ root.T @ score
+        breads.append(basis @ root @ (basis @ root).T)
         left, _, right = np.linalg.svd(instrumented @ root, full_matrices=False)
         influences.append(basis @ root @ (left @ right).T)
     omega = system.omega(delta)
     values, vectors = np.linalg.eigh(omega)
     mixing = np.kron(vectors * np.sqrt(np.maximum(values, 0)), np.eye(len(system.y)))
-    return Estimate(delta, block_diag(*influences) @ mixing, omega)
+    influence = Influence(block_diag(*breads), np.eye(len(omega)))
+    return Estimate(delta, block_diag(*influences) @ mixing, omega, 0, influence)
 
 
 def _unexplained(instruments: np.ndarray, values: np.ndarray) -> np.ndarray:

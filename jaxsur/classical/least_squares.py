@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsur.classical.sandwich import Influence
 from jaxsur.errors import DataError
 
 _ITERATIONS = 5000
@@ -18,6 +19,7 @@ class Estimate(NamedTuple):
     root: np.ndarray  # (K, any): of the covariance of δ
     omega: np.ndarray  # (m, m): the estimate of Ω that the covariance uses
     iterations: int = 0
+    influence: Influence | None = None  # for a sandwich in place of `root`
 
 
 class LinearSystem:
@@ -59,7 +61,7 @@ class LinearSystem:
         omega = self.omega(delta)
         values, vectors = np.linalg.eigh(self._products(omega))
         meat = np.diag(weights)[self.own, None] * vectors * np.sqrt(np.maximum(values, 0))
-        return Estimate(delta, root @ (root.T @ meat), omega)
+        return Estimate(delta, root @ (root.T @ meat), omega, 0, Influence(root @ root.T, weights))
 
     def generalised(self, delta: np.ndarray) -> Estimate:
         """One step of feasible GLS, with Ω from the residuals at δ (Zellner 1962)."""
@@ -70,7 +72,8 @@ class LinearSystem:
                 'rows for so many equations and regressors. Use method="ols", fewer equations, or '
                 "the posterior under priors.Adaptive()."
             )
-        return Estimate(*self._solve(np.linalg.inv(omega)), omega, 1)
+        delta, root = self._solve(weights := np.linalg.inv(omega))
+        return Estimate(delta, root, omega, 1, Influence(root @ root.T, weights))
 
     def iterated(self, delta: np.ndarray) -> Estimate:
         """Repeat `generalised` to a maximum of the likelihood (Oberhofer and Kmenta 1974)."""

@@ -7,14 +7,29 @@ import pandas as pd
 
 from jaxsur.errors import SpecificationError
 from jaxsur.results.families.classical import ChiSquareTest, ClassicalFit, breusch_pagan, classical
+from jaxsur.results.families.instrument_tests import ConfidenceSet, InstrumentTests
 from jaxsur.results.families.system_estimates import Estimators
 from jaxsur.runtime.threads import serial_blas
 
 
 class Classical:
-    def classical(self: Any, method: str = "fgls", *, debiased: bool = False) -> ClassicalFit:
-        """The "ols", "fgls" or "iterated" estimates, under the equalities and without the prior."""
-        return classical(self, method, debiased=debiased)
+    def classical(
+        self: Any,
+        method: str = "fgls",
+        *,
+        debiased: bool = False,
+        covariance: str | None = None,
+        cluster: Any = None,
+    ) -> ClassicalFit:
+        """The "ols", "fgls" or "iterated" estimates, under the equalities and without the prior.
+
+        `covariance="robust"` gives standard errors that allow for heteroskedasticity. `cluster`, a
+        column or a value for each row, also allows any correlation within its groups.
+
+        >>> model.classical(covariance="robust").summary().columns.tolist()
+        ['estimate', 'se', 'z', 'p']
+        """
+        return classical(self, method, debiased=debiased, covariance=covariance, cluster=cluster)
 
     def breusch_pagan(self: Any) -> ChiSquareTest:
         """Breusch and Pagan's (1980) test that the equations' errors are uncorrelated."""
@@ -25,16 +40,68 @@ class InstrumentalClassical(Classical):
     _structure: Any
 
     def classical(
-        self: Any, method: str = "2sls", *, debiased: bool = False, balance: float = 0.75
+        self: Any,
+        method: str = "2sls",
+        *,
+        debiased: bool = False,
+        balance: float = 0.75,
+        covariance: str | None = None,
+        cluster: Any = None,
     ) -> ClassicalFit:
         """The "ols", "2sls", "liml", "3sls", "fiml", "melo" or "bmom" estimates.
 
         They honour equalities and weights, and ignore the prior. Ω is U'U / n, or with `debiased`
         u_i'u_j / sqrt((n - p_i)(n - p_j)). `balance` is the weight that BMOM's loss gives to
-        goodness of fit rather than to precision.
+        goodness of fit rather than to precision. `covariance="robust"` gives standard errors that
+        allow for heteroskedasticity, and `cluster` also for any correlation within its groups.
         """
         with serial_blas():
-            return Estimators(self, self._structure, debiased).fit(method, balance)
+            return Estimators(self, self._structure, debiased).fit(
+                method, balance, covariance, cluster
+            )
+
+    def sargan(self) -> pd.DataFrame:
+        """Sargan's (1958) test that the instruments are valid, for each overidentified equation.
+
+        The columns are `statistic`, `df` and `p_value`. It assumes errors of one variance.
+
+        >>> market = jaxsur.SEM("consump ~ income + [price ~ farmPrice + trend]", data)
+        >>> market.sargan()["df"].to_dict()
+        {'consump': 1}
+        """
+        with serial_blas():
+            return InstrumentTests(self).sargan()
+
+    def hansen(self, *, cluster: Any = None) -> pd.DataFrame:
+        """Hansen's (1982) J: as `sargan`, but allowing for heteroskedasticity and any clusters.
+
+        >>> market = jaxsur.SEM("consump ~ income + [price ~ farmPrice + trend]", data)
+        >>> market.hansen()["df"].to_dict()
+        {'consump': 1}
+        """
+        with serial_blas():
+            return InstrumentTests(self).hansen(cluster)
+
+    def anderson_rubin(
+        self,
+        coefficient: str,
+        level: float = 0.95,
+        *,
+        covariance: str | None = None,
+        cluster: Any = None,
+    ) -> ConfidenceSet:
+        """Anderson and Rubin's (1949) confidence set, which holds however weak the instruments.
+
+        It may be an interval, unbounded, in pieces or empty. `covariance` and `cluster` are as in
+        `classical`.
+
+        >>> market = jaxsur.SEM("consump ~ income + [price ~ farmPrice + trend]", data)
+        >>> found = market.anderson_rubin("consump[price]")
+        >>> found.bounded, -0.25 in found
+        (True, True)
+        """
+        with serial_blas():
+            return InstrumentTests(self).anderson_rubin(coefficient, level, covariance, cluster)
 
     def likelihood_contours(
         self: Any, a: str, b: str, grid: Any = None, *, fixed: Mapping[str, float] | None = None

@@ -174,7 +174,10 @@ def listed(fit: "Draws") -> list[Check]:
     result = [Check(names.get(finding, "Warning"), finding) for finding in fit.warnings]
     failed = {check.name for check in result}
     result += [Check(name, note, False) for name, note in _notes(fit) if name not in failed]
-    return result + [check for check in fit._checked if not check.warns]
+    result += [check for check in fit._checked if not check.warns]
+    if finding := fit._heteroskedasticity:
+        result.append(Check("Heteroskedasticity", finding, False))
+    return result
 
 
 def _notes(fit: "Draws") -> Iterator[tuple[str, str]]:

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxsur._version import __version__
 from jaxsur.errors import SamplingError, SamplingWarning, SpecificationError, _warn
 from jaxsur.priors._tails import PriorTails, prior_tails
-from jaxsur.results import checks
+from jaxsur.results import checks, heteroskedasticity
 from jaxsur.results.checks import Check
 from jaxsur.results.export import digest, html, text
 from jaxsur.results.source import Source
@@ -38,6 +38,7 @@ class Draws:
 
     _cautions: Sequence[Check] | None = None  # from the model and the sampler; None if loaded
     _follows_data = True  # false for draws from the prior
+    _assumes_error_model = True  # false for the bootstrap
     _has_prior = True  # false for the bootstrap, which has none on the coefficients
 
     def __init__(
@@ -263,9 +264,13 @@ class Draws:
 
     @property
     def _table_notes(self) -> list[str]:
-        """Why the table has NaN, where that is no cause for a warning."""
+        """What a reader of the table should know, where that is no cause for a warning."""
         problem = None if self._follows_data else self._tail_problem()
-        return [problem] if problem else []
+        return [note for note in (problem, self._heteroskedasticity) if note]
+
+    @cached_property
+    def _heteroskedasticity(self) -> str | None:
+        return heteroskedasticity.note(self)
 
     def _facts(self) -> list[tuple[str, str]]:
         """The named lines above the table."""

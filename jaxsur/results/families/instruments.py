@@ -56,7 +56,7 @@ class Instruments(Reduced):
         F for that. All come from the sample alone, by inverting the noncentral F distribution: a
         posterior for the first stage would count its noise as strength.
         """
-        records, n, level = {}, len(self._design.y), _checked(level)
+        records, n, level = {}, self._design.free_rows, checked_level(level)
         for stage in first_stages(self._structure):
             weakest = stage.weakest(level)
             for k, name in enumerate(stage.regressors):
@@ -92,11 +92,11 @@ class Instruments(Reduced):
         return np.asarray(np.einsum("di,dik->dk", u[:, :, j], v) / sizes.clip(1e-300))
 
     def _interval(self, name: str, draws: np.ndarray, level: float) -> dict[str, float]:
-        levels = (0.5, (1 - _checked(level)) / 2, (1 + level) / 2)
+        levels = (0.5, (1 - checked_level(level)) / 2, (1 + level) / 2)
         return _columns(name, quantiles(draws[None], self._layout.weights, levels)[:, 0])
 
 
-def _checked(level: float) -> float:
+def checked_level(level: float) -> float:
     if real("level", level, 0) >= 1:
         raise SpecificationError(f"level must be a probability, such as 0.9, not {level!r}.")
     return level

@@ -28,7 +28,7 @@ class Rows(NamedTuple):
 def model_rows(model: Any) -> Rows:
     """The rows of a `SUR`, or of a `SEM` with the reduced forms that complete it."""
     design: Design = model._design
-    structure = getattr(model, "_structure", None)
+    structure = vars(model).get("_structure")  # the stand-in of a loaded fit refuses `getattr`
     xs = {key: prepared(design, x) for key, x in {id(x): x for x in design.xs}.items()}
     return Rows(
         prepared(design, design.y),

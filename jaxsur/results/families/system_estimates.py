@@ -11,9 +11,12 @@ from scipy.linalg import null_space
 from jaxsur.classical.full_information import Concentrated, Maxima
 from jaxsur.classical.instrumental import Instrumented, k_class, own_bases
 from jaxsur.classical.least_squares import Estimate, LinearSystem
+from jaxsur.classical.sandwich import Influence
 from jaxsur.errors import DataError, JaxsurWarning, SpecificationError, _warn
 from jaxsur.noise import Normal
 from jaxsur.results.families.classical import ClassicalFit, least_squares_system
+from jaxsur.results.families.covariances import Covariance, standard_regressors
+from jaxsur.results.families.rows import model_rows, prepared
 from jaxsur.results.source import Source
 from jaxsur.spec.arguments import choice, real
 from jaxsur.spec.grids import grid_points, two
@@ -38,7 +41,8 @@ class Estimators:
 
     def __init__(self, model: Source, structure: Structure, debiased: bool = False) -> None:
         self._model, self._structure, self._units = model, structure, model._data.units
-        (self._n, m), limits = model._design.y.shape, model._posterior.constraints
+        self._n, m, self._debiased = model._design.free_rows, len(model._design.labels), debiased
+        limits = model._posterior.constraints
         centre, sizes = self._units.centre, np.array(model._data.sizes)
         origin, basis = np.zeros(len(centre)), np.eye(len(centre))
         if limits is not None:
@@ -46,10 +50,12 @@ class Estimators:
         y = structure.weighted @ structure.matrix(centre)[:, :m] / self._units.scale
         root_df = np.sqrt(np.maximum(self._n - sizes * bool(debiased), 0))
         xs = self._regressors(structure.weighted)
-        self._raw = LinearSystem(y, xs, origin, basis, np.outer(root_df, root_df))
-        self._instrumented = Instrumented(self._raw, xs, structure.own_instruments)
+        self.raw = LinearSystem(y, xs, origin, basis, np.outer(root_df, root_df))
+        self._instrumented = Instrumented(self.raw, xs, structure.own_instruments)
 
-    def fit(self, method: str, balance: float) -> ClassicalFit:
+    def fit(
+        self, method: str, balance: float, covariance: str | None, cluster: Any
+    ) -> ClassicalFit:
         if method in ("fgls", "iterated"):
             raise SpecificationError(
                 f"method={method!r} ignores that regressors are endogenous. Use '3sls' or 'fiml'."
@@ -58,12 +64,18 @@ class Estimators:
         if not 0 <= real("balance", balance) <= 1:
             raise SpecificationError(f"balance must be from 0 to 1, not {balance!r}.")
         least_squares_system(self._model, False)  # refuses what least squares cannot do
+        if method in ("melo", "bmom") and (cluster is not None or covariance == "robust"):
+            raise SpecificationError(
+                f"method={method!r} is derived for errors of one variance, and has no sandwich. "
+                "Use '2sls', 'liml', '3sls' or 'fiml'."
+            )
+        kind = Covariance.chosen(self._model, covariance, cluster)
         notes: list[str] = []
         value = None
         if method == "ols":
-            estimate = self._raw.ordinary(self._units.scale)
+            estimate = self.raw.ordinary(self._units.scale)
         elif method == "2sls":
-            estimate = self._two_stage
+            estimate = self.two_stage()
         elif method == "3sls":
             estimate = self._three_stage()
         elif method == "fiml":
@@ -72,12 +84,10 @@ class Estimators:
             estimate = self._k_class(method, balance)
         if self._structure.own and method != "ols":
             notes.append(_POOLED if method == "fiml" else "Each equation has its own instruments.")
-        if self._model._noise != Normal():
-            notes.append("The model's noise is ignored: rows are independent, with one covariance.")
+        if kind.robust:
+            estimate = self._sandwiched(method, estimate, kind)
         title = _TITLES[method] + (f", balance {balance:g}" if method == "bmom" else "")
-        result = ClassicalFit(
-            self._model._design, self._units, estimate, method=method, title=title, notes=notes
-        )
+        result = ClassicalFit(self._model, estimate, kind, method=method, title=title, notes=notes)
         result.log_likelihood = value
         return result
 
@@ -91,7 +101,7 @@ class Estimators:
         fixed = {} if fixed is None else fixed
         if not isinstance(fixed, Mapping):
             raise SpecificationError(f"fixed must map coefficients to values, not {fixed!r}.")
-        names, basis = self._model._design.coefficient_names, self._raw.basis
+        names, basis = self._model._design.coefficient_names, self.raw.basis
         held = [names.index(choice("coefficient", name, names)) for name in (a, b, *fixed)]
         constants = [real(f"fixed[{name!r}]", value) for name, value in fixed.items()]
         lengths = np.hypot.reduce(self._units.transform[held], axis=1)
@@ -112,7 +122,7 @@ class Estimators:
         targets = (targets - self._units.centre[held]) / lengths
         # The other coefficients start where a normal approximation puts them, and at 2SLS's.
         free, found = basis @ null_space(rows @ basis, 1e-13), []
-        for start, root in ((best.delta, best.root), (self._two_stage.delta, basis)):
+        for start, root in ((best.delta, best.root), (self.two_stage().delta, basis)):
             moves = root @ np.linalg.pinv(rows @ root)
             found.append(
                 self._likelihood.maximise(start + (targets - rows @ start) @ moves.T, free)
@@ -129,6 +139,25 @@ class Estimators:
             values.reshape(len(axes[0]), -1), pd.Index(axes[0], name=a), pd.Index(axes[1], name=b)
         )
 
+    def _sandwiched(self, method: str, estimate: Estimate, kind: Covariance) -> Estimate:
+        rows, structure = model_rows(self._model), self._structure
+        assert rows.instruments is not None
+        assert estimate.influence is not None
+        if method == "fiml":
+            x = prepared(self._model._design, structure.values[:, len(structure.endogenous) :])
+            columns = self._expected_regressors(x, estimate.delta)
+        elif estimate.influence.of_instruments:
+            columns = list(rows.instruments)
+        else:
+            columns = standard_regressors(rows.xs, self._units)
+            if method != "ols":
+                columns = [z @ (z.T @ x) for z, x in zip(rows.instruments, columns, strict=True)]
+        return kind.sandwiched(estimate, self._units, rows, columns, self._debiased)
+
+    def _expected_regressors(self, x: np.ndarray, delta: np.ndarray) -> list[np.ndarray]:
+        """The regressors as the reduced form at δ fits them, from the predetermined variables."""
+        return self._regressors(np.hstack([x @ self._structure.reduced_form(self._beta(delta)), x]))
+
     def _beta(self, delta: np.ndarray) -> np.ndarray:
         return np.asarray(self._units.centre + self._units.transform @ delta)
 
@@ -137,7 +166,7 @@ class Estimators:
         columns = variables[:, self._structure.variables] @ transform / self._units.scale[own]
         return [columns[:, own == j] for j in range(len(self._units.scale))]
 
-    def _require_rows(self, extra: int, method: str) -> None:
+    def require_rows(self, extra: int, method: str) -> None:
         count = max(each.shape[1] for each in self._structure.own_instruments)
         if self._n < count + extra:
             raise DataError(
@@ -145,9 +174,8 @@ class Estimators:
                 f"{self._n}. Add rows, or use the posterior under a proper prior."
             )
 
-    @cached_property
-    def _two_stage(self) -> Estimate:
-        self._require_rows(1, "Two-stage least squares")
+    def two_stage(self) -> Estimate:
+        self.require_rows(1, "Two-stage least squares")
         if not self._instrumented.identified:
             raise DataError(
                 "In these data the instruments do not move the regressors separately. Remove a "
@@ -156,7 +184,7 @@ class Estimators:
         return self._instrumented.ordinary(self._units.scale)
 
     def _three_stage(self) -> Estimate:
-        delta = self._two_stage.delta
+        delta = self.two_stage().delta
         try:
             return self._instrumented.generalised(delta)
         except DataError:
@@ -167,7 +195,7 @@ class Estimators:
 
     def _k_class(self, method: str, balance: float) -> Estimate:
         """LIML, MELO and BMOM, which differ only in the constants of the double k-class."""
-        if (bases := own_bases(self._raw)) is None:
+        if (bases := own_bases(self.raw)) is None:
             raise SpecificationError(
                 f"method={method!r} takes one equation at a time, so it cannot honour a "
                 "restriction across equations. Use '2sls', '3sls' or 'fiml'."
@@ -176,7 +204,7 @@ class Estimators:
 
         def constants(root: float, endogenous: int, count: int) -> tuple[float, float]:
             extra = {"liml": endogenous + 1, "melo": endogenous + 3, "bmom": 1}[method]
-            self._require_rows(extra, method.upper())
+            self.require_rows(extra, method.upper())
             if method == "bmom":
                 return 1 - count / (n - count), 1 - (1 - balance) * count / (n - count)
             k = root if method == "liml" else 1 - count / (n - count - endogenous - 2)
@@ -184,7 +212,7 @@ class Estimators:
 
         scale = self._units.scale
         responses = self._structure.weighted @ self._structure.fixed[:, : len(scale)] / scale
-        return k_class(self._raw, responses, bases, instruments, constants)
+        return k_class(self.raw, responses, bases, instruments, constants)
 
     @cached_property
     def _likelihood(self) -> Concentrated:
@@ -197,23 +225,23 @@ class Estimators:
         slopes = np.moveaxis(gamma(np.eye(len(centre))) - gamma(0 * centre), 0, -1) @ transform
         constant = -n * m / 2 * np.log(2 * np.pi * np.e / n)
         constant += 0 if weights is None else m / 2 * np.log(weights).sum()
-        return Concentrated(self._raw, gamma(centre), slopes, n, constant)
+        return Concentrated(self.raw, gamma(centre), slopes, n, constant)
 
     def _maxima(self) -> Maxima:
-        self._require_rows(len(self._units.scale), "Maximum likelihood")
+        self.require_rows(len(self._units.scale), "Maximum likelihood")
         third = self._three_stage()
         noise = np.random.default_rng(0).normal(size=(_STARTS, third.root.shape[1]))
         scattered = third.delta + np.geomspace(1, 10, _STARTS)[:, None] * noise @ third.root.T
-        ordinary = self._raw.ordinary(self._units.scale)
-        starts = np.vstack([third.delta, self._two_stage.delta, ordinary.delta, scattered])
-        return self._likelihood.maximise(starts, self._raw.basis)
+        ordinary = self.raw.ordinary(self._units.scale)
+        starts = np.vstack([third.delta, self.two_stage().delta, ordinary.delta, scattered])
+        return self._likelihood.maximise(starts, self.raw.basis)
 
     def _full_information(self) -> tuple[Estimate, float, list[str]]:
         """The estimate, its log likelihood, and notes.
 
         The covariance is that of 3SLS with the fitted reduced form for instruments (Hausman 1975).
         """
-        found, raw, structure, notes = self._maxima(), self._raw, self._structure, []
+        found, raw, structure, notes = self._maxima(), self.raw, self._structure, []
         top = found.value >= found.value.max() - 1e-7
         best = int(np.argmax(top & found.strict if any(top & found.strict) else top))
         delta, value = found.delta[best], float(found.value[best])
@@ -226,11 +254,11 @@ class Estimators:
         elif (lower := found.value[found.strict & (found.value < value - 1e-4)]).size:
             notes.append(f"The log likelihood has another peak, {value - lower.max():.3g} lower.")
         x = structure.weighted[:, len(structure.endogenous) :]
-        expected = np.hstack([x @ structure.reduced_form(self._beta(delta)), x])
-        fitted = np.hstack(self._regressors(expected))
+        fitted = np.hstack(self._expected_regressors(x, delta))
         omega = raw.omega(delta)
         # A factor of the information, whose square would lose the digits of a weak direction.
         whitener = np.linalg.inv(np.linalg.cholesky(omega))
         factor = (whitener[:, None, raw.own] * fitted).reshape(-1, len(delta)) @ raw.basis
         root = raw.basis @ np.linalg.inv(np.linalg.qr(factor, mode="r"))
-        return Estimate(delta, root, omega, int(found.steps[best])), value, notes
+        influence = Influence(root @ root.T, whitener.T @ whitener)
+        return Estimate(delta, root, omega, int(found.steps[best]), influence), value, notes
