@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import erfc
 
 from jaxsur.kernels._dense import cholesky, solve_lower
 from jaxsur.kernels._elementary import log
@@ -21,7 +22,9 @@ from jaxsur.kernels._small import (
     cholesky_last,
     cholesky_solve_last,
     diagonal_last,
+    dot_first,
     inverse_lower_last,
+    lower_last,
     outer_last,
 )
 from jaxsur.kernels._variates import normal
@@ -73,6 +76,55 @@ def _factorise(matrix: Array, right: Array) -> tuple[Array, Array]:
     )
 
 
+def _ramp(x: Array) -> tuple[Array, Array]:
+    """E max(x + z, 0) for a standard normal z, and its derivative."""
+    slope = erfc(-x / math.sqrt(2)) / 2
+    return x * slope + jnp.exp(-(x**2) / 2) / math.sqrt(2 * math.pi), slope
+
+
+class Clipped(NamedTuple):
+    """Coordinates for a covariance under `half_normal`: its sds, then its partial correlations.
+
+    Each is its coordinate plus normal noise, clipped to its range, on average. The likelihood is
+    nearly normal in these parameters and does not vanish at their bounds. With noise as wide as the
+    posterior, a coordinate is nearly normal too, where a logarithm would have a long tail.
+    """
+
+    prior: CovariancePrior
+    widths: Arrays  # (size,): of the noise
+
+    def bounded(self, point: Array) -> tuple[Array, Array, Array, Array]:
+        """The sds over their prior's scale, the correlations r, 1 - r², and all derivatives."""
+        m, widths = len(self.prior.scale), self.widths[:, None]
+        # All in one array, which compiles the functions once.
+        inner, noise = jnp.where(point[m:] < 0, -point[m:], point[m:]), widths[m:]
+        ramps, slopes = _ramp(
+            jnp.concatenate([point[:m] / widths[:m], (1 - inner) / noise, (-1 - inner) / noise])
+        )
+        (sizes, near, far), (own, nearer, farther) = (
+            jnp.split(x, [m, len(point)]) for x in (ramps, slopes)
+        )
+        gap = noise * (near - far)
+        correlations = jnp.where(point[m:] < 0, gap - 1, 1 - gap)
+        return (
+            widths[:m] * sizes,
+            correlations,
+            gap * (2 - gap),
+            jnp.concatenate([own, nearer - farther]),
+        )
+
+    def root(self, point: Array) -> tuple[Array, Array]:
+        """As `CovariancePrior.root`."""
+        sizes, correlations, remainders, slopes = self.bounded(point)
+        m = len(sizes)
+        logs = lower_last(jnp.zeros_like(sizes), log(remainders)) / 2
+        left = jnp.exp(jnp.einsum("ikb,jk->ijb", logs, np.tri(m, k=-1, dtype=logs.dtype)))
+        shape = lower_last(jnp.ones_like(sizes), correlations) * left
+        density = self.prior.log_constant + m / 2 * math.log(2 * math.pi) - (sizes**2).sum(0) / 2
+        density += (m - 2 - np.arange(m)) @ logs.sum(0) + log(slopes).sum(0)
+        return (jnp.diag(self.prior.scale)[:, None] * sizes)[:, None] * shape, density
+
+
 class Parts(NamedTuple):
     roots: list[Array]  # of Ω, then of each factor's covariance
     root: Array  # of the free coefficients' precision
@@ -84,7 +136,8 @@ class Covariances(NamedTuple):
 
     classes: Classes
     components: tuple[Components, ...]
-    priors: tuple[CovariancePrior, ...]  # of Ω, then of each factor
+    errors: CovariancePrior  # of Ω
+    effects: tuple[Clipped, ...]  # of each factor
     multipliers: Arrays  # (m (p + 1), k + 1): v as an affine function of φ
     delta: Arrays  # (K, k + 1): the same for δ
     quadratic: Arrays  # (k + 1, k + 1): the prior is exp(-(φ, 1)' quadratic (φ, 1) / 2)
@@ -102,9 +155,8 @@ class Covariances(NamedTuple):
         """log p(y, point) for y in the data's units, at a point (size,) or (size, draws)."""
         if point.ndim == 1:
             return jax.tree.map(lambda x: x[..., 0], self.log_density(point[:, None]))  # type: ignore[no-any-return]
-        pairs = [
-            p.root(x) for p, x in zip(self.priors, jnp.split(point, len(self.priors)), strict=True)
-        ]
+        priors = self.errors, *self.effects
+        pairs = [p.root(x) for p, x in zip(priors, jnp.split(point, len(priors)), strict=True)]
         roots = [root for root, _ in pairs]
         products, value = self._products(roots)
         # The products are symmetric, so the second map may act on the left too.
@@ -131,18 +183,25 @@ class Covariances(NamedTuple):
         products = products.swapaxes(1, 2).reshape(m * width, m * width, draws)
         if not self.components:
             return products, value
-        inverses, logs = precision_and_log_root(jnp.stack(roots[2:], 2))
+        # An effect is its factor's root times standard normals, which holds if Σ is singular too.
         for _, factors, own, cross in self.components:
             q, size = factors.shape
-            # Padding is a level without rows, whose two determinants cancel.
-            matrix = jnp.einsum("lkcs,ijsd->iljkcd", own, precisions)
-            prior = inverses[:, :, factors - 1].swapaxes(1, 2)[:, :, :, None]
-            matrix += prior * np.eye(q, dtype=matrix.dtype)[:, None, :, None, None]
-            right = jnp.einsum("jlacs,ijsd->iljacd", cross, precisions)
-            root, solved = _factorise(
-                matrix.reshape(m * q, m * q, size, draws), right.reshape(m * q, -1, size, draws)
+            loads = (
+                roots[2][:, :, None, None]
+                if len(roots) == 3
+                else jnp.stack(roots[2:], 2)[:, :, factors - 1]
             )
-            value -= log(diagonal_last(root)).sum((0, 1)) + logs[factors - 1].sum((0, 1))
+            matrix = jnp.einsum("lkcs,ijsd->ijlkcd", own, precisions)
+            matrix = dot_first(loads[:, :, None, :, None], matrix[:, None]).swapaxes(0, 1)
+            matrix = dot_first(loads[:, None, :, None], matrix[:, :, None]).swapaxes(1, 2)
+            matrix = matrix.reshape(m * q, m * q, size, draws)
+            right = jnp.einsum("jlacs,ijsd->iljacd", cross, precisions)
+            right = dot_first(loads[:, :, :, None, None], right[:, None])
+            root, solved = _factorise(
+                matrix + np.eye(m * q, dtype=matrix.dtype)[..., None, None],
+                right.reshape(m * q, -1, size, draws),
+            )
+            value -= log(diagonal_last(root)).sum((0, 1))
             products -= jnp.einsum("racd,rbcd->abd", solved, solved)
         return products, value
 

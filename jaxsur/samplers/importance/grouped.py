@@ -13,6 +13,8 @@ from jaxsur.samplers.importance import coefficients_first
 from jaxsur.samplers.importance.calibration import Scheme
 
 _DF = 10.0
+_ROUNDS = 2
+_WIDTH = 1.0
 
 
 def _log_density(target: Covariances, point: Array) -> Array:
@@ -20,12 +22,23 @@ def _log_density(target: Covariances, point: Array) -> Array:
 
 
 def locate(posterior: WithEffects) -> Located:
-    """The modes of the covariances' parameters."""
+    """The modes of the covariances' parameters. First climbs give their coordinates' widths."""
     target, starts = posterior.covariances()
+    size, m = target.errors.size, len(target.errors.scale)
     # Ω is told by all the contrasts, and a factor's covariance only by its levels.
-    guess, own = np.full(starts.shape[1], 0.2), starts.shape[1] // len(target.priors)
-    guess[:own] = min(0.2, max(target.classes.counts[0], 1) ** -0.5)
-    return Located(target, climb_all(_log_density, target, starts, np.diag(guess)))  # type: ignore[arg-type]
+    own = np.full(size, min(0.2, max(target.classes.counts[0], 1) ** -0.5))
+    root = np.diag(np.concatenate([own, *(each.widths / 2 for each in target.effects)]))
+    for _ in range(_ROUNDS):
+        modes = climb_all(_log_density, target, starts, root)
+        root, effects = modes[0].root, []
+        centres, sds = (
+            x[size:].reshape(-1, size) for x in (modes[0].centre, np.hypot.reduce(root, 1))
+        )
+        for each, centre, sd in zip(target.effects, centres, sds, strict=True):
+            effects.append(each._replace(widths=np.minimum(_WIDTH * sd, 1)))
+        target = target._replace(effects=tuple(effects))
+        starts = np.array([mode.centre for mode in modes])
+    return Located(target, climb_all(_log_density, target, starts, root))  # type: ignore[arg-type]
 
 
 def scheme(posterior: WithEffects) -> Scheme:
