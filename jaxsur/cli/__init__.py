@@ -11,13 +11,13 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from jaxsur._version import __version__
-from jaxsur.cli import _batch, _demo, _fit, _predict, _summary
+from jaxsur.cli import _batch, _classical, _demo, _fit, _predict, _summary
 from jaxsur.cli._output import say
 from jaxsur.errors import JaxsurError, JaxsurWarning, ResourceError, SamplingError, _suggest
 
 __all__ = ["main"]
 
-_COMMANDS = (_fit, _summary, _predict, _batch, _demo)
+_COMMANDS = (_fit, _summary, _predict, _classical, _batch, _demo)
 
 
 def _process() -> int:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxsur._version import __version__
-from jaxsur.cli import _files, _model, _read, _sampling
+from jaxsur.cli import _extras, _files, _model, _read, _sampling
 from jaxsur.cli._block import build, fit_block
 from jaxsur.cli._folder import TABLES, Folder, fingerprint, open_folder
 from jaxsur.cli._members import Member, read_members
@@ -19,6 +19,7 @@ from jaxsur.models._run import checked_run
 from jaxsur.models.sem import SEM
 from jaxsur.models.specification import Specification
 from jaxsur.spec.arguments import whole
+from jaxsur.spec.clusters import cluster_codes
 from jaxsur.spec.files import Options
 
 _MOST_SHOWN = 10  # errors; the status table has them all
@@ -48,6 +49,8 @@ def register(commands: Any) -> None:
     _read.add_options(parser)
     _model.add_options(parser)
     _sampling.add_options(parser, seed=None)
+    _sampling.add_bootstrap(parser)
+    _extras.add_options(parser, hidden=True)
     parser.set_defaults(run=run)
 
 
@@ -59,6 +62,12 @@ def _shard(text: str) -> tuple[int, int]:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    if arguments.test or arguments.effects:
+        raise SpecificationError(
+            f"batch keeps only each fit's summary, so it takes no "
+            f"{'--test' if arguments.test else '--effects'}. Use 'jaxsur fit' on one data set, or "
+            "jaxsur.fit_many in Python."
+        )
     specification = _model.specification(arguments)
     size = whole("--block-size", arguments.block_size, 1)
     seed = _checked_seed(specification.fit_options)
@@ -124,7 +133,10 @@ def _first_model(specification: Specification, members: Sequence[Member]) -> Any
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                return build(specification, member)
+                model = build(specification, member)
+                if "cluster" in specification.fit_options:
+                    cluster_codes(model, specification.fit_options["cluster"])
+                return model
         except JaxsurError as error:
             first = first or f"{member.name}: {error}"
     raise SpecificationError(f"No member can be fitted. {first}")
@@ -142,7 +154,8 @@ def _reading(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def _model_fingerprint(specification: Specification) -> str:
-    return fingerprint(sorted(item for item in specification.settings.items() if item[0] != "fit"))
+    settings = specification.settings | ({"bootstrap": True} if specification.bootstraps else {})
+    return fingerprint(sorted(item for item in settings.items() if item[0] != "fit"))
 
 
 def _identity(

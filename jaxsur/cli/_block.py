@@ -30,10 +30,12 @@ def fit_block(
             models[member.name] = model
     options = specification.fit_options | {"progress": False}
     options.pop("seed", None)
-    fits = _fit_together(models, [results[name]["seed"] for name in models], options)
+    seeds, alone = [results[name]["seed"] for name in models], specification.bootstraps
+    fits = {} if alone else _fit_together(models, seeds, options)
     for name, model in models.items():
         result = results[name]
-        _attempt(result, partial(_describe, result, model, fits.get(name), options))
+        draw = partial(model.bootstrap if alone else model.fit, seed=result["seed"], **options)
+        _attempt(result, partial(_describe, result, model, fits.get(name), draw))
     return list(results.values())
 
 
@@ -61,11 +63,11 @@ def _fit_together(
     return dict(zip(models, fits, strict=True)) | dict(fits.errors)
 
 
-def _describe(result: dict[str, Any], model: Any, fit: Any, options: dict[str, Any]) -> None:
+def _describe(result: dict[str, Any], model: Any, fit: Any, draw: Callable[[], Any]) -> None:
     if isinstance(fit, Exception):
         raise fit
     if fit is None:
-        fit = model.fit(seed=result["seed"], **options)
+        fit = draw()
     summary = fit.summary()
     result["warnings"] += map(str, fit.warnings)
     result |= {"method": fit.method, "rows": len(model._design.y), "columns": [*summary.columns]}

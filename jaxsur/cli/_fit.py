@@ -16,6 +16,7 @@ def register(commands: Any) -> None:
     )
     _model.add_options(parser)
     _sampling.add_options(parser, seed=None)
+    _sampling.add_bootstrap(parser)
     _sampling.add_outputs(parser)
     _read.add_options(parser)
     parser.set_defaults(run=run)
@@ -29,4 +30,4 @@ def run(arguments: argparse.Namespace) -> int:
     data = _read.read(arguments, arguments.data, text_column=specification.entity)
     model = specification.build(data)
     del data  # the model has its own copy of what it reads
-    return _sampling.fit_and_print(model, request)
+    return _sampling.fit_and_print(model, request, bootstrap=specification.bootstraps)

@@ -6,7 +6,7 @@ from typing import Any
 from jaxsur.cli import _files, _read, _sampling
 from jaxsur.errors import SpecificationError
 from jaxsur.models.registry import FAMILIES, REPEATED, Flag
-from jaxsur.models.specification import Specification
+from jaxsur.models.specification import BOOTSTRAP_KEYS, Specification
 from jaxsur.spec.toml import check_plain, read_toml
 
 _COLUMN = {"metavar": "COLUMN"}
@@ -22,6 +22,8 @@ _SHARED = (
     Flag("--restrict", "restrictions", REPEATED, "such as 'a[x] = b[x]' or '0 < a[x] < 1'"),
     Flag("--noise", "noise", {}, "normal (default), t, t:DF, var, var:ORDER, vma, vma:ORDER"),
     Flag("--weights", "weights", {}, "a column that divides each row's covariance"),
+    Flag("--absorb", "absorb", REPEATED, "a column whose levels have fixed effects"),
+    Flag("--groups", "groups", REPEATED, "a column whose levels have random intercepts"),
     Flag("--missing", "missing", {"choices": ("drop", "impute")}, "default: drop"),
 )
 
@@ -45,10 +47,11 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         parser.add_argument(name, dest=key, help=text, **parsing)
 
 
-def specification(arguments: argparse.Namespace) -> Specification:
+def specification(arguments: argparse.Namespace, *, sampling: bool = True) -> Specification:
     """A flag replaces the spec's key, or adds to its list if it is repeatable.
 
-    The spec's options for reading the data are put into `arguments`.
+    The spec's options for reading the data are put into `arguments`. A command without
+    `sampling` has no flags for a prior or for draws.
     """
     spelling = {flag.key: flag.name for flag in _flags()} | {"equations": "-e"}
     if arguments.spec is not None:
@@ -64,14 +67,37 @@ def specification(arguments: argparse.Namespace) -> Specification:
     else:
         raise SpecificationError("Give the model with -e/--equation 'y ~ x', or --spec MODEL.toml.")
     for _, key, parsing, _ in (*_flags(), Flag("--prior", "prior", {}, "")):
-        if (value := getattr(arguments, key)) is not None:
+        if (value := getattr(arguments, key, None)) is not None:
             if parsing is REPEATED and key in settings:
                 own = settings[key]
                 value = [*(own if isinstance(own, list) else [own]), *value]
             settings[key] = value
-    if isinstance(fit := settings.setdefault("fit", {}), dict):
-        fit |= _sampling.given(arguments)
+    if sampling:
+        spelling["bootstrap"] = "--bootstrap" if arguments.bootstrap else "[bootstrap]"
+        _add_sampling(arguments, settings)
     return Specification(settings, trusted=arguments.spec is None, spelling=spelling)
+
+
+def _add_sampling(arguments: argparse.Namespace, settings: dict[str, Any]) -> None:
+    """Put the flags into the table that is used, [fit] or [bootstrap]."""
+    given, table = _sampling.given(arguments), "fit"
+    if arguments.bootstrap is False:
+        settings.pop("bootstrap", None)
+    if arguments.bootstrap or "bootstrap" in settings:
+        table = "bootstrap"
+        if others := [key for key in given if key not in BOOTSTRAP_KEYS]:
+            raise SpecificationError(
+                f"--{others[0].replace('_', '-')} does not apply to the bootstrap. Leave it out."
+            )
+        if arguments.cluster is not None:
+            given["cluster"] = arguments.cluster
+    elif arguments.cluster is not None:
+        raise SpecificationError(
+            "--cluster needs --bootstrap. For a model of the clusters, use --groups or --absorb; "
+            "for clustered standard errors, 'jaxsur classical'."
+        )
+    if isinstance(own := settings.setdefault(table, {}), dict):
+        own |= given
 
 
 def _refuse_outputs(settings: dict[str, Any]) -> None:

@@ -31,9 +31,17 @@ def run(arguments: argparse.Namespace) -> None:
                 f"{arguments.fit} was fitted to arrays, so a table cannot give its new rows. "
                 "In Python, call jaxsur.load(path).predict([x0, x1, ...])."
             )
-        data = _read.read(arguments, arguments.data, text_column=fit._design.entity)
+        data = _read.read(arguments, arguments.data, text_column=_labels(fit._design))
     if arguments.steps is None:
         prediction = fit.predict(data, seed=arguments.seed)
     else:
         prediction = fit.forecast(arguments.steps, data, seed=arguments.seed)
     print(table_text(prediction.summary(levels), arguments.format))
+
+
+def _labels(design: Any) -> list[str]:
+    """The columns that the fit read as text, in which a level such as 007 is no number."""
+    factors = design.factors
+    pairs = zip(factors.names, factors.levels, strict=True) if factors else ()
+    texts = [name for name, levels in pairs if isinstance(levels[0], str)]
+    return texts if design.entity is None else [design.entity, *texts]

@@ -5,8 +5,9 @@ import os
 from typing import Any, NamedTuple
 
 from jaxsur._cache import enable_compilation_cache
-from jaxsur.cli import _files
+from jaxsur.cli import _extras, _files
 from jaxsur.cli._output import FORMATS
+from jaxsur.errors import SpecificationError
 from jaxsur.models.registry import FAMILIES
 
 _KEYS = (
@@ -25,8 +26,8 @@ _KEYS = (
 
 
 class Request(NamedTuple):
-    options: dict[str, Any]  # for `fit`
-    format: str
+    options: dict[str, Any]  # for `fit` or `bootstrap`
+    extras: _extras.Extras
     out: str | None = None
     report: str | None = None
 
@@ -61,12 +62,22 @@ def add_options(parser: argparse.ArgumentParser, *, seed: int | None) -> None:
     add("--no-cache", action="store_true", help="neither read nor keep compiled samplers on disk")
 
 
+def add_bootstrap(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--bootstrap",
+        action=argparse.BooleanOptionalAction,
+        help="draw from the Bayesian bootstrap, which needs no model of the errors",
+    )
+    parser.add_argument("--cluster", metavar="COLUMN", help="bootstrap its groups of rows whole")
+
+
 def add_format(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--format", choices=FORMATS, default="table", help="default: table")
 
 
 def add_outputs(parser: argparse.ArgumentParser) -> None:
     add_format(parser)
+    _extras.add_options(parser)
     parser.add_argument("--out", metavar="FIT.nc", help="also save the fit, to use it later")
     _files.add_report(parser)
 
@@ -74,7 +85,7 @@ def add_outputs(parser: argparse.ArgumentParser) -> None:
 def request(arguments: argparse.Namespace, options: dict[str, Any], *inputs: str | None) -> Request:
     """What to do with a model, once its outputs are known to be safe to write."""
     _files.check({"--out": arguments.out, "--report": arguments.report}, inputs)
-    return Request(options, arguments.format, arguments.out, arguments.report)
+    return Request(options, _extras.Extras.of(arguments), arguments.out, arguments.report)
 
 
 def count(text: str) -> int:
@@ -94,7 +105,12 @@ def use_cache(arguments: argparse.Namespace) -> None:
         enable_compilation_cache()
 
 
-def fit_and_print(model: Any, request: Request) -> int:
-    fit = model.fit(**request.options)
+def fit_and_print(model: Any, request: Request, *, bootstrap: bool = False) -> int:
+    if bootstrap and request.extras.factors:
+        raise SpecificationError(
+            "The bootstrap draws no effects of levels. Leave out --effects or the bootstrap."
+        )
+    request.extras.check(model)
+    fit = (model.bootstrap if bootstrap else model.fit)(**request.options)
     files = [(request.out, fit.save), (request.report, fit.report)]
-    return _files.print_and_write(lambda: FORMATS[request.format](fit), files)
+    return _files.print_and_write(lambda: request.extras.text(fit), files)

@@ -4,16 +4,16 @@ import argparse
 import copy
 from typing import Any
 
-from jaxsur.cli import _files, _sampling
-from jaxsur.cli._output import FORMATS
+from jaxsur.cli import _extras, _files, _sampling
 from jaxsur.models.storage import load
-from jaxsur.results.summaries.statistics import check_levels
+from jaxsur.results.summaries.statistics import LEVELS, check_levels
 
 
 def register(commands: Any) -> None:
     about = "print the table of a saved fit"
     parser = commands.add_parser("summary", help=about, description=about)
     add_options(parser)
+    _extras.add_options(parser)
     _files.add_report(parser)
     parser.set_defaults(run=run)
 
@@ -34,10 +34,13 @@ def levels(text: str) -> list[float]:
 def run(arguments: argparse.Namespace) -> int:
     _files.check({"--report": arguments.report}, [arguments.fit])
     chosen = None if arguments.levels is None else check_levels(arguments.levels)
+    extras = _extras.Extras.of(arguments)
     fit = load(arguments.fit, trusted=arguments.trusted)
+    extras.check(fit._model)
     shown: Any = copy.copy(fit)
     if chosen is not None:  # each format keeps its layout, around another table
         shown.summary = lambda *_: fit.summary(chosen)
     return _files.print_and_write(
-        lambda: FORMATS[arguments.format](shown), [(arguments.report, fit.report)]
+        lambda: extras.text(shown, LEVELS if chosen is None else chosen),
+        [(arguments.report, fit.report)],
     )

@@ -20,14 +20,16 @@ from jaxsur.spec.toml import check_plain, read_toml
 MOST_EQUATIONS = 2_000
 HIGHEST_NOISE_ORDER = 1_000
 _VERSION = 1
-_OWN_KEYS = ("version", "model", "equations", "entity", "fit", "read")
+_OWN_KEYS = ("version", "model", "equations", "entity", "fit", "bootstrap", "read")
+_FROM_FIT = ("draws", "seed", "progress", "devices", "threads")  # defaults for the bootstrap
+BOOTSTRAP_KEYS = (*_FROM_FIT, "method", "cluster")
 
 
 def from_spec(spec: str | os.PathLike[str] | Mapping[str, Any], data: Any) -> Any:
     """The model that a TOML spec file, or a mapping of the same form, describes for `data`.
 
-    Its formulas may call only an allowlist of transforms. Its `fit` and `read` tables are for the
-    command line: the arguments of `model.fit` and `read_table` are the caller's to give.
+    Its formulas may call only an allowlist of transforms. Its `fit`, `bootstrap` and `read` tables
+    are for the command line: the arguments of those calls are the caller's to give.
 
     >>> jaxsur.from_spec({"equations": ["consump ~ income", "price ~ trend"]}, data).labels
     ('consump', 'price')
@@ -53,6 +55,7 @@ class Specification:
     """Settings, checked as far as they can be without data.
 
     Only `trusted` formulas may leave the allowlist. `spelling` is how messages refer to keys.
+    `fit_options` are for the model's `fit` or, if the spec `bootstraps`, for its `bootstrap`.
     """
 
     def __init__(
@@ -80,7 +83,14 @@ class Specification:
         self._fit_keys = {key for keys in fits.values() for key in keys}
         self._takers = {key: self._find(key, options[key], models, "The spec") for key in options}
         self._takers |= {key: self._find(key, fit[key], fits, "[fit]") for key in fit}
-        implied = [takers[0] for takers in self._takers.values() if len(takers) == 1]
+        self.bootstraps = "bootstrap" in self.settings
+        if self.bootstraps:
+            self.fit_options = {key: fit[key] for key in _FROM_FIT if key in fit}
+            self.fit_options |= _bootstrap_options(self.settings["bootstrap"])
+            able = [name for name, row in FAMILIES.items() if hasattr(row.model, "bootstrap")]
+            self._takers["bootstrap"] = able
+        # `groups` must not turn simultaneous equations into a SUR unasked.
+        implied = [own[0] for key, own in self._takers.items() if len(own) == 1 and key != "groups"]
         self._family = implied[0] if implied else None
         if "model" in self.settings:
             name = str(self.settings["model"]).lower()
@@ -126,6 +136,8 @@ class Specification:
             hint = _suggest(key[:60], sorted(here), "keys")
             if key in self._fit_keys | self._top_keys:
                 hint = f"Put it {'under [fit]' if key in self._fit_keys else 'above all tables'}."
+            elif key == "cluster":
+                hint = "Put it under [bootstrap]."
             raise SpecificationError(f"{where} has no key {key[:60]!r}. {hint}")
         declared = known[takers[0]][key].annotation
         # Python would take "false" for true.
@@ -199,6 +211,15 @@ class Specification:
             raise SpecificationError(
                 f"Model {family} takes no {self._spell('entity')}. Give wide data."
             )
+        if self.entity is not None:
+            taken = inspect.signature(FAMILIES[family].model.from_panel).parameters
+            for key in ("absorb", "groups"):
+                if key in self.settings and key not in taken:
+                    raise SpecificationError(
+                        f"{self._spell('entity')} gives each entity an equation of its own, so it "
+                        f"takes no {self._spell(key)}. For one equation with an effect for each "
+                        "entity, name that column there instead."
+                    )
         for key, parameter in _model_keys(FAMILIES[family].model).items():
             if parameter.default is parameter.empty and key not in self.settings:
                 raise SpecificationError(f"Model {family} needs {self._spell(key)}. Give it.")
@@ -218,6 +239,20 @@ class Specification:
         responses = {equation.response_name for equation in parsed}
         regressors = {clean_name(str(term)) for each in parsed for term in each.regressors.terms}
         return "sem" if responses & regressors else "sur"
+
+
+def _bootstrap_options(table: Any) -> dict[str, Any]:
+    if not isinstance(table, Mapping):
+        raise SpecificationError(
+            "'bootstrap' must be a table: [bootstrap], then any lines like cluster = \"firm\"."
+        )
+    for key, value in table.items():
+        if key not in BOOTSTRAP_KEYS:
+            hint = _suggest(key[:60], BOOTSTRAP_KEYS, "keys")
+            raise SpecificationError(f"[bootstrap] has no key {key[:60]!r}. {hint}")
+        if key in ("cluster", "method") and not isinstance(value, str):
+            raise SpecificationError(f"{key!r} must be one name in quotes, not {value!r}.")
+    return dict(table)
 
 
 def _noise(value: Any, key: str) -> Any:
