@@ -10,6 +10,7 @@ import pandas as pd
 from jaxsur.errors import SpecificationError
 from jaxsur.models._bootstrap import Bootstraps
 from jaxsur.models._classical import Classical
+from jaxsur.models._fixed_effects import FixedEffects
 from jaxsur.models._jax import LogDensity, density_of_system
 from jaxsur.models._model import Model
 from jaxsur.models._run import checked_run
@@ -132,6 +133,12 @@ class System(Classical, Bootstraps, Model[Fit]):
         vars(model).update({key: vars(self)[key] for key in vars(self).keys() & {"_structure"}})
         model._prepare(self._design, self._prior, (*self._restrictions, *texts), self._noise)
         return model
+
+    @cached_property
+    def _level_effects(self) -> Any:
+        """What draws the effect of each level given the parameters, if the model has levels."""
+        absorbed = self._design.absorbed
+        return absorbed and FixedEffects(self._design, absorbed.dummies)
 
     @property
     def noise(self) -> Noise:

@@ -87,7 +87,7 @@ def _has_identity(design: Design) -> bool:
     else:
         complete = design.observed.all(axis=1)
         y, xs = design.y[complete], tuple(x[complete] for x in design.xs)
-    rows = len(design.y if design.observed is None else y)
+    rows = design.free_rows if design.observed is None else len(y)
     for x in (xs[0], np.hstack(xs)) if rows else ():
         basis, singular, _ = np.linalg.svd(_unit_columns(x), full_matrices=False)
         basis = basis[:, singular > _COLLINEAR]

@@ -12,6 +12,7 @@ A family's fit is a subclass, and overrides whichever of these defaults do not s
 
 from jaxsur.results.comparison.criteria import Criteria
 from jaxsur.results.export.exports import Exports
+from jaxsur.results.families.levels import Levels
 from jaxsur.results.families.prior import PriorDraws
 from jaxsur.results.plots import Plots
 from jaxsur.results.prediction.forecast import Forecasts
@@ -30,6 +31,7 @@ class Fit(
     JointTests,
     Forecasts,
     Imputed,
+    Levels,
     Marginals,
     Pooling,
     Statements,

@@ -15,6 +15,7 @@ class Source(Protocol):
     _data: Standardised
     _prior: Prior
     _noise: Any
+    _level_effects: Any
     _resolved: Resolved
 
     @property

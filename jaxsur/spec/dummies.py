@@ -12,8 +12,10 @@ import numpy as np
 
 from jaxsur.errors import DataError
 from jaxsur.runtime.memory import require_memory
+from jaxsur.runtime.threads import serial_blas
 
-_MOST_DENSE = 3_000  # levels up to which S is factorised; beyond, conjugate gradients solve it
+_FEW_LEVELS, _MOST_DENSE = 200, 3_000  # up to which S is always factorised, and may be
+_FEW_STEPS = 25  # of conjugate gradients, which cost less than forming S
 _DENSE_SHARE = 0.03  # of N_1r's cells that are filled, from which dense products are faster
 _CONVERGED = 1e-13
 _DEPENDENT = 1e-9  # a pivot of S, relative to its level's count
@@ -83,11 +85,12 @@ class Dummies:
 
     @cached_property
     def root(self) -> np.ndarray:
-        """A matrix C with C C' = S⁻¹, the covariance of the free effects for errors of variance 1."""
+        """C with C C' = S⁻¹, the covariance of the free effects for errors of variance 1."""
         from scipy.linalg import solve_triangular
 
         require_memory(len(self.free), 32 * len(self.free))
-        return np.asarray(solve_triangular(self._system.factor, np.eye(len(self.free))))
+        with serial_blas():
+            return np.asarray(solve_triangular(self._system.factor, np.eye(len(self.free))))
 
     @cached_property
     def _unidentified(self) -> np.ndarray:
@@ -127,7 +130,8 @@ class Dummies:
             return found
         # Three factors can depend on one another in other ways, as do age, period and cohort.
         unweighted = _Schur(self._first, self._indicators(self._others)[:, found], None)
-        return np.asarray(found[unweighted.independent()])
+        with serial_blas():
+            return np.asarray(found[unweighted.independent()])
 
     def _connected(self, first: int, second: int) -> np.ndarray:
         """For each level of `second`, its connected set in the graph of shared rows."""
@@ -160,24 +164,37 @@ class _Schur:
             raise _barely_connected() from None
 
     def solve(self, right: np.ndarray) -> np.ndarray:
+        """Conjugate gradients take a few steps where levels are well connected, else thousands."""
         from scipy.linalg import cho_solve
+
+        with serial_blas():
+            if self._size > _FEW_LEVELS and "factor" not in vars(self):
+                steps = _FEW_STEPS if self._size <= _MOST_DENSE else 10 * self._size
+                if (result := self._iterate(right, steps)) is not None:
+                    return result
+            if self._size > _MOST_DENSE and "factor" not in vars(self):
+                raise _barely_connected()
+            return np.asarray(cho_solve((self.factor, False), right))
+
+    def _iterate(self, right: np.ndarray, steps: int) -> np.ndarray | None:
         from scipy.sparse.linalg import LinearOperator, cg
 
-        if self._size <= _MOST_DENSE:
-            return np.asarray(cho_solve((self.factor, False), right))
-        shape, own = (self._size, self._size), self._own.diagonal()
-        diagonal = own - self.shared.power(2).T @ (1 / self._totals)
-        diagonal = np.maximum(diagonal, _DEPENDENT * own)
+        shape, result = (self._size, self._size), np.empty_like(right)
         matrix = LinearOperator(shape, self._times, dtype=float)
-        scaling = LinearOperator(shape, lambda x: x / diagonal, dtype=float)
-        result = np.empty_like(right)
+        scaling = LinearOperator(shape, lambda x: x / self._diagonal, dtype=float)
         for k, column in enumerate(right.T):
             unit = np.abs(column).max() or 1.0
-            solution, failed = cg(matrix, column / unit, rtol=_CONVERGED, M=scaling)
+            solution, failed = cg(matrix, column / unit, rtol=_CONVERGED, maxiter=steps, M=scaling)
             if failed:
-                raise _barely_connected()
+                return None
             result[:, k] = solution * unit
         return result
+
+    @cached_property
+    def _diagonal(self) -> np.ndarray:
+        own = self._own.diagonal()
+        diagonal = own - self.shared.power(2).T @ (1 / self._totals)
+        return np.asarray(np.maximum(diagonal, _DEPENDENT * own))
 
     def independent(self) -> np.ndarray:
         """Levels, in order, on which S is definite and has its full rank."""
@@ -199,8 +216,8 @@ class _Schur:
             if (count := np.count_nonzero(np.abs(upper.diagonal()) > 1e-5)) < null.shape[1]:
                 return np.sort(pivots[count:])
         raise DataError(
-            f"absorb: over {_MOST_HIDDEN} effects follow from the others in ways that involve three "
-            "factors or more. Leave out a factor that the others nearly cover."
+            f"absorb: over {_MOST_HIDDEN} effects follow from the others in ways that involve "
+            "three factors or more. Leave out a factor that the others nearly cover."
         )
 
     def _times(self, x: np.ndarray) -> np.ndarray:

@@ -40,6 +40,30 @@ class Factors:
             weights=None if self.weights is None else self.weights[mask],
         )
 
+    def locate(self, table: Table, rows: np.ndarray, *, fixed: bool) -> np.ndarray:
+        """The codes of some rows of new data. New levels continue the count, unless `fixed`."""
+        codes = np.empty((len(rows), len(self.names)), int)
+        for f, (name, levels) in enumerate(zip(self.names, self.levels, strict=True)):
+            table.require(name, "The new data need the level of each row")
+            own, distinct = pd.factorize(table.raw(name).take(rows))
+            if (own < 0).any():
+                raise DataError(
+                    f"Column {name!r} is missing in {table.row(rows[own.argmin()])} of the new "
+                    "data. Fill it in or remove the row."
+                )
+            places = levels.get_indexer(pd.Index(distinct.tolist(), tupleize_cols=False))
+            if (new := places < 0).any():
+                _check_new(name, levels, distinct[new].tolist(), fixed)
+                places[new] = len(levels) + np.arange(new.sum())
+            codes[:, f] = places[own]
+        if fixed and len(self.names) > 1 and not (known := self.dummies.identifies(codes)).all():
+            raise DataError(
+                f"The levels of {', '.join(self.names)} in {table.row(rows[known.argmin()])} of the "
+                "new data are not connected by rows of the fit, so the sum of their effects is "
+                "unknown. Remove the row."
+            )
+        return codes
+
     def describe(self) -> str:
         pairs = zip(self.names, self.sizes, strict=True)
         return ", ".join(f"{name} ({size:,} levels)" for name, size in pairs)
@@ -75,6 +99,21 @@ class Grouping(NamedTuple):
 
 
 NO_GROUPING = Grouping()
+
+
+def _check_new(name: str, levels: pd.Index, new: list[Any], fixed: bool) -> None:
+    written = {str(level).strip(): level for level in levels}
+    for value in new:
+        if (twin := written.get(str(value).strip())) is not None:
+            raise DataError(
+                f"Column {name!r} holds {value!r} in the new data, but {twin!r} in those of the "
+                "fit. Write the levels alike, with one type."
+            )
+    if fixed:
+        raise DataError(
+            f"The fit has no fixed effect for {name} {new[0]!r}. Predict the levels that it has "
+            "seen, or use random effects (groups= in SUR), which extend to new ones."
+        )
 
 
 def _names(argument: str, given: Any) -> tuple[str, ...]:

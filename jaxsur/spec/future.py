@@ -164,7 +164,7 @@ def _check_self_contained(design: Design, skipped: Sequence[set[str]], known: ob
         for name, read in lags.reads([spec]).items()
         for column in read
         if name not in skip and column != known
-    }
+    } | dict.fromkeys(design.factors.names if design.factors else ())
     if needed:
         raise SpecificationError(
             f"The forecast needs future values of {', '.join(map(repr, needed))}. Pass new_data."

@@ -34,6 +34,7 @@ class Rows:
     weights: np.ndarray  # (rows,)
     asked: np.ndarray  # (rows, m); False where the regressors are unknown, as in a panel's gaps
     positions: np.ndarray | None = None  # among the rows of the fit; None for new rows
+    levels: np.ndarray | None = None  # (rows, factors), as `Factors.locate` gives them
 
     def __len__(self) -> int:
         return len(self.index)
@@ -45,6 +46,7 @@ class Rows:
             self.weights[part],
             self.asked[part],
             None if self.positions is None else self.positions[part],
+            None if self.levels is None else self.levels[part],
         )
 
     @property
@@ -59,7 +61,8 @@ def fitted_rows(design: Design) -> Rows:
     asked = np.ones((n, m), bool) if design.observed is None else design.observed
     if design.imputable is not None:
         asked = asked | design.imputable
-    return Rows(design.known_xs or design.xs, design.index, weights, asked, np.arange(n))
+    levels = None if design.factors is None else design.factors.codes
+    return Rows(design.known_xs or design.xs, design.index, weights, asked, np.arange(n), levels)
 
 
 def fitted_responses(design: Design) -> np.ndarray:
@@ -328,7 +331,11 @@ class _Grid:
                         "Fill it in or remove the row."
                     )
             xs[j][asked[kept, j]] = self._evaluate(side, spec, j, columns, asked[:, j])
-        return Rows(tuple(xs), self.index[kept], np.ones(kept.sum()), asked[kept])
+        levels = None
+        if design.factors is not None:
+            fixed = design.absorbed is not None
+            levels = design.factors.locate(self.table, np.flatnonzero(kept), fixed=fixed)
+        return Rows(tuple(xs), self.index[kept], np.ones(kept.sum()), asked[kept], None, levels)
 
     def responses(self, rows: Rows, equations: Iterable[int]) -> np.ndarray:
         """The left-hand sides (rows, m) of some equations, with NaN for all that is missing."""

@@ -144,6 +144,14 @@ class Criteria(Predictive):
             key: np.einsum("d,d...->...", weights, self._with_weight(value))[None]
             for key, value in values.items()
         }
+        if self._design.factors is not None:
+            effects = self._blocks_of(
+                lambda each, _: np.asarray(each),
+                self._supported,
+                fitted_rows(self._design),
+                self._row_effects,
+            )
+            centre["row_effects"] = np.vstack([np.tensordot(weights, x, 1) for x in effects])[None]
         at_mean = np.full(len(self._design.y), np.nan)
         if self._model._noise._admits(centre):
             at_mean = -2 * np.hstack(list(self._log_likelihoods(Chosen(centre, np.arange(1)))))[0]

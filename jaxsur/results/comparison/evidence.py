@@ -86,6 +86,7 @@ class Evidence(Draws):
 
     def _integrals(self, training: Any, run: Run) -> tuple[Integral, Integral]:
         """Over all rows and over the training rows. The prior's constant is in neither."""
+        _refuse_fixed_effects(self._model, "has no partial Bayes factor")
         rows = _training_rows(self._design, training)
         if isinstance(self._model._noise, Serial) and not rows[: rows.sum()].all():
             raise SpecificationError(
@@ -135,6 +136,7 @@ def partial_bayes_factor(
 
 def require_proper(model: Source, consequence: str, alternative: str = "") -> None:
     """Refuse a prior that does not integrate."""
+    _refuse_fixed_effects(model, consequence)
     resolved = model._resolved
     covariance = resolved.df > len(resolved.scale) - 1 and np.diag(resolved.scale).all()
     if not (resolved.proper and covariance):
@@ -143,6 +145,14 @@ def require_proper(model: Source, consequence: str, alternative: str = "") -> No
             f"The prior, {model._prior._describe()}, is improper on {part}, so the model "
             f"{consequence}. Use a proper prior on both the coefficients and the covariance, such "
             f"as priors.Adaptive(){alternative}."
+        )
+
+
+def _refuse_fixed_effects(model: Source, consequence: str) -> None:
+    if model._design.absorbed is not None:
+        raise SpecificationError(
+            f"Absorbed effects have a flat prior, so the model {consequence}. Use groups= for a "
+            "proper prior on the effects, or compare models by loo()."
         )
 
 

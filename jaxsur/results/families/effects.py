@@ -159,7 +159,7 @@ class Multipliers(Draws):
 
     @property
     def _rows_seen(self) -> int:
-        return len(self._design.y)
+        return self._design.free_rows
 
     def reduced_form(self) -> Effects:
         """Π in Y = XΠ + V: every predetermined variable's effect on every endogenous one."""

@@ -20,7 +20,7 @@ _HISTORY = 40  # periods, unless the forecast is long
 _STREAM = 27  # apart from whatever else the seed drives
 
 
-def _bands(stream: Stream, columns: list[int]) -> np.ndarray:
+def bands(stream: Stream, columns: list[int]) -> np.ndarray:
     """Quantiles (equations, 5, rows). Unlike moments, they always exist."""
     weights = stream.layout.weights
     parts = [
@@ -47,13 +47,12 @@ def whole_ticks(axes: Any, at: np.ndarray) -> None:
         axes.locator_params(axis="x", integer=True, nbins=5)
 
 
-def _equations(fit: Any, sheet: Sheet, equations: Any) -> list[int]:
-    labels = fit._explained.labels
+def chosen_equations(labels: tuple[str, ...], sheet: Sheet, equations: Any) -> list[int]:
     return list(map(labels.index, sheet.choose("equations", equations, labels, labels, _EQUATIONS)))
 
 
 def predictive_check(fit: Any, sheet: Sheet, equations: Any = None) -> None:
-    design, columns = fit._explained, _equations(fit, sheet, equations)
+    design, columns = fit._explained, chosen_equations(fit._explained.labels, sheet, equations)
     rows, unknown = fit._new_rows(None, None, None)
     serial = isinstance(fit._model._noise, Serial)
     stride = -(-len(rows) // _ROWS)
@@ -68,11 +67,11 @@ def predictive_check(fit: Any, sheet: Sheet, equations: Any = None) -> None:
         )
 
     log_weights = fit._sample.log_weights[fit._supported.positions]
-    bands = _bands(fit._redrawn(blocks, log_weights, _REPLICATES, int(fit.seed)), columns)
+    limits = bands(fit._redrawn(blocks, log_weights, _REPLICATES, int(fit.seed)), columns)
     dated = design.index.name is not None or design.index.dtype.kind not in "iu"
     times = axis_values(rows.index) if dated or serial or fit._rows_are_periods else None
     panels = sheet.grid("Predictive check", len(columns), 2, 2.0)
-    for axes, j, band in zip(panels, columns, bands, strict=True):
+    for axes, j, band in zip(panels, columns, limits, strict=True):
         seen = np.flatnonzero(~np.isnan(y[:, j]))
         if times is None:
             seen = seen[band[2, seen].argsort()]
@@ -100,7 +99,7 @@ def predictive_check(fit: Any, sheet: Sheet, equations: Any = None) -> None:
 def forecast(
     fit: Any, sheet: Sheet, steps: int, new_data: Any, equations: Any, history: Any, **options: Any
 ) -> None:
-    design, columns = fit._explained, _equations(fit, sheet, equations)
+    design, columns = fit._explained, chosen_equations(fit._explained.labels, sheet, equations)
     ahead = fit.forecast(steps, new_data, **options)
     steps = len(ahead.index)
     count = max(_HISTORY, 3 * steps) if history is None else whole("history", history, 0)
@@ -112,7 +111,7 @@ def forecast(
         at = np.arange(-last, steps + 1)
         sheet.notes.append("Periods count from the fit's last row.")
     panels = sheet.grid("Forecast", len(columns), 2, 2.0)
-    for axes, j, band in zip(panels, columns, _bands(ahead._weighted, columns), strict=True):
+    for axes, j, band in zip(panels, columns, bands(ahead._weighted, columns), strict=True):
         axes.plot(at[: last + 1][recent], past[:, j], ".-", color="black", lw=1, ms=3, gid="data")
         canvas.fan(axes, at[last + 1 :], band)
         if len(past):

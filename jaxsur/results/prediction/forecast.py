@@ -140,9 +140,9 @@ class Forecasts(Predictive):
                         xs.append(np.tile(x[t], (count, 1)))
                         for column, response, back in links:
                             xs[-1][:, column] = path[:, depth + t - back, response]
-                    period = self._period(
-                        betas[:, t], xs, self._future_errors(values, errors[:, :t])
-                    )
+                    shocks = self._future_errors(values, errors[:, :t])
+                    shifted = shocks.mean + self._row_effects(values, ahead.rows[t : t + 1])
+                    period = self._period(betas[:, t], xs, shocks._replace(mean=shifted))
                     known = unknown
                     if observed is not None:
                         densities[:, t] = period.log_density(observed[[t]])[:, 0]

@@ -74,7 +74,22 @@ class Predictive(Draws):
         ends = np.cumsum([x.shape[1] for x in rows.xs])
         for j, beta in enumerate(np.split(values["beta"], ends[:-1], axis=1)):
             np.matmul(beta, rows.xs[j].T, out=mean[..., j])
+        if rows.levels is not None:
+            mean += self._row_effects(values, rows)
         return RowDistribution(mean, values["omega"], rows.weights, self._degrees(values))
+
+    def _row_effects(self, values: Values, rows: Rows) -> np.ndarray | float:
+        """The sum (draws, rows, m) of the effects of each row's levels."""
+        total: np.ndarray | float = 0.0
+        if rows.levels is None or (factors := self._design.factors) is None:
+            return total
+        if "row_effects" in values:  # their posterior mean, for the likelihood at that point
+            return np.asarray(values["row_effects"][:, rows.positions])
+        for factor, (codes, size) in enumerate(zip(rows.levels.T, factors.sizes, strict=True)):
+            # To the prior every level is new.
+            levels, places = np.unique(codes + size * (not self._follows_data), return_inverse=True)
+            total = total + self._model._level_effects.draw(values, factor, levels)[:, places]
+        return total
 
     def _degrees(self, values: Values) -> np.ndarray | None:
         return self._model._noise._degrees_of_freedom(values)

@@ -78,6 +78,7 @@ class Reduced(Multipliers, Predictive):
 
     def _distribution(self, values: Mapping[str, np.ndarray], rows: Rows) -> Responses:
         mean = np.zeros((len(values["beta"]), 1, len(self._design.labels)))
+        mean = mean + self._row_effects(values, rows)
         errors = RowDistribution(mean, values["omega"], rows.weights, self._degrees(values))
         return self._solved(values["beta"], rows.xs[0], errors)
 
