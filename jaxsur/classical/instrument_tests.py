@@ -108,7 +108,7 @@ class AndersonRubin:
         totals, rest = self._split(np.column_stack([rows.y, -rows.x[:, 0]]), rows.z)
         z, k = rows.z @ self._excluded, self.df
         moments = np.hstack([summed(z * u[:, None], codes) for u in rest.T])
-        factor = np.linalg.qr(moments, mode="r")
+        factor = np.asarray(np.linalg.qr(moments, mode="r"))
         # In these units of t the pencil's blocks are of one size.
         size = float(np.linalg.norm(factor[:, :k]))
         if size < _SINGULAR * np.sqrt(np.mean(rest[:, 0] ** 2)):

@@ -41,5 +41,5 @@ def sandwich_root(
     factor = np.empty((0, influence.bread.shape[1]))
     for start in range(0, len(parts[0]), _BLOCK):
         block = np.hstack([part[start : start + _BLOCK] for part in parts])
-        factor = np.linalg.qr(np.vstack([factor, block]), mode="r")
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, block]), mode="r"))
     return np.asarray(influence.bread @ factor.T)

@@ -34,27 +34,37 @@ class Snapshot(NamedTuple):
 
     @classmethod
     def of(cls, data: Any, time: Any, used: Collection[str]) -> "Snapshot":
-        table, omitted = Table(data), []
+        table = Table(data)
         spare = any(name not in used for name in table.columns)
         time = None if time is None else str(time)
         if isinstance(data, pd.DataFrame) and int(pd.__version__.split(".")[0]) >= 3:
             return cls(Table(data.copy(deep=False)), time, (), spare)  # copied only on a write
         if table._polars:
             return cls(Table(data.clone()), time, (), spare)
-        # Otherwise a copy is real, so it leaves out what cannot be labels.
-        columns = {}
+        return cls(table, time, (), spare).copied()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A column that the model never reads must not swell its pickle, or prevent it."""
+        return type(self), tuple(self.copied())
+
+    def copied(self) -> "Snapshot":
+        """A real copy, which leaves out the columns that cannot be labels."""
+        table, columns, omitted = self.table, {}, list(self.omitted)
         for name in dict.fromkeys(table.columns):
             column = table.raw(name)
-            if name != time and (table.columns.count(name) > 1 or _measured(column)):
+            if name != self.time and (table.columns.count(name) > 1 or _no_labels(column)):
                 omitted.append(name)
             else:
                 columns[name] = column.copy(deep=True)
         frame = pd.DataFrame(columns, pd.RangeIndex(len(table.index)), copy=False)
         frame.index = table.index.copy(deep=True)
-        return cls(Table(frame), time, tuple(omitted), spare)
+        return self._replace(table=Table(frame), omitted=tuple(omitted))
 
 
-def _measured(column: pd.Series) -> bool:
+def _no_labels(column: pd.Series) -> bool:
+    """Whether a column holds arbitrary objects, or measurements that do not repeat."""
+    if column.dtype == object:
+        return pd.api.types.infer_dtype(column).startswith(("mixed", "unknown"))
     if column.dtype.kind != "f":
         return False
     head = column.iloc[:_HEAD].dropna()
@@ -117,7 +127,7 @@ def _with_column(snapshot: Snapshot | None, name: str) -> Table:
     if name in snapshot.omitted:
         raise SpecificationError(
             f"cluster: column {name!r} was not kept with the model, since it holds measurements "
-            f"or shares its name. {_AS_VALUES}"
+            f"or mixed types, or shares its name. {_AS_VALUES}"
         )
     if name not in snapshot.table.names and not snapshot.spare:
         raise SpecificationError(

@@ -90,7 +90,7 @@ class ClassicalFit:
         # Restated as orthonormal combinations of δ, the restrictions are free of the data's units.
         sizes = lengths(matrix @ self._transform)
         matrix, values = matrix / sizes[:, None], values / sizes
-        factor = np.linalg.qr((matrix @ self._transform).T, mode="r").T
+        factor = np.asarray(np.linalg.qr((matrix @ self._transform).T, mode="r")).T
         root = np.linalg.solve(factor, matrix @ self._root)
         left, singular, _ = np.linalg.svd(root, full_matrices=False)
         if len(singular) < df or singular[-1] < _SINGULAR * max(singular[0], 1):
