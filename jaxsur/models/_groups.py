@@ -157,12 +157,12 @@ class Grouped(System):
         constant += (len(one) - 1 - n * m) / 2 * math.log(2 * math.pi) - n * np.log(
             units.scale
         ).sum()
-        widths = np.append(np.full(m, _FIRST_WIDTH), np.full(m * (m - 1) // 2, 0.5))
+        widths = np.append(np.full(m, _FIRST_WIDTH), np.ones(m * (m - 1) // 2))
         target = Covariances(
             sums.factors[0].classes,
             sums.components,
             inverse_wishart(self._resolved.df, self._resolved.scale),
-            (Clipped(self._effects_prior, widths),) * len(sums.factors),
+            (Clipped(self._effects_prior, widths, 0 * widths),) * len(sums.factors),
             errors.multiplier_map().reshape(-1, total + 1) @ np.vstack([delta, one]),
             delta,
             white.T @ white,

@@ -34,6 +34,7 @@ from jaxsur.posterior.standardise import Arrays, Units
 from jaxsur.posterior.state_space import CovariancePrior
 from jaxsur.posterior.system import Posterior
 
+_UNIFORM_SD = 0.6  # of a correlation of which the data say nothing
 _LARGEST_ELEMENTWISE = 12  # LAPACK factorises a larger matrix faster, one at a time
 
 
@@ -92,31 +93,30 @@ class Clipped(NamedTuple):
 
     prior: CovariancePrior
     widths: Arrays  # (size,): of the noise
-
-    def bounded(self, point: Array) -> tuple[Array, Array, Array, Array]:
-        """The sds over their prior's scale, the correlations r, 1 - r², and all derivatives."""
-        m, widths = len(self.prior.scale), self.widths[:, None]
-        # All in one array, which compiles the functions once.
-        inner, noise = jnp.where(point[m:] < 0, -point[m:], point[m:]), widths[m:]
-        ramps, slopes = _ramp(
-            jnp.concatenate([point[:m] / widths[:m], (1 - inner) / noise, (-1 - inner) / noise])
-        )
-        (sizes, near, far), (own, nearer, farther) = (
-            jnp.split(x, [m, len(point)]) for x in (ramps, slopes)
-        )
-        gap = noise * (near - far)
-        correlations = jnp.where(point[m:] < 0, gap - 1, 1 - gap)
-        return (
-            widths[:m] * sizes,
-            correlations,
-            gap * (2 - gap),
-            jnp.concatenate([own, nearer - farther]),
-        )
+    centre: Arrays  # (size,): a point near the mode
 
     def root(self, point: Array) -> tuple[Array, Array]:
-        """As `CovariancePrior.root`."""
-        sizes, correlations, remainders, slopes = self.bounded(point)
-        m = len(sizes)
+        """As `CovariancePrior.root`. The sds' coordinates are in units of their prior's scale."""
+        m = len(self.prior.scale)
+        widths, centre = self.widths[:, None], self.centre[:, None]
+        sizes, slopes = _ramp(jnp.concatenate([point[:m], centre[:m]], 1) / widths[:m])
+        relative, sizes, slopes = (
+            sizes[:, :-1] / sizes[:, -1:],
+            widths[:m] * sizes[:, :-1],
+            slopes[:, :-1],
+        )
+        # As either sd falls, the data say less of a correlation, which spreads out to its prior.
+        rows, columns = np.tril_indices(m, -1)
+        told = (relative[rows] * relative[columns]) ** 2
+        told, untold = 2 * told / (1 + told), jnp.minimum(widths[m:] / _UNIFORM_SD, 1) ** 2
+        stretch = lax.rsqrt(untold + (1 - untold) * told)
+        inner = stretch * (point[m:] + centre[m:] * (stretch * jnp.sqrt(told) - 1))
+        # From the nearer bound, which keeps the digits of 1 - r².
+        sign, noise = jnp.where(inner < 0, -1, 1), stretch * widths[m:]
+        ramps, rates = _ramp(jnp.stack([1 - sign * inner, -1 - sign * inner]) / noise)
+        gap = noise * (ramps[0] - ramps[1])
+        correlations, remainders = sign * (1 - gap), gap * (2 - gap)
+        slopes = jnp.concatenate([slopes, stretch * (rates[0] - rates[1])])
         logs = lower_last(jnp.zeros_like(sizes), log(remainders)) / 2
         left = jnp.exp(jnp.einsum("ikb,jk->ijb", logs, np.tri(m, k=-1, dtype=logs.dtype)))
         shape = lower_last(jnp.ones_like(sizes), correlations) * left

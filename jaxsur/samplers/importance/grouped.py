@@ -6,15 +6,15 @@ import numpy as np
 from jax import Array
 
 from jaxsur.posterior.climbing import climb_all
-from jaxsur.posterior.random_effects import Covariances, WithEffects
+from jaxsur.posterior.random_effects import Clipped, Covariances, WithEffects
 from jaxsur.posterior.target import Located
 from jaxsur.runtime.chunks import chunk_size
 from jaxsur.samplers.importance import coefficients_first
 from jaxsur.samplers.importance.calibration import Scheme
 
 _DF = 10.0
+_MOST_DF = 30.0
 _ROUNDS = 2
-_WIDTH = 1.0
 
 
 def _log_density(target: Covariances, point: Array) -> Array:
@@ -35,7 +35,7 @@ def locate(posterior: WithEffects) -> Located:
             x[size:].reshape(-1, size) for x in (modes[0].centre, np.hypot.reduce(root, 1))
         )
         for each, centre, sd in zip(target.effects, centres, sds, strict=True):
-            effects.append(each._replace(widths=np.minimum(_WIDTH * sd, 1)))
+            effects.append(Clipped(each.prior, np.minimum(sd, 1), centre))
         target = target._replace(effects=tuple(effects))
         starts = np.array([mode.centre for mode in modes])
     return Located(target, climb_all(_log_density, target, starts, root))  # type: ignore[arg-type]
@@ -45,7 +45,7 @@ def scheme(posterior: WithEffects) -> Scheme:
     """The sampler with its first proposal."""
     target, modes = locate(posterior)
     assert isinstance(target, Covariances)
-    return coefficients_first.scheme_at(target, modes, _DF, 3 * _DF, chunk_size(target.footprint))
+    return coefficients_first.scheme_at(target, modes, _DF, _MOST_DF, chunk_size(target.footprint))
 
 
 def notable(posteriors: Sequence[WithEffects]) -> list[Scheme | None]:
