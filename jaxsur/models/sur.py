@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
-from jaxsur.models._system import System
+from jaxsur.models._groups import Grouped
 from jaxsur.noise import Noise
 from jaxsur.noise._base import Serial
 from jaxsur.priors import Jeffreys, Prior
@@ -14,7 +14,7 @@ from jaxsur.spec.factors import Grouping
 from jaxsur.spec.restrictions import restriction_texts
 
 
-class SUR(System):
+class SUR(Grouped):
     """Regression equations whose errors are correlated within a row.
 
     `equations` is `{label: formula}`, or a list of formulas that are labelled by their responses.

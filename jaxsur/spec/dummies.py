@@ -25,7 +25,9 @@ _MOST_HIDDEN = 256  # dependences among three large factors that are searched fo
 class Dummies:
     """The dummies D of `codes` (n, factors). Effects are stacked in the order of the factors."""
 
-    def __init__(self, codes: np.ndarray, sizes: tuple[int, ...], weights: np.ndarray | None):
+    def __init__(
+        self, codes: np.ndarray, sizes: tuple[int, ...], weights: np.ndarray | None
+    ) -> None:
         self._codes, self._sizes, self._weights = codes, sizes, weights
         self.starts = np.cumsum([0, *sizes])
         self.largest = int(np.argmax(sizes))

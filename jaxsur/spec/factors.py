@@ -58,9 +58,9 @@ class Factors:
             codes[:, f] = places[own]
         if fixed and len(self.names) > 1 and not (known := self.dummies.identifies(codes)).all():
             raise DataError(
-                f"The levels of {', '.join(self.names)} in {table.row(rows[known.argmin()])} of the "
-                "new data are not connected by rows of the fit, so the sum of their effects is "
-                "unknown. Remove the row."
+                f"The levels of {', '.join(self.names)} in {table.row(rows[known.argmin()])} of "
+                "the new data are not connected by rows of the fit, so the sum of their effects "
+                "is unknown. Remove the row."
             )
         return codes
 
