@@ -11,6 +11,7 @@ from jaxsur.spec.design import Design
 from jaxsur.spec.factors import level_codes
 from jaxsur.spec.series import in_time_order
 from jaxsur.spec.table import Table
+from jaxsur.spec.weights import on_labels
 
 FEW_CLUSTERS = 40
 _DOMINATED = 20  # an effective number of clusters
@@ -91,7 +92,7 @@ def cluster_codes(model: Any, cluster: Any) -> Clusters:
         if design.entity is not None and np.shape(cluster) == (len(index),):
             snapshot = None
         table = _as_table(cluster, index if snapshot is None else snapshot.table.index)
-        name, label = "cluster", getattr(cluster, "name", None)
+        name, label = "clusters", getattr(cluster, "name", None)
         by = f" by {label}" if label and isinstance(label, str) else ""
     if snapshot is not None and design.entity is not None:
         codes = _of_times(snapshot, table, name, used, index)
@@ -156,15 +157,7 @@ def _as_table(values: Any, index: pd.Index) -> Table:
             f"cluster has {len(values):,} values for {len(index):,} rows. Give one for each row "
             "of the data, including any that the model dropped."
         )
-    if isinstance(values, pd.Series) and not values.index.equals(index):
-        if not (index.is_unique and index.isin(values.index).all()):
-            raise DataError(
-                "cluster has a different index from the data. Align them, or pass an array."
-            )
-        values = values.reindex(index)
-    table = Table({"cluster": values})
-    table.index = index
-    return table
+    return on_labels("clusters", values, index)
 
 
 def _of_times(

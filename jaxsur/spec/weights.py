@@ -28,15 +28,20 @@ def array_weights(weights: Any, index: pd.Index) -> np.ndarray:
         )
     if len(weights) != len(index):
         raise DataError(f"There are {len(weights)} weights for {len(index)} rows. Give one a row.")
-    if isinstance(weights, pd.Series) and not weights.index.equals(index):
-        if not (index.is_unique and index.isin(weights.index).all()):
+    return _checked(on_labels("weights", weights, index), "weights", "The weights")
+
+
+def on_labels(name: str, values: Any, index: pd.Index) -> Table:
+    """A table of one column with a value for each label. A Series is matched by its own labels."""
+    if isinstance(values, pd.Series) and not values.index.equals(index):
+        if not (index.is_unique and index.isin(values.index).all()):
             raise DataError(
-                "The weights have a different index from the data. Align them, or pass an array."
+                f"The {name} have a different index from the data. Align them, or pass an array."
             )
-        weights = weights.reindex(index)
-    table = Table({"weights": weights})
+        values = values.reindex(index)
+    table = Table({name: values})
     table.index = index
-    return _checked(table, "weights", "The weights")
+    return table
 
 
 def time_weights(
