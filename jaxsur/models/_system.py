@@ -82,7 +82,7 @@ class System(Classical, Bootstraps, Model[Fit]):
         if design.factors is not None and noise != Normal():
             raise SpecificationError(
                 f"{'absorb' if design.absorbed else 'groups'} needs independent normal errors. "
-                f"Leave out noise, or add the effects to the formulas: C({design.factors.names[0]})."
+                f"Leave out noise, or put the effects in formulas: C({design.factors.names[0]})."
             )
         check_system(len(design.labels), 0, 0, sum(map(len, design.terms)))
         self._design, self._prior, self._noise = design, prior, noise

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
+from jaxsur.errors import DataError, ImproperPosteriorError
 from jaxsur.models._groups import Grouped
 from jaxsur.noise import Noise
 from jaxsur.noise._base import Serial
@@ -98,7 +99,12 @@ class SUR(Grouped):
             identified=_needs_data(prior, restrictions),
         )
         model = cls.__new__(cls)
-        model._prepare(design, prior, restrictions, noise)
+        try:
+            model._prepare(design, prior, restrictions, noise)
+        except (DataError, ImproperPosteriorError) as error:
+            if len(design.labels) <= len(design.y):
+                raise
+            raise type(error)(f"{error} {build.pooling_advice(str(entity))}") from None
         return model
 
     @classmethod

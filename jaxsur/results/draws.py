@@ -40,7 +40,6 @@ class Draws:
     _follows_data = True  # false for draws from the prior
     _assumes_error_model = True  # false for the bootstrap
     _has_prior = True  # false for the bootstrap, which has none on the coefficients
-    _assumes_error_model = True  # likewise
 
     def __init__(
         self,

@@ -163,11 +163,7 @@ def from_panel(
     equation = parse(formula, table, f"Equation {formula!r}", reserved=reserved)
     entity_codes, entities = _identifiers(table, entity, sort=False)
     time_codes, times = _identifiers(table, time, sort=True)
-    pool = (
-        "To fit one equation to all rows, leave out entity and time; to control for the entities, "
-        f"use SUR(formula, data, absorb={entity!r}) (--absorb)."
-    )
-    check_equations(len(entities), len(times), f"values of {entity!r}", pool)
+    check_equations(len(entities), len(times), f"values of {entity!r}", pooling_advice(entity))
     if pd.api.types.is_string_dtype(times.dtype):
         table.column(time)  # refuses stray text among numbers
         if equation.response.lagged or equation.regressors.lagged:
@@ -206,6 +202,14 @@ def from_panel(
         labels, [equation] * len(labels), sources, times, missing, weights, identified
     )
     return replace(design, entity=entity, time=time)
+
+
+def pooling_advice(entity: str) -> str:
+    """For a panel with too many entities to give each an equation."""
+    return (
+        "To fit one equation to all rows, leave out entity and time; to control for the entities, "
+        f"use SUR(formula, data, absorb={entity!r}) (--absorb)."
+    )
 
 
 def from_arrays(y: Any, xs: Iterable[Any], *, missing: str = "drop", weights: Any = None) -> Design:
