@@ -30,4 +30,4 @@ def run(arguments: argparse.Namespace) -> int:
     data = _read.read(arguments, arguments.data, text_column=specification.entity)
     model = specification.build(data)
     del data  # the model has its own copy of what it reads
-    return _sampling.fit_and_print(model, request, bootstrap=specification.bootstraps)
+    return _sampling.fit_and_print(model, request._replace(bootstrap=specification.bootstraps))

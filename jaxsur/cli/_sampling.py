@@ -30,6 +30,7 @@ class Request(NamedTuple):
     extras: _extras.Extras
     out: str | None = None
     report: str | None = None
+    bootstrap: bool = False
 
 
 def add_options(parser: argparse.ArgumentParser, *, seed: int | None) -> None:
@@ -105,12 +106,12 @@ def use_cache(arguments: argparse.Namespace) -> None:
         enable_compilation_cache()
 
 
-def fit_and_print(model: Any, request: Request, *, bootstrap: bool = False) -> int:
-    if bootstrap and request.extras.factors:
+def fit_and_print(model: Any, request: Request) -> int:
+    if request.bootstrap and request.extras.factors:
         raise SpecificationError(
             "The bootstrap draws no effects of levels. Leave out --effects or the bootstrap."
         )
     request.extras.check(model)
-    fit = (model.bootstrap if bootstrap else model.fit)(**request.options)
+    fit = (model.bootstrap if request.bootstrap else model.fit)(**request.options)
     files = [(request.out, fit.save), (request.report, fit.report)]
     return _files.print_and_write(lambda: request.extras.text(fit), files)

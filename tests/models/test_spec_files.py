@@ -95,7 +95,7 @@ def test_the_examples_in_the_docs_build():
     examples = re.findall(r"```toml\n(# data: (\w+)\n.*?)```", page, re.DOTALL)
     with pytest.warns(jaxsur.MissingDataWarning):  # Klein's first year has no lags
         models = [from_spec(tomllib.loads(t), jaxsur.datasets.load(name)) for t, name in examples]
-    assert [type(model).__name__ for model in models] == ["SUR", "SEM", "TVP"]
+    assert [type(model).__name__ for model in models] == ["SUR", "SEM", "TVP", "SUR"]
 
 
 @pytest.mark.parametrize(
