@@ -1,6 +1,8 @@
 """A small model, and the options of `fit`, for each sampler that jaxsur has."""
 
 import jax.numpy as jnp
+import numpy as np
+import pandas as pd
 import systems
 from oracles import simulate
 
@@ -21,6 +23,13 @@ def _large():
     return SUR.from_arrays(*simulate(0, n=80, sizes=(30,) * 20), prior=priors.Weak())
 
 
+def _grouped():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(80, 3)), columns=["a", "b", "x"])
+    data["g"], data["h"] = np.arange(80) % 10, np.arange(80) % 7
+    return SUR(["a ~ x", "b ~ x"], data, groups=["g", "h"])
+
+
 def _laplace(p):
     return -jnp.abs(p["y0[x1]"])
 
@@ -36,6 +45,7 @@ _FAMILIES = {
     "var": (_plain(noise=noise.VAR(), prior=priors.Weak()), "dmc gibbs"),
     "vma": (_plain(noise=noise.VMA(), prior=priors.Weak()), "dmc gibbs"),
     "large": (_large, "gibbs"),
+    "grouped": (_grouped, "dmc gibbs"),
     "sem": (systems.kmenta, "dmc nuts"),
     "tvp": (lambda: TVP.from_arrays(*simulate(0, n=25, sizes=(2,))), "dmc gibbs nuts"),
     "sparse": (_plain(SparseSUR, always=["x0"]), "gibbs ando smith-kohn"),

@@ -15,6 +15,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -115,6 +116,10 @@ class Grouped(System):
             np.ascontiguousarray(columns.transpose(2, 0, 1)),
             np.ones(n) if design.weights is None else design.weights,
         )
+
+    @cached_property
+    def _level_effects(self) -> Any:
+        return super()._level_effects if self._design.groups is None else self._random_effects
 
     @cached_property
     def _random_effects(self) -> RandomEffects:

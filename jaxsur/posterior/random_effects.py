@@ -155,7 +155,7 @@ class Covariances(NamedTuple):
         """log p(y, point) for y in the data's units, at a point (size,) or (size, draws)."""
         if point.ndim == 1:
             return jax.tree.map(lambda x: x[..., 0], self.log_density(point[:, None]))  # type: ignore[no-any-return]
-        priors = self.errors, *self.effects
+        priors: list[CovariancePrior | Clipped] = [self.errors, *self.effects]
         pairs = [p.root(x) for p, x in zip(priors, jnp.split(point, len(priors)), strict=True)]
         roots = [root for root, _ in pairs]
         products, value = self._products(roots)

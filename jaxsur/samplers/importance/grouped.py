@@ -27,6 +27,7 @@ def locate(posterior: WithEffects) -> Located:
     size, m = target.errors.size, len(target.errors.scale)
     # Ω is told by all the contrasts, and a factor's covariance only by its levels.
     own = np.full(size, min(0.2, max(target.classes.counts[0], 1) ** -0.5))
+    own[m:] *= np.exp(-starts[0, np.tril_indices(m, -1)[1]])  # entries of the inverse of its root
     root = np.diag(np.concatenate([own, *(each.widths / 2 for each in target.effects)]))
     for _ in range(_ROUNDS):
         modes = climb_all(_log_density, target, starts, root)
