@@ -50,6 +50,7 @@ class Design:
     kind: Literal["friendly", "unfriendly", "multimodal"]
     must_cover: bool = False
     shape: str = ""  # designs that name the same shape share their compiled programs
+    must_not_cover: bool = False  # of a wrong model: it shows that the design is a hard one
 
 
 def run(design: Design, data_sets: int) -> list[Outcome]:
@@ -96,6 +97,8 @@ def missed_targets(results: Mapping[Design, list[Outcome]]) -> list[str]:
             missed.append(f"{design.name}: {count} refused")
         if design.must_cover and not (share := coverage(outcomes)[0]) >= COVERAGE_TARGET:
             missed.append(f"{design.name}: coverage is {share:.3f}, below {COVERAGE_TARGET}")
+        if design.must_not_cover and not (share := coverage(outcomes)[0]) < COVERAGE_TARGET:
+            missed.append(f"{design.name}: a wrong model covers {share:.3f}, so it tests nothing")
     multimodal, friendly = _of_kind(results, "multimodal"), _of_kind(results, "friendly")
     if (right := sum(each.faults == [] for each in multimodal)) < RIGHT_TARGET * len(multimodal):
         missed.append(f"{right} of {len(multimodal)} multimodal right, below {RIGHT_TARGET:.0%}")

@@ -1,6 +1,14 @@
 """The designs. Their references use NumPy and SciPy, and nothing of jaxsur's."""
 
-from calibration.designs import dynamic, large, one_equation, selection, simultaneous, two_equations
+from calibration.designs import (
+    dynamic,
+    large,
+    one_equation,
+    selection,
+    simultaneous,
+    two_equations,
+    wrong_errors,
+)
 
 # The longest come first, so that the workers finish together.
 DESIGNS = [
@@ -8,6 +16,7 @@ DESIGNS = [
     *large.DESIGNS,
     *two_equations.DESIGNS,
     *one_equation.DESIGNS,
+    *wrong_errors.DESIGNS,
     *dynamic.DESIGNS,
     *selection.DESIGNS,
 ]

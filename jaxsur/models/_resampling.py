@@ -1,6 +1,6 @@
 """A model's rows and clusters as the bootstrap reweights them, in standard coordinates."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ from jaxsur.runtime.chunks import Job
 from jaxsur.samplers import bootstrap
 from jaxsur.spec.clusters import Clusters
 from jaxsur.spec.design import Design, triangular_factor
+from jaxsur.spec.dummies import Dummies
 
 _DEPENDENT = 1e-11  # a singular value of columns whose lengths are about one
 _ABSORBED = 1e-9  # a share of a row's degree of freedom, or of a column's squares, that is nothing
@@ -70,11 +71,13 @@ class Resampling:
             rows, self.codes, self.counts, self.variances, estimator, units, generalised
         )
 
-    def _factors(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For each absorbed factor, the rows' levels and their shares of their levels' weight."""
+    @cached_property
+    def _shares(self) -> np.ndarray:
+        """(absorbed factors, n): each row's share of its level's weight, which is its leverage."""
         weights = np.ones(len(self.y)) if self.design.weights is None else self.design.weights
-        for levels in () if self.design.absorbed is None else self.design.absorbed.codes.T:
-            yield levels, weights / np.bincount(levels, weights)[levels]
+        factors = () if self.design.absorbed is None else self.design.absorbed.codes.T
+        shares = [weights / np.bincount(levels, weights)[levels] for levels in factors]
+        return np.where(np.less(shares, 1 - _ABSORBED), shares, 1).reshape(-1, len(weights))
 
     @cached_property
     def counts(self) -> np.ndarray:
@@ -82,9 +85,7 @@ class Resampling:
 
         That is exact for one factor. For several, the product of theirs is scaled to the right sum.
         """
-        kept = np.ones(len(self.y))
-        for _, shares in self._factors():
-            kept *= np.where(shares < 1 - _ABSORBED, 1 - shares, 0)
+        kept = (1 - self._shares).prod(axis=0)
         return np.asarray(kept * (self.design.free_rows / kept.sum()))
 
     @cached_property
@@ -96,16 +97,21 @@ class Resampling:
         the ratio, for the regressor that loses most. A factor nested in the clusters takes nothing,
         since x sums to zero over each of its levels.
         """
-        if self.design.absorbed is None:
+        if (absorbed := self.design.absorbed) is None:
             return None
         if self.clusters is None:
-            kept = self.counts
-        else:
-            kept = np.ones(self.clusters.number)
-            for levels, shares in self._factors():
-                kept *= 1 - self._lost(levels, shares)
-        if kept.min() > 1 - _ABSORBED:
+            return np.asarray(1 / self.counts.clip(_LEAST_KEPT, 1))
+        nested = np.array([_nested(levels, self.codes) for levels in absorbed.codes.T])
+        if nested.all():
             return None
+        kept = np.ones(self.clusters.number)
+        for levels, shares in zip(absorbed.codes.T[~nested], self._shares[~nested], strict=True):
+            kept *= 1 - self._lost(levels, shares)
+        # Sparse factors take more together than their product says, as the exact ranks tell.
+        sizes = tuple(np.array(absorbed.sizes)[nested].tolist())
+        rank = Dummies(absorbed.codes[:, nested], sizes, None).rank if sizes else 0
+        before, after = ((1 - each).prod(0).sum() for each in (self._shares[nested], self._shares))
+        kept *= self.design.free_rows / (len(self.y) - rank) / (after / before)
         return np.asarray(1 / kept.clip(_LEAST_KEPT, 1))
 
     def _lost(self, levels: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -113,13 +119,18 @@ class Resampling:
         width = int(levels.max()) + 1
         cells, cell = np.unique(self.codes.astype(np.int64) * width + levels, return_inverse=True)
         lost, roots = np.zeros(self.codes.max() + 1), np.sqrt(shares)
-        if len(cells) == width:
-            return lost
         for x in (column for part in _distinct(self._moving) for column in part.T):
             squares = np.bincount(self.codes, x * x)
             fitted = np.bincount(cells // width, np.bincount(cell, x * roots) ** 2)
             lost = np.maximum(lost, fitted / (squares + _ABSORBED * squares.mean() + 1e-300))
         return lost
+
+
+def _nested(levels: np.ndarray, clusters: np.ndarray) -> bool:
+    """Whether the rows of each level lie in one cluster."""
+    of_level = np.zeros(levels.max() + 1, clusters.dtype)
+    of_level[levels] = clusters
+    return bool((of_level[levels] == clusters).all())
 
 
 def _distinct(arrays: Sequence[np.ndarray]) -> list[np.ndarray]:

@@ -11,7 +11,7 @@ from jaxsur.results.summaries.tails import some_of
 from jaxsur.spec.clusters import FEW_CLUSTERS, too_few
 from jaxsur.spec.first_stage import WEAK_F
 
-_LEAST_EFFECTIVE = 12  # clusters or rows behind a coefficient
+_LEAST_EFFECTIVE = 20  # clusters or rows behind a coefficient
 _ROWS_A_COEFFICIENT = 8
 _ZERO = 1e-9
 _NARROW = "so the bootstrap's intervals are likely to be too narrow."

@@ -13,7 +13,7 @@ from jaxsur.results import checks
 from jaxsur.results.checks import Check
 from jaxsur.results.families.structural import StructuralFit
 from jaxsur.results.fit import Fit
-from jaxsur.results.plots.canvas import ReportFigure
+from jaxsur.results.plots.canvas import Names, ReportFigure
 from jaxsur.results.plots.priors import PriorCurves
 from jaxsur.results.prediction.predictive import Chosen
 from jaxsur.results.prediction.row_draws import Cells, Density, Prediction
@@ -89,9 +89,9 @@ class BootstrapFit(Fit):
         """Refused, since the bootstrap has no likelihood."""
         _refuse("marginal likelihood")
 
-    def effects(self, *arguments: Any, **options: Any) -> NoReturn:
-        """Refused, since the bootstrap removes absorbed effects and does not draw them."""
-        _refuse("draws of the levels' effects")
+    def plot_predictive_check(self, equations: Names = None) -> NoReturn:
+        """Refused, since the bootstrap draws no errors."""
+        _refuse("predictive check")
 
     def _log_likelihoods(self, chosen: Chosen) -> NoReturn:
         _refuse("likelihood or criterion")
