@@ -17,12 +17,12 @@ STATEMENT = "such as 'Intercept = 0', or 'a[x] = 1; b[x] = 0' for both at once; 
 
 
 def add_options(parser: argparse.ArgumentParser, *, hidden: bool = False) -> None:
-    for flag, name, parse, about in [
-        ("--test", "STATEMENT", equalities, f"a joint statement, {STATEMENT}"),
-        ("--effects", "FACTOR", str, "print the effects of a column in --absorb or --groups"),
-    ]:
+    def add(flag: str, about: str, **parsing: Any) -> None:
         shown = argparse.SUPPRESS if hidden else about
-        parser.add_argument(flag, action="append", default=[], type=parse, metavar=name, help=shown)
+        parser.add_argument(flag, action="append", default=[], help=shown, **parsing)
+
+    add("--test", f"a joint statement, {STATEMENT}", type=equalities, metavar="STATEMENT")
+    add("--effects", "print the effects of a column in --absorb or --groups", metavar="FACTOR")
 
 
 def equalities(text: str) -> list[str]:

@@ -61,7 +61,7 @@ def parse_hypothesis(
 def as_restrictions(hypothesis: Hypothesis, names: Sequence[str]) -> list[str]:
     """Each row as the text of a restriction, to the last digit."""
     return [
-        " + ".join(f"{float(row[k])!r} * {names[k]}" for k in np.flatnonzero(row))
+        " + ".join(f"{float(row[k])!r} * {names[k]}" for k in np.flatnonzero(row).tolist())
         + f" = {float(value)!r}"
         for row, value in zip(hypothesis.matrix, hypothesis.values, strict=True)
     ]

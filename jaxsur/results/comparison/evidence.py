@@ -137,6 +137,11 @@ def partial_bayes_factor(
 def require_proper(model: Source, consequence: str, alternative: str = "") -> None:
     """Refuse a prior that does not integrate."""
     _refuse_fixed_effects(model, consequence)
+    require_proper_parameters(model, consequence, alternative)
+
+
+def require_proper_parameters(model: Source, consequence: str, alternative: str = "") -> None:
+    """As `require_proper`, but for any absorbed effects."""
     resolved = model._resolved
     covariance = resolved.df > len(resolved.scale) - 1 and np.diag(resolved.scale).all()
     if not (resolved.proper and covariance):

@@ -24,7 +24,8 @@ def abridged(table: pd.DataFrame, blocks: Sequence[Block]) -> tuple[pd.DataFrame
             matrix = isinstance(block, Correlations) or prefix.startswith(("sd_", "corr_"))
             if block.key != "beta" and (matrix or block.key == "omega") and name in table.index:
                 groups.setdefault(prefix, {})[name] = position
-    lines, hidden = [], []
+    lines: list[str] = []
+    hidden: list[str] = []
     for prefix, positions in groups.items():
         rows = table.loc[list(positions)]
         if prefix.startswith("corr"):

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsur.errors import SamplingError
+from jaxsur.posterior.system import lower_root
 from jaxsur.results.summaries.statistics import Layout, moments
 from jaxsur.runtime.weights import quantiles
 from jaxsur.samplers.proposals import mixture
@@ -93,7 +94,7 @@ def _whitened(
     if n >= 2 * max(q + 2, _GROUPS) and (high > low).all():
         both = (np.column_stack([draws, point]) - centre[:, None]) / (high - low)[:, None]
         bulk = both[:, :-1] * np.sqrt(weights / (1 + (both[:, :-1] ** 2).mean(0)))
-        root = np.linalg.qr(bulk.T, mode="r").T
+        root = lower_root(bulk)
         if np.linalg.cond(root) < 1e12:
             both = np.linalg.solve(root, both)
             # No draw is so far out, and the square of more could overflow.

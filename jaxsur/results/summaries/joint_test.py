@@ -1,22 +1,33 @@
 """A joint linear statement's highest-density level and Savage-Dickey ratio."""
 
-import copy
 import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from jaxsur.errors import ImproperPosteriorError, SamplingWarning, SpecificationError, _warn
-from jaxsur.results.comparison.evidence import _DRAWS, Evidence, LogEstimate, _apart
+from jaxsur.posterior.protocols import Errors
+from jaxsur.results.comparison.evidence import (
+    _DRAWS,
+    Evidence,
+    LogEstimate,
+    _apart,
+    _log_ratio,
+    require_dynamics,
+    require_proper_parameters,
+)
 from jaxsur.results.export import text
 from jaxsur.results.summaries.highest_density import highest_density_level
 from jaxsur.results.summaries.statements import Probability
+from jaxsur.runtime.driver import Run
+from jaxsur.runtime.programs import call
 from jaxsur.runtime.threads import serial_blas
+from jaxsur.samplers.evidence.marginal_likelihood import Integral, log_integral, log_prior_mass
 from jaxsur.spec.hypotheses import Hypothesis, as_restrictions, parse_hypothesis
 from jaxsur.spec.restrictions import parse_restrictions
 
-_RESTRICTED_STREAM = 4  # apart from those of the marginal likelihoods themselves
 _LARGEST_PLAIN = 10  # the log of a ratio that is printed in full
 
 
@@ -81,7 +92,7 @@ class JointTests(Evidence):
         names, given = self.coefficient_names, getattr(self._model, "_restrictions", ())
         hypothesis = parse_hypothesis(statement, names, given)
         self._check_testable(hypothesis)
-        run = _apart(self._run(draws, seed), _RESTRICTED_STREAM)
+        run = self._run(draws, seed)
         used = np.flatnonzero(hypothesis.matrix.any(0))
         beta = np.array([self._parameters[names[k]] for k in used])
         with serial_blas():
@@ -95,7 +106,8 @@ class JointTests(Evidence):
             note = "These draws rest on no prior for the coefficients, which a Bayes factor needs."
         elif bayes_factor:
             try:
-                ratio, note = self._savage_dickey(hypothesis, draws, seed, run.seed), ""
+                with serial_blas():
+                    ratio, note = _savage_dickey(self._model, hypothesis, run), ""
                 warnings += ratio.warnings
             except (SpecificationError, ImproperPosteriorError) as error:
                 note = str(error)
@@ -105,32 +117,56 @@ class JointTests(Evidence):
     def _check_testable(self, hypothesis: Hypothesis) -> None:
         """A family refuses here the statements at which its posterior has no density."""
 
-    def _savage_dickey(
-        self, hypothesis: Hypothesis, draws: int, seed: int | None, other_seed: int
-    ) -> LogEstimate:
-        """log p(Rβ = r | y) / p(Rβ = r), as a difference of log marginal likelihoods.
 
-        Restrictions condition the joint prior, so the two are equal (Dickey 1971). Unlike a
-        density from the fit's draws, this stays accurate at a point far in the posterior's tail.
-        """
-        model: Any = self._model
-        if not hasattr(model, "_restricted_by"):
-            raise SpecificationError("This model takes no restrictions to compare it with.")
-        free = self.log_marginal_likelihood(draws, seed=seed)
-        # A marginal likelihood reads a fit's model, and none of its draws.
-        restricted = copy.copy(self)
+def _savage_dickey(model: Any, hypothesis: Hypothesis, run: Run) -> LogEstimate:
+    """log p(Rβ = r | y) / p(Rβ = r), as a difference of log marginal likelihoods.
+
+    Restrictions condition the joint prior, so the two are equal (Dickey 1971). Unlike a density
+    from the fit's draws, this stays accurate at a point far in the posterior's tail. The flat prior
+    of absorbed effects is the same with and without the statement, so its constant cancels.
+    """
+    if not hasattr(model, "_restricted_by"):
+        raise SpecificationError("This model takes no restrictions, by which the ratio is found.")
+    require_dynamics(model, "gives no Bayes factor")
+    require_proper_parameters(model, "gives no Bayes factor")
+    free, limits = model._posterior, model._posterior.constraints
+    if len(hypothesis.values) == (
+        len(free.units.centre) if limits is None else limits.basis.shape[1]
+    ):
+        above, below = [_at_point(model, hypothesis)], []
+    else:
         try:
-            texts = as_restrictions(hypothesis, self.coefficient_names)
-            restricted._model = model._restricted_by(texts)
+            texts = as_restrictions(hypothesis, model.coefficient_names)
+            held = model._restricted_by(texts)._posterior
         except SpecificationError as error:
             raise SpecificationError(f"The model cannot take the statement. {error}") from None
-        held = restricted.log_marginal_likelihood(draws, seed=other_seed)
-        return LogEstimate(
-            held.value - free.value,
-            math.hypot(held.mcse, free.mcse),
-            " and ".join(dict.fromkeys([held.method, free.method])),
-            tuple(dict.fromkeys(held.warnings + free.warnings)),
+        above, below = [log_integral(held, _apart(run, 2))], [log_prior_mass(held, _apart(run, 3))]
+    return _log_ratio(
+        [*above, log_prior_mass(free, _apart(run, 1))], [*below, log_integral(free, _apart(run, 0))]
+    )
+
+
+def _at_point(model: Any, hypothesis: Hypothesis) -> Integral:
+    """The log likelihood, with Ω integrated out, where a statement fixes every coefficient."""
+    posterior, units = model._posterior, model._data.units
+    limits = posterior.constraints
+    if len(posterior.errors.guess) or (limits is not None and limits.rows.size):
+        raise SpecificationError(
+            "The statement fixes every coefficient, and then the ratio needs normal errors with a "
+            "fixed prior on Ω, such as priors.Weak(), and neither groups nor inequalities."
         )
+    count = len(units.centre)
+    origin, basis = (np.zeros(count), np.eye(count)) if limits is None else limits[:2]
+    misses = hypothesis.values - hypothesis.matrix @ units.beta(origin)
+    delta = origin + basis @ np.linalg.solve(hypothesis.matrix @ units.transform @ basis, misses)
+    value = float(call(_log_likelihood, (), posterior.errors, delta))
+    if not math.isfinite(value):
+        raise SpecificationError("The likelihood at the stated point is too small to compute with.")
+    return Integral(value, 0.0)
+
+
+def _log_likelihood(errors: Errors, delta: Array) -> Array:
+    return errors.log_density(delta, delta[:0])[0]
 
 
 def _bounds_warning(

@@ -140,6 +140,18 @@ def test_the_ratio_is_that_of_the_densities_by_quadrature(data, point):
 
 
 @pytest.mark.slow
+def test_the_ratio_with_absorbed_effects_and_no_free_coefficient(data):
+    panel, prior = data.assign(firm=np.arange(14) % 3), jaxsur.priors.Normal(sd=2, df=3, scale=1)
+    fit = jaxsur.SUR("a ~ x", panel, absorb="firm", prior=prior).fit(seed=0)
+    x, y = (panel[["x", "a"]] - panel.groupby("firm")[["x", "a"]].transform("mean")).to_numpy().T
+    grid = np.linspace(-8, 8, 4001)
+    likelihood = (1 + ((y - np.append(grid, 0.5)[:, None] * x) ** 2).sum(1)) ** (-(14 - 3 + 3) / 2)
+    exact = np.log(likelihood[-1] / np.average(likelihood[:-1], weights=stats.norm(0, 2).pdf(grid)))
+    found = fit.test("x = 0.5").log_bayes_factor
+    assert abs(found.value - exact) < 4 * found.mcse + 1e-4 < 0.05  # the grid ends at 4 sd
+
+
+@pytest.mark.slow
 def test_restrictions_of_the_model(data):
     model = jaxsur.SUR(SHARED, data, restrictions=["a[Intercept] = b[Intercept]", "b[x] > 0"])
     fit = model.fit(seed=0)
