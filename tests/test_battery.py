@@ -48,6 +48,12 @@ def test_friendly_data_are_covered_and_raise_no_alarm():
     assert stats.binomtest(sum(covered), 40, 0.95).pvalue > 1e-3
 
 
+def test_a_wrong_model_that_covers_is_counted():
+    design = Design("planted", None, 1, "unfriendly", must_not_cover=True)
+    assert counting.missed_targets({design: [Outcome(covered=[True, False])]}) == []
+    assert "tests nothing" in counting.missed_targets({design: [Outcome(covered=[True])]})[0]
+
+
 def test_weak_instruments_are_covered():
     outcomes = counting.run(BY_NAME["iv-n200-k4-f11-r0.99"], 6)
     assert not any(each.faults for each in outcomes)

@@ -6,13 +6,13 @@ import numpy as np
 
 from jaxsur.errors import DataError, SamplingError, SpecificationError
 from jaxsur.models._resampling import Resampling
-from jaxsur.models._resampling_checks import resampling_checks
+from jaxsur.models._resampling_checks import heavy_tails, resampling_checks
 from jaxsur.models._run import checked_run, same_on_all_hosts
 from jaxsur.noise._base import Serial
 from jaxsur.results.checks import Check
 from jaxsur.results.families.bootstrap import METHOD, bootstrap_result
 from jaxsur.results.fit import Fit
-from jaxsur.results.summaries.parameters import system_blocks
+from jaxsur.results.summaries.parameters import Parameters, system_blocks
 from jaxsur.runtime.chunks import run_chunks
 from jaxsur.runtime.sample import Sample
 from jaxsur.runtime.threads import at_most, serial_blas
@@ -61,6 +61,9 @@ class Bootstraps:
             checks = list(resampling_checks(resampling))
             job = resampling.job(generalised=method in ("fgls", "3sls"))
             sample, lost = _without_singular(run_chunks(job, run))
+        blocks = system_blocks(self._design)
+        if resampling.instruments is not None:
+            checks += heavy_tails(Parameters(blocks, sample.values))
         units = "rows" if clusters is None else clusters.description
         return bootstrap_result(self._result)(
             self._design,
@@ -70,7 +73,7 @@ class Bootstraps:
             seed=run.seed,
             prior="none on the parameters; the model's prior and error distribution are ignored",
             cautions=(*checks, *lost),
-            blocks=system_blocks(self._design),
+            blocks=blocks,
             model=self,
         )
 

@@ -1,6 +1,6 @@
 """Where the bootstrap's intervals are too narrow: few clusters, leverage and weak instruments."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -13,22 +13,50 @@ from jaxsur.spec.first_stage import WEAK_F
 
 _LEAST_EFFECTIVE = 20  # clusters or rows behind a coefficient
 _ROWS_A_COEFFICIENT = 8
+_HEAVY = 1.25  # an sd over that of a normal with the same 95% interval; 1.07 for an exponential
+_FEWEST_DRAWS = 200  # that can show a tail
 _ZERO = 1e-9
-_NARROW = "so the bootstrap's intervals are likely to be too narrow."
+_NARROW = "so the intervals are likely to be too narrow."
 
 
 def resampling_checks(data: Resampling) -> Iterator[Check]:
+    # Where all the clusters are few, so are those behind each coefficient.
+    yield from (few := list(_few(data)))
+    yield from _crowded(data)
+    yield from sandwich_checks(data, 0 if few else _LEAST_EFFECTIVE)
+
+
+def sandwich_checks(data: Resampling, least: float) -> Iterator[Check]:
+    """What misleads robust standard errors as it does the bootstrap.
+
+    Each coefficient should rest on `least` clusters or rows, in effect.
+    """
     fitted = data.xs
     if data.instruments is not None:
         fitted = [z @ (z.T @ x) for z, x in zip(data.instruments, data.xs, strict=True)]
     basis = data.system.basis
     information = basis.T @ block_diag(*(x.T @ x for x in fitted)) @ basis
     root = basis @ np.linalg.inv(np.linalg.cholesky(information)).T
-    # Where all the clusters are few, so are those behind each coefficient.
-    yield from list(_few(data)) or _leverage(data, fitted, root)
-    yield from _crowded(data)
+    if least:
+        yield from _leverage(data, fitted, root, least)
     if data.instruments is not None and root.size:
         yield from _weak(data, data.instruments, fitted, root)
+
+
+def heavy_tails(parameters: Mapping[str, np.ndarray]) -> Iterator[Check]:
+    """A ratio has no moments if some weights take its denominator, a first stage, to zero."""
+    heavy = []
+    for name, draws in parameters.items():
+        if len(draws) >= _FEWEST_DRAWS and not name.startswith("corr["):
+            low, high = np.quantile(draws, [0.025, 0.975])
+            if high > low and (draws - low).std() > _HEAVY * (high - low) / 3.92:
+                heavy.append(name)
+    if heavy:
+        yield Check(
+            "Moments",
+            f"A few extreme draws, in which the instruments have almost no effect, decide the mean "
+            f"and sd of {some_of(heavy)}. Use the quantiles.",
+        )
 
 
 def _few(data: Resampling) -> Iterator[Check]:
@@ -65,7 +93,9 @@ def _crowded(data: Resampling) -> Iterator[Check]:
         )
 
 
-def _leverage(data: Resampling, fitted: list[np.ndarray], root: np.ndarray) -> Iterator[Check]:
+def _leverage(
+    data: Resampling, fitted: list[np.ndarray], root: np.ndarray, least: float
+) -> Iterator[Check]:
     """The effective number of clusters behind each coefficient, as Kish counts weights.
 
     A cluster's share is that of the coefficient's variance under independent errors, its partial
@@ -82,8 +112,8 @@ def _leverage(data: Resampling, fitted: list[np.ndarray], root: np.ndarray) -> I
         for x, own in zip(fitted, owns, strict=True):
             if np.abs(influence[own]).max(initial=0) > _ZERO:
                 shares += (x @ influence[own]) ** 2
-        shares = np.bincount(data.codes, shares)
-        if (count := shares.sum() ** 2 / (shares @ shares)) < _LEAST_EFFECTIVE:
+        sums = np.bincount(data.codes, shares)
+        if (count := sums.sum() ** 2 / (sums @ sums)) < least:
             effective[names[k]] = count
     if effective:
         worst = sorted(effective, key=effective.__getitem__)
@@ -129,6 +159,6 @@ def _weak(
         yield Check(
             "Instruments",
             f"The instruments are weak in {some_of(labels)} (effective F = {1 / values[-1]:.1f}, "
-            f"where {WEAK_F} is the usual minimum), so the bootstrap's intervals may miss and its "
-            "means and sds are unreliable. Use model.anderson_rubin for an interval that holds.",
+            f"where {WEAK_F} is the usual minimum), so the intervals may miss, and the "
+            "estimates are unreliable. Use model.anderson_rubin for an interval that holds.",
         )

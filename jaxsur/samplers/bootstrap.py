@@ -117,7 +117,7 @@ def _weighted_sum(key: Array, terms: Terms, q: int, size: int) -> tuple[Array, A
         if block.widening is not None:
             weights = jnp.exp(block.widening[:, :1] + block.widening[:, 1:] * log(weights))
         if block.rows is None:
-            products = block.products.T
+            products = jnp.asarray(block.products).T
         else:
             products = block.rows.T[left] * block.rows.T[right]
         return total + jnp.concatenate([products, block.counts[None]]) @ weights, None

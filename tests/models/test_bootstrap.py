@@ -10,7 +10,7 @@ import jaxsur
 from jaxsur import SEM, SUR, DataError, SamplingWarning, SpecificationError, noise
 from jaxsur.models import _bootstrap
 from jaxsur.models._resampling import Resampling
-from jaxsur.models._resampling_checks import resampling_checks
+from jaxsur.models._resampling_checks import heavy_tails, resampling_checks
 from jaxsur.runtime.sample import Sample
 from jaxsur.runtime.threads import serial_blas
 from jaxsur.samplers import bootstrap
@@ -249,6 +249,13 @@ def test_instruments_that_are_weak_only_once_rows_are_clustered_are_named():
     model = SEM("y ~ [w ~ z]", {"z": z, "w": 0.25 * z + u, "y": u + rng.normal(size=3000), "g": g})
     assert findings(model) == ""
     assert "The instruments are weak in y (effective F" in findings(model, "g")
+
+
+def test_an_sd_that_a_few_draws_decide_is_named():
+    a, b = np.random.default_rng(0).normal(size=(2, 10_000))
+    draws = {"ratio": a / (b + 3), "strong": a / (b + 10), "skewed": a**2, "fixed": 0 * a + 0.1}
+    (check,) = heavy_tails(draws)
+    assert "sd of ratio. Use" in check.finding
 
 
 def test_a_warning_is_issued_and_kept(fit):
