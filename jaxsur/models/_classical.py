@@ -5,11 +5,16 @@ from typing import Any
 
 import pandas as pd
 
-from jaxsur.errors import SpecificationError
+from jaxsur.errors import JaxsurWarning, SpecificationError, _warn
+from jaxsur.models._resampling import Resampling
+from jaxsur.models._resampling_checks import sandwich_checks
 from jaxsur.results.families.classical import ChiSquareTest, ClassicalFit, breusch_pagan, classical
 from jaxsur.results.families.instrument_tests import ConfidenceSet, InstrumentTests
 from jaxsur.results.families.system_estimates import Estimators
 from jaxsur.runtime.threads import serial_blas
+from jaxsur.spec.clusters import too_few
+
+_LEAST_EFFECTIVE = 4  # rows or clusters behind a coefficient, below which a sandwich collapses
 
 
 class Classical:
@@ -29,7 +34,8 @@ class Classical:
         >>> model.classical(covariance="robust").summary().columns.tolist()
         ['estimate', 'se', 'z', 'p']
         """
-        return classical(self, method, debiased=debiased, covariance=covariance, cluster=cluster)
+        fit = classical(self, method, debiased=debiased, covariance=covariance, cluster=cluster)
+        return _checked(self, fit)
 
     def breusch_pagan(self: Any) -> ChiSquareTest:
         """Breusch and Pagan's (1980) test that the equations' errors are uncorrelated."""
@@ -56,9 +62,9 @@ class InstrumentalClassical(Classical):
         allow for heteroskedasticity, and `cluster` also for any correlation within its groups.
         """
         with serial_blas():
-            return Estimators(self, self._structure, debiased).fit(
-                method, balance, covariance, cluster
-            )
+            estimators = Estimators(self, self._structure, debiased)
+            fit = estimators.fit(method, balance, covariance, cluster)
+        return fit if method == "ols" else _checked(self, fit)
 
     def sargan(self) -> pd.DataFrame:
         """Sargan's (1958) test that the instruments are valid, for each overidentified equation.
@@ -123,3 +129,17 @@ class InstrumentalClassical(Classical):
                 "posterior of corr[a,b] instead."
             )
         return super().breusch_pagan()
+
+
+def _checked(model: Any, fit: ClassicalFit) -> ClassicalFit:
+    """With a warning where robust standard errors are far too small."""
+    if fit._kind.robust:
+        clusters = fit._kind.clusters
+        warned = clusters is not None and too_few(clusters, model._design.weights)
+        with serial_blas():
+            checks = sandwich_checks(Resampling(model, clusters), 0 if warned else _LEAST_EFFECTIVE)
+            findings = [check.finding for check in checks]
+        fit._notes += tuple(findings)
+        for finding in findings:
+            _warn(finding, JaxsurWarning)
+    return fit

@@ -11,6 +11,8 @@ from jaxsur.spec.factors import Grouping
 from jaxsur.spec.table import Table
 
 _INVOLVED = 1e-4  # the part of a dependence from which a column is named
+_LONG_PANEL = 50  # rows a level, from which a lagged response has little bias
+_SAMPLED_LEVELS = 100
 
 
 def with_factors(design: Design, table: Table, grouping: Grouping) -> Design:
@@ -31,6 +33,31 @@ def with_factors(design: Design, table: Table, grouping: Grouping) -> Design:
             "which leaves nothing to estimate from. Absorb fewer factors."
         )
     return replace(design, absorbed=factors)
+
+
+def dynamic_cautions(design: Design) -> list[str]:
+    """A regressor that is the response one row earlier in its level, as the first rows show."""
+    factors, found = design.factors, []
+    for f, name in enumerate(factors.names) if factors else ():
+        assert factors is not None
+        if (periods := len(design.y) / factors.sizes[f]) >= _LONG_PANEL:
+            continue
+        codes = factors.codes[:, f]
+        rows = np.flatnonzero(np.isin(codes, codes[:_SAMPLED_LEVELS]))
+        rows = rows[codes[rows].argsort(kind="stable")]
+        same = np.flatnonzero(np.diff(codes[rows]) == 0)
+        earlier, later = rows[same], rows[same + 1]
+        for y, terms, x in zip(design.y.T, design.terms, design.xs, strict=True):
+            if len(np.unique(y[earlier])) < max(len(earlier) / 4, 5):  # equal by chance
+                continue
+            for k in np.flatnonzero((x[later] == y[earlier, None]).mean(axis=0) > 0.8):
+                found.append(
+                    f"{terms[k]!r} is a lag of the response within each {name}, of which there are "
+                    f"{periods:.0f} rows on average. With an effect for each, its coefficient is "
+                    f"biased by the order of 1 / {periods:.0f} (Nickell 1981), and intervals do "
+                    "not allow for that. Fit first differences, with earlier lags as instruments."
+                )
+    return found
 
 
 def without_intercepts(design: Design, spared: int | None = None) -> Design:

@@ -10,7 +10,12 @@ import numpy as np
 import pandas as pd
 
 from jaxsur.errors import DataError, JaxsurWarning, MissingDataWarning, SpecificationError, _warn
-from jaxsur.spec.absorption import check_absorbed, with_factors, without_intercepts
+from jaxsur.spec.absorption import (
+    check_absorbed,
+    dynamic_cautions,
+    with_factors,
+    without_intercepts,
+)
 from jaxsur.spec.arguments import choice
 from jaxsur.spec.design import Design, read_only
 from jaxsur.spec.evaluate import Evaluated, evaluate
@@ -139,7 +144,8 @@ def from_parsed(
     weights = None if weights is None else row_weights(weights, table)
     sources = [rows] * len(parsed)
     design = _assemble(labels, parsed, sources, table.index, missing, weights, identified)
-    return cautioned(with_factors(design, table, grouping), cautions)
+    design = with_factors(design, table, grouping)
+    return cautioned(design, [*cautions, *dynamic_cautions(design)])
 
 
 def from_panel(

@@ -152,4 +152,21 @@ def level_codes(
             f"{where}: column {name!r} is constant, {str(levels[0])!r}, in the rows used. Name a "
             "column with several levels, or leave it out."
         )
-    return codes, pd.Index(levels.tolist(), name=name, tupleize_cols=False)
+    values = levels.tolist()
+    _check_spelling(values, name, where)
+    return codes, pd.Index(values, name=name, tupleize_cols=False)
+
+
+def _check_spelling(levels: list[Any], name: str, where: str) -> None:
+    """Refuse levels that only their spaces tell apart, or that are blank."""
+    seen: dict[str, str] = {}
+    for level in levels if isinstance(levels[0], str) else ():
+        if not (plain := " ".join(str(level).split())):
+            raise DataError(
+                f"{where}: column {name!r} is blank in some rows. Fill it in, or remove those rows."
+            )
+        if seen.setdefault(plain, level) != level:
+            raise DataError(
+                f"{where}: column {name!r} has both {seen[plain]!r} and {level!r}, which differ "
+                f"only in their spaces. Write them alike, as with data[{name!r}].str.strip()."
+            )

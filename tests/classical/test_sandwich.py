@@ -182,7 +182,8 @@ def test_few_or_uneven_clusters_warn_and_limit_a_test():
 def test_a_singular_sandwich_is_refused():
     with pytest.raises(DataError, match="no robust standard error"):
         jaxsur.SUR("a ~ C(g)", DATA).classical(cluster="g")
-    result = jaxsur.SUR("a ~ x + C(g)", DATA).classical(cluster="g")
+    with pytest.warns(JaxsurWarning, match="A few clusters decide"):
+        result = jaxsur.SUR("a ~ x + C(g)", DATA).classical(cluster="g")
     with pytest.raises(DataError, match="singular"):
         result.wald([f"a[C(g)[T.{k}]] = 0" for k in (1, 2, 3)])
 
