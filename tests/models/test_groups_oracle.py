@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from oracles import Z_LIMIT, Moments, assert_matches
-from scipy import linalg, stats
+from scipy import linalg, special, stats
 
 import jaxsur
 from jaxsur import SUR
@@ -59,7 +59,7 @@ def new_rows(data):
 
 
 class Oracle:
-    """Importance sampling of log sds and atanh correlations; all else from Henderson's equations."""
+    """Importance sampling of log sds and atanh partial correlations; then Henderson's equations."""
 
     def __init__(self, data, labels, factors, weights, draws=30_000):
         self.data, self.labels, self.factors = data, labels, factors
@@ -78,18 +78,20 @@ class Oracle:
             np.r_[np.log(s / 2), np.zeros(self.m * (self.m - 1) // 2)], 1 + len(factors)
         )
         shape = np.eye(len(centre)) / 4
-        for count, power in [(2000, 0.3), (2000, 0.6), (3000, 1), (5000, 1), (draws, 1)]:
+        for count in [*[2000] * 7, draws]:
             proposal = stats.multivariate_t(centre, shape, df=5)
             points = proposal.rvs(count, self.rng)
             points = points[self.allowed(points)]
             parts = zip(*map(self.evaluate, np.array_split(points, count // 500)), strict=True)
             log_density, self.theta = map(np.concatenate, parts)
-            log_weights = power * (log_density - proposal.logpdf(points))
-            self.weights = np.exp(log_weights - log_weights.max())
-            self.weights /= self.weights.sum()
+            log_weights = log_density - proposal.logpdf(points)
+            self.weights = special.softmax(log_weights)
+            while count < draws and (self.weights**2).sum() > 5 / count:  # temper while adapting
+                self.weights = special.softmax(log_weights := 0.8 * log_weights)
             centre, shape = self.weights @ points, np.cov(points.T, aweights=self.weights)
-        assert 1 / (self.weights**2).sum() > draws / 20
-        self.sd, self.r, _, self.covariance = self.unpack(points)
+        effective = 1 / (self.weights**2).sum()
+        assert effective > draws / 20, effective
+        self.sd, _, _, self.covariance = self.unpack(points)
 
     def design(self, data):
         """(equations, rows, coefficients and effects); a new level has no column."""
@@ -102,8 +104,11 @@ class Oracle:
         """The second axis has the errors and then the factors."""
         points = points.reshape(len(points), 1 + len(self.factors), -1)
         sd, r = np.exp(points[..., : self.m]), np.tanh(points[..., self.m :])
-        matrix, (i, j) = np.ones((*sd.shape, self.m)), np.triu_indices(self.m, 1)
-        matrix[..., i, j] = matrix[..., j, i] = r
+        root = np.zeros((*sd.shape, self.m)) + np.eye(self.m)
+        for k, (i, j) in enumerate(zip(*np.triu_indices(self.m, 1), strict=True)):
+            root[..., j, i] = r[..., k] * root[..., j, j]
+            root[..., j, j] *= np.sqrt(1 - r[..., k] ** 2)
+        matrix = root @ root.mT
         return sd, r, matrix, sd[..., None] * matrix * sd[..., None, :]
 
     def allowed(self, points):
@@ -127,7 +132,7 @@ class Oracle:
         # The priors, each with its Jacobian.
         value += (self.m + 1) * (np.log(sd[:, 0]).sum(axis=1) - log_det[:, 0] / 2)
         value += (np.log(sd) - (sd / self.scale) ** 2 / 2)[:, 1:].sum(axis=(1, 2))
-        value += np.log1p(-(r**2)).sum(axis=(1, 2))
+        value += np.log1p(-(r**2)).sum(axis=1) @ (self.m - np.triu_indices(self.m, 1)[0]) / 2
         return value, np.linalg.solve(root.mT, half + self.rng.normal(size=half.shape))[..., 0]
 
     def moments(self, draws):
