@@ -9,9 +9,9 @@ from pathlib import Path
 import jaxsur
 from jaxsur.models._jax import LogDensity, Sampler
 from jaxsur.results.comparison import criteria, evidence
-from jaxsur.results.families import classical, effects, prior
+from jaxsur.results.families import classical, effects, instrument_tests, prior
 from jaxsur.results.prediction import row_draws
-from jaxsur.results.summaries import statements
+from jaxsur.results.summaries import joint_test, statements
 
 PAGE = Path(__file__).parent.parent / "docs" / "api.md"
 # Types that are returned but not exported.
@@ -24,6 +24,8 @@ RETURNED = [
     effects.Effects,
     effects.Stability,
     evidence.LogEstimate,
+    instrument_tests.ConfidenceSet,
+    joint_test.JointTest,
     row_draws.RowDraws,
     prior.PriorDraws,
     statements.Probability,

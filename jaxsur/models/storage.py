@@ -172,7 +172,8 @@ class _Saved:
             "weights": (old.weights, new.weights),
             "observed cells": (old.observed, new.observed),
         }
-        pairs["levels"] = old.factors and old.factors.codes, new.factors and new.factors.codes
+        if old.factors is not None and new.factors is not None:
+            pairs["levels"] = old.factors.codes, new.factors.codes
         matrices = zip(old.labels, old.known_xs or old.xs, new.known_xs or new.xs, strict=True)
         pairs |= {f"regressors of {label!r}": (before, now) for label, before, now in matrices}
         pairs |= self._result._rebuilt_arrays(self._document, model)

@@ -175,9 +175,7 @@ def listed(fit: "Draws") -> list[Check]:
     failed = {check.name for check in result}
     result += [Check(name, note, False) for name, note in _notes(fit) if name not in failed]
     result += [check for check in fit._checked if not check.warns]
-    if finding := fit._heteroskedasticity:
-        result.append(Check("Heteroskedasticity", finding, False))
-    return result
+    return result + fit._misfits
 
 
 def _notes(fit: "Draws") -> Iterator[tuple[str, str]]:

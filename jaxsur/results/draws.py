@@ -11,7 +11,7 @@ import pandas as pd
 from jaxsur._version import __version__
 from jaxsur.errors import SamplingError, SamplingWarning, SpecificationError, _warn
 from jaxsur.priors._tails import PriorTails, prior_tails
-from jaxsur.results import checks, heteroskedasticity
+from jaxsur.results import checks, heteroskedasticity, within_levels
 from jaxsur.results.checks import Check
 from jaxsur.results.export import digest, html, text
 from jaxsur.results.source import Source
@@ -266,11 +266,14 @@ class Draws:
     def _table_notes(self) -> list[str]:
         """What a reader of the table should know, where that is no cause for a warning."""
         problem = None if self._follows_data else self._tail_problem()
-        return [note for note in (problem, self._heteroskedasticity) if note]
+        return [*filter(None, [problem]), *(check.finding for check in self._misfits)]
 
     @cached_property
-    def _heteroskedasticity(self) -> str | None:
-        return heteroskedasticity.note(self)
+    def _misfits(self) -> list[Check]:
+        """Where the residuals speak against the model. They take a pass over the rows to find."""
+        found = [("Heteroskedasticity", note) for note in [heteroskedasticity.note(self)] if note]
+        found += [("Levels", note) for note in within_levels.notes(self)]
+        return [Check(name, note, warns=False) for name, note in found]
 
     def _facts(self) -> list[tuple[str, str]]:
         """The named lines above the table."""

@@ -41,3 +41,19 @@ def test_clustered_errors_warn_of_one_treated_cluster(panel):
 def test_robust_errors_warn_of_weak_instruments(panel):
     with pytest.warns(jaxsur.JaxsurWarning, match="weak.*anderson_rubin"):
         jaxsur.SEM("y ~ [x ~ z]", panel).classical(covariance="robust")
+
+
+def test_a_printed_fit_mentions_dependence_within_levels(panel):
+    slopes = np.random.default_rng(1).normal(size=100)[panel["firm"]]
+    assert not jaxsur.SUR("y ~ x", panel, absorb="firm").fit(seed=0)._misfits
+    fit = jaxsur.SUR("I(y + s * x) ~ x", panel.assign(s=slopes), absorb="firm").fit(seed=0)
+    assert "bootstrap(cluster='firm')" in str(fit)
+
+
+@pytest.mark.slow
+def test_a_printed_fit_mentions_random_effects_that_move_with_a_regressor(panel):
+    effects = np.random.default_rng(1).normal(size=100)[panel["firm"]]
+    panel["y"] += effects
+    assert not jaxsur.SUR("y ~ x", panel, groups="firm").fit(seed=0)._misfits
+    panel["x"] += effects
+    assert "Use absorb=" in str(jaxsur.SUR("y ~ x", panel, groups="firm").fit(seed=0))

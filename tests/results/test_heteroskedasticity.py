@@ -23,7 +23,7 @@ def test_a_fit_notes_it_wherever_it_is_shown(tmp_path):
     data = table(0, 1000, 0.6)
     fit = jaxsur.SUR("y ~ x", data).fit(1000, seed=0)
     assert not fit.warnings
-    assert "_heteroskedasticity" not in vars(fit)
+    assert "_misfits" not in vars(fit)
     peer = ols("y ~ x", data).fit()
     ratio = float(re.search(r"y\[x\] is ([\d.]+) times", str(fit))[1])
     assert ratio == pytest.approx(peer.HC2_se["x"] / peer.bse["x"], abs=0.051)
