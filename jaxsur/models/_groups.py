@@ -28,10 +28,10 @@ from jaxsur.posterior.group_sums import GroupSums
 from jaxsur.posterior.priors.conjugate import ConjugatePrior
 from jaxsur.posterior.priors.gaussian import GaussianPrior
 from jaxsur.posterior.random_effects import (
-    Clipped,
     Covariances,
     Keys,
     WithEffects,
+    first_guesses,
     half_normal,
     inverse_wishart,
 )
@@ -51,7 +51,6 @@ from jaxsur.spec.factors import Factors
 from jaxsur.spec.group_checks import check_within, group_cautions
 
 _SCALE = 2.0  # of the half-normal priors, in residual standard deviations
-_FIRST_WIDTH = 0.1  # a guess of the posterior sd of a standard deviation, over that scale
 _MOST_WEIGHTED = 45  # covariance parameters for which `auto` tries importance sampling
 _LARGEST_ORDER = 600  # of a component's matrix, which every independent draw factorises
 _MOST_WORK = 150**3  # the sum of the orders' cubes, beyond which chains are faster
@@ -162,12 +161,13 @@ class Grouped(System):
         constant += (len(one) - 1 - n * m) / 2 * math.log(2 * math.pi) - n * np.log(
             units.scale
         ).sum()
-        widths = np.append(np.full(m, _FIRST_WIDTH), np.ones(m * (m - 1) // 2))
+        omega = inverse_wishart(self._resolved.df, self._resolved.scale)
+        effects, starts = first_guesses(sums, omega, self._effects_prior)
         target = Covariances(
             sums.factors[0].classes,
             sums.components,
-            inverse_wishart(self._resolved.df, self._resolved.scale),
-            (Clipped(self._effects_prior, widths, 0 * widths),) * len(sums.factors),
+            omega,
+            effects,
             errors.multiplier_map().reshape(-1, total + 1) @ np.vstack([delta, one]),
             delta,
             white.T @ white,
@@ -175,7 +175,7 @@ class Grouped(System):
             units,
             self._group_keys,
         )
-        return target, _starts(target)
+        return target, starts
 
     def _posterior_on(self, rows: np.ndarray) -> Posterior:
         posterior = super()._posterior_on(rows)
@@ -266,17 +266,3 @@ class Grouped(System):
             ("Their prior", prior),
             *lines,
         ]
-
-
-def _starts(target: Covariances) -> np.ndarray:
-    """Ω from the rows within levels with large effects, and from all rows with small ones."""
-    (_, counts, gram), prior = target.classes, target.errors
-    m, starts = len(gram), []
-    within = np.diagonal(gram[..., 0]).transpose(2, 0, 1)
-    fitted = np.linalg.pinv(within[:, :-1, :-1], 1e-10, hermitian=True) @ within[:, :-1, -1:]
-    left = within[:, -1, -1] - (within[:, -1:, :-1] @ fitted)[:, 0, 0]
-    left = (left + (prior.scale**2).sum(1)) / max(counts[0] + prior.df, 1)
-    for variances, size in (left.clip(1e-12), 0.4), (np.ones(m), 0.0):
-        effects = [each.prior.at_scales(size) for each in target.effects]
-        starts.append(np.concatenate([prior.at_scales(np.log(variances) / 2), *effects]))
-    return np.array(starts)

@@ -29,11 +29,12 @@ from jaxsur.kernels._small import (
 )
 from jaxsur.kernels._variates import normal
 from jaxsur.posterior.errors.normal import log_wishart_integral
-from jaxsur.posterior.group_sums import Classes, Components
+from jaxsur.posterior.group_sums import Classes, Components, GroupSums
 from jaxsur.posterior.standardise import Arrays, Units
 from jaxsur.posterior.state_space import CovariancePrior
 from jaxsur.posterior.system import Posterior
 
+_NEGLIGIBLE = 1e-12  # a smaller sd has no mass to speak of, and its square might underflow
 _UNIFORM_SD = 0.6  # of a correlation of which the data say nothing
 _LARGEST_ELEMENTWISE = 12  # LAPACK factorises a larger matrix faster, one at a time
 
@@ -89,22 +90,22 @@ class Clipped(NamedTuple):
     Each is its coordinate plus normal noise, clipped to its range, on average. The likelihood is
     nearly normal in these parameters and does not vanish at their bounds. With noise as wide as the
     posterior, a coordinate is nearly normal too, where a logarithm would have a long tail.
+    An sd is then k sinh of that, which steadies its variance if k is a level mean's sampling error.
     """
 
     prior: CovariancePrior
+    errors: Arrays  # (m,): k, over the prior's scale
     widths: Arrays  # (size,): of the noise
     centre: Arrays  # (size,): a point near the mode
 
     def root(self, point: Array) -> tuple[Array, Array]:
-        """As `CovariancePrior.root`. The sds' coordinates are in units of their prior's scale."""
+        """As `CovariancePrior.root`."""
         m = len(self.prior.scale)
         widths, centre = self.widths[:, None], self.centre[:, None]
         sizes, slopes = _ramp(jnp.concatenate([point[:m], centre[:m]], 1) / widths[:m])
-        relative, sizes, slopes = (
-            sizes[:, :-1] / sizes[:, -1:],
-            widths[:m] * sizes[:, :-1],
-            slopes[:, :-1],
-        )
+        relative, angles = sizes[:, :-1] / sizes[:, -1:], widths[:m] * sizes[:, :-1]
+        sizes = self.errors[:, None] * jnp.sinh(angles)
+        slopes = slopes[:, :-1] * jnp.hypot(self.errors[:, None], sizes)
         # As either sd falls, the data say less of a correlation, which spreads out to its prior.
         rows, columns = np.tril_indices(m, -1)
         told = (relative[rows] * relative[columns]) ** 2
@@ -122,6 +123,7 @@ class Clipped(NamedTuple):
         shape = lower_last(jnp.ones_like(sizes), correlations) * left
         density = self.prior.log_constant + m / 2 * math.log(2 * math.pi) - (sizes**2).sum(0) / 2
         density += (m - 2 - np.arange(m)) @ logs.sum(0) + log(slopes).sum(0)
+        density = jnp.where((angles > _NEGLIGIBLE).all(0), density, -jnp.inf)
         return (jnp.diag(self.prior.scale)[:, None] * sizes)[:, None] * shape, density
 
 
@@ -232,6 +234,31 @@ class WithEffects(Posterior):
         result = cls(*posterior)
         result.covariances = covariances
         return result
+
+
+def first_guesses(
+    sums: GroupSums, errors: CovariancePrior, effects: CovariancePrior
+) -> tuple[tuple[Clipped, ...], np.ndarray]:
+    """Each factor's coordinates, and two starts in them.
+
+    One has large effects and Ω from the rows within levels, the other small ones and all rows.
+    """
+    _, counts, gram = sums.factors[0].classes
+    m, within = len(gram), np.diagonal(gram[..., 0]).transpose(2, 0, 1)
+    fitted = np.linalg.pinv(within[:, :-1, :-1], 1e-10, hermitian=True) @ within[:, :-1, -1:]
+    left = within[:, -1, -1] - (within[:, -1:, :-1] @ fitted)[:, 0, 0]
+    left = (left + (errors.scale**2).sum(1)) / max(counts[0] + errors.df, 1)
+    sds = np.sqrt(left.clip(1e-14))
+    widths = np.append(np.full(m, 0.3), np.ones(effects.size - m))
+    noises = [sds / np.sqrt(np.median(f.weights)) / np.diag(effects.scale) for f in sums.factors]
+    large = [
+        errors.at_scales(np.log(sds)),
+        *(effects.at_scales(np.arcsinh(0.4 / k)) for k in noises),
+    ]
+    start = np.concatenate(large)
+    return tuple(Clipped(effects, k, widths, 0 * widths) for k in noises), np.array(
+        [start, 0 * start]
+    )
 
 
 def half_normal(scale: float, m: int) -> CovariancePrior:

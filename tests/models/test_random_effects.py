@@ -104,7 +104,8 @@ def test_effects_have_their_joint_conditional_distribution(groups, monkeypatch):
 
 
 def test_clipped_coordinates_carry_the_stated_prior():
-    prior = Clipped(half_normal(2.0, 3), np.array([0.1, 0.3, 1, 0.2, 0.5, 1]), np.full(6, 0.3))
+    widths = np.array([0.1, 0.3, 1, 0.2, 0.5, 1])
+    prior = Clipped(half_normal(2.0, 3), np.array([0.1, 1, 2]), widths, np.full(6, 0.3))
     rows, columns = np.tril_indices(3, -1)
 
     def parameters(point):
