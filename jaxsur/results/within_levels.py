@@ -95,7 +95,7 @@ def _dependence(factor: str, name: str, ratio: float, design: Design) -> str:
 
 def _gap(name: str, estimate: float, mean: float) -> str:
     return (
-        f"Within levels {text.label(name)} is {estimate:.3g}, against {mean:.3g} here, which chance "
-        "does not explain. The random effects may move with the regressors, and then bias their "
-        "coefficients. Use absorb=, or add the levels' means of the regressors."
+        f"Within levels {text.label(name)} is {estimate:.3g}, against {mean:.3g} here, which "
+        "chance does not explain. The random effects may move with the regressors, and then bias "
+        "their coefficients. Use absorb=, or add the levels' means of the regressors."
     )
