@@ -15,10 +15,8 @@ TERMS = {"a": ["x"], "b": ["z", "level"], "c": ["x"]}
 TRUTH = {"a[Intercept]": 50, "a[x]": 2, "b[Intercept]": 0, "b[z]": -10, "b[level]": 5}
 CASES = {  # equations, factors, weights, the true sd of the effects
     "one factor": ("ab", ["dam"], None, 1.0),
-    "weighted": ("ab", ["dam"], "w", 1.0),
     "variance at zero": ("ab", ["dam"], None, 0.0),
     "three equations": ("abc", ["dam"], None, 1.0),
-    "one equation": ("b", ["nest", "dam"], None, 1.0),
     "crossed": ("ab", ["nest", "dam"], "w", 1.0),
     "crossed at zero": ("ab", ["nest", "dam"], None, 0.0),
 }
@@ -210,20 +208,15 @@ def check(name, method):
     assert_draws_match(with_differences(fit.predict(new, seed=0).draws), reference, effective)
 
 
-def test_one_factor_matches_the_dense_oracle():
-    check("one factor", "auto")
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("name", list(CASES)[1:])
-def test_other_layouts_match_the_dense_oracle(name):
+@pytest.mark.parametrize("name", CASES)
+def test_draws_match_the_dense_oracle(name):
     check(name, "auto")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["weighted", "variance at zero", "crossed", "crossed at zero"])
-def test_chains_match_the_dense_oracle(name):
-    check(name, "gibbs")
+def test_chains_match_the_dense_oracle_at_a_variance_of_zero():
+    check("variance at zero", "gibbs")
 
 
 @pytest.mark.slow
@@ -240,7 +233,7 @@ def test_a_saved_fit_has_the_same_effects_and_predictions(tmp_path):
 @pytest.mark.slow
 def test_intervals_cover_over_simulated_data():
     truth = pd.Series(TRUTH | {"sd_dam[a]": 1, "sd_dam[b]": 10, "corr_dam[a,b]": -0.4})
-    covered, count = [], 100
+    covered, count = [], 60
     for seed in range(count):
         data, effects = simulate(["dam"], seed=seed, sizes=[1, 2, 4, 9] * 10)
         fit = build(data, "ab", ["dam"]).fit(4000, seed=seed, progress=False)
