@@ -60,7 +60,10 @@ def precision_and_log_root(root: Array) -> tuple[Array, Array]:
 
 
 def _factorise(matrix: Array, right: Array) -> tuple[Array, Array]:
-    """`cholesky_solve_last`, by whichever way is faster. Both can be differentiated."""
+    """`cholesky_solve_last`, by whichever way is faster. Each can be differentiated."""
+    if len(matrix) <= min(_LARGEST_ELEMENTWISE, right.shape[1] // 2):
+        root = cholesky_last(matrix)
+        return root, dot_first(inverse_lower_last(root).swapaxes(0, 1)[:, :, None], right[:, None])
     if len(matrix) <= _LARGEST_ELEMENTWISE:
         return cholesky_solve_last(matrix, right)
 
@@ -204,7 +207,8 @@ class Covariances(NamedTuple):
                 right.reshape(m * q, -1, size, draws),
             )
             value -= log(diagonal_last(root)).sum((0, 1))
-            products -= jnp.einsum("racd,rbcd->abd", solved, solved)
+            solved = solved.transpose(3, 1, 0, 2).reshape(draws, m * width, -1)
+            products -= (solved @ solved.mT).transpose(1, 2, 0)
         return products, value
 
     def is_singular(self, parts: Parts, value: Array) -> Array:

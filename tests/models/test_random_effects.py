@@ -184,3 +184,20 @@ def test_chains_agree_with_independent_draws_when_the_variances_are_zero():
     assert weighted.summary().ess.min() > 20_000 / 4
     assert chains.summary().ess.min() > 40_000 / 20
     assert_agree(weighted, chains)
+
+
+@pytest.mark.slow
+def test_chains_keep_the_effects_of_large_crossed_factors_under_any_prior():
+    rng, n = np.random.default_rng(0), 3000
+    data = pd.DataFrame({"g": rng.integers(0, 300, n), "h": rng.integers(0, 120, n)})
+    data["x"], effects = rng.normal(size=n), rng.normal(size=120)
+    data["a"] = rng.normal(size=n) + rng.normal(size=300)[data.g] + effects[data.h]
+    model = SUR("a ~ x", data, groups=["h", "g"], prior=priors.Adaptive(), restrictions="a[x] > 0")
+    fit = model.fit(2000, seed=0)
+    values = dict(fit._sample.values)
+    kept = model._random_effects.draw(values, 0, np.arange(120))[..., 0]
+    del values["group_effects"]
+    redrawn = model._random_effects.draw(values, 0, np.arange(120))[..., 0]
+    assert values["beta"][:, 1].min() > 0
+    assert np.abs((kept - redrawn).mean(0) / kept.std(0)).max() < 4.5 * np.sqrt(2 / 2000)
+    assert np.abs(np.log(kept.std(0) / redrawn.std(0))).max() < 4.5 * np.sqrt(1 / 2000)

@@ -66,6 +66,10 @@ class PriorCurves:
                 return self._learned_wishart(units, block, name, grid, rng)
             return self._inverse_wishart(prior, units, block, name, grid, rng)
         resolved, posterior = self._model._resolved, self._model._posterior
+        if self._fit._design.groups is not None and any(
+            block.key in pair for pair in self._model._group_keys.names
+        ):
+            return self._of_random_effects(block.positions[name], grid)
         prior, units = resolved.coefficients, posterior.units
         if block.key == "beta" and isinstance(prior, GaussianPrior):
             k = block.positions[name][0]
@@ -92,6 +96,15 @@ class PriorCurves:
             return UNKNOWN
         draws = Parameters([block], sample.values)[name]
         return np.asarray(smooth(self._fit, draws, grid, sample.log_weights))
+
+    def _of_random_effects(self, position: tuple[int, ...], grid: np.ndarray) -> Curve:
+        """An sd is half-normal, and an entry of a uniform correlation matrix is a beta variate."""
+        from scipy import stats
+
+        scales = np.diag(self._model._effects_prior.scale) * self._model._posterior.units.scale
+        if len(position) == 1:
+            return np.asarray(stats.halfnorm.pdf(grid, 0, scales[position]))
+        return np.asarray(stats.beta.pdf(grid, len(scales) / 2, len(scales) / 2, -1, 2))
 
     @cached_property
     def _coefficients(self) -> Sample:
