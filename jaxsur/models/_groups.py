@@ -102,6 +102,16 @@ class Grouped(System):
             _SCALE / math.sqrt(1 if weights is None else weights.mean()), len(self.labels)
         )
 
+    def _prior_of_effects(self, rng: np.random.Generator, draws: int) -> dict[str, np.ndarray]:
+        """A Wishart matrix with m + 1 degrees of freedom has uniform correlations."""
+        scales, values = np.diag(self._effects_prior.scale) * self._data.units.scale, {}
+        for sd, covariance in self._group_keys.names:
+            values[sd] = scales * np.abs(rng.normal(size=(draws, len(scales))))
+            root = rng.normal(size=(draws, len(scales), len(scales) + 1))
+            root *= (values[sd] / np.linalg.norm(root, axis=2))[..., None]
+            values[covariance] = root @ root.mT
+        return values
+
     @cached_property
     def _group_sums(self) -> GroupSums:
         return self._sums_of(self._design)

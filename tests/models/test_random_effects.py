@@ -201,3 +201,14 @@ def test_chains_keep_the_effects_of_large_crossed_factors_under_any_prior():
     assert values["beta"][:, 1].min() > 0
     assert np.abs((kept - redrawn).mean(0) / kept.std(0)).max() < 4.5 * np.sqrt(2 / 2000)
     assert np.abs(np.log(kept.std(0) / redrawn.std(0))).max() < 4.5 * np.sqrt(1 / 2000)
+
+
+@pytest.mark.slow
+def test_prior_draws_and_predictions_have_the_effects():
+    data = table()
+    draws = SUR(FORMULAS, data, groups="g", prior=priors.Weak()).sample_prior(4000, seed=0)
+    residuals = data.a - np.polyval(np.polyfit(data.x, data.a, 1), data.x)
+    values, scale = draws._parameters, 2 * residuals.std(ddof=2)
+    assert stats.kstest(values["sd_g[a]"], stats.halfnorm(0, scale).cdf).pvalue > 1e-3
+    assert stats.kstest(values["corr_g[a,b]"], stats.uniform(-1, 2).cdf).pvalue > 1e-3
+    assert np.isfinite(draws.predict(data[:2]).summary()["q50"]).all()

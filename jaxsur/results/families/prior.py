@@ -25,6 +25,7 @@ from jaxsur.samplers.evidence import marginal_likelihood
 
 _DYNAMICS_STREAM = 25  # apart from whatever else the seed drives
 _COVARIANCE_STREAM = 28
+_EFFECTS_STREAM = 41
 
 
 class PriorDraws(Predictive, Statements):
@@ -76,6 +77,11 @@ def sample_prior(model: Any, run: Run) -> PriorDraws:
         if resolved.rescale is not None:
             factors = resolved.rescale(sample.values["beta"])
             errors.values["omega"] = factors.mT @ errors.values["omega"] @ factors
+        blocks = (*system_blocks(design), *reported_blocks({**resolved.reported, **own}))
+        if design.groups is not None:
+            rng = np.random.default_rng([_EFFECTS_STREAM, run.seed])
+            errors.values.update(model._prior_of_effects(rng, run.draws))
+            blocks = model._blocks()
         return kind(
             design,
             Sample(sample.values | errors.values | dynamics, sample.log_weights),
@@ -83,7 +89,7 @@ def sample_prior(model: Any, run: Run) -> PriorDraws:
             reason="from the prior alone",
             seed=run.seed,
             prior=model._prior._describe(),
-            blocks=(*system_blocks(design), *reported_blocks({**resolved.reported, **own})),
+            blocks=blocks,
             model=model,
         )
 
