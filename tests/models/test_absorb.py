@@ -129,8 +129,10 @@ def test_restrictions_and_priors_act_as_with_dummies(options):
 @pytest.mark.slow
 @pytest.mark.parametrize("weights", [None, "w"])
 def test_a_simultaneous_system_equals_that_with_dummies(weights):
-    data, equations = panel("singletons", n=120), {"q": "q ~ p + x", "p": "p ~ r + s + x"}
-    options = {"prior": priors.Jeffreys(), "weights": weights}
+    data, equations = panel(n=120), {"q": "q ~ p + x", "p": "p ~ r + s + x"}
+    # Proper on the slopes, so that their moments exist, and flat on the dummies.
+    prior = priors.Normal(sd=dict.fromkeys("prsx", 3), df=6, scale=3)
+    options = {"prior": prior, "weights": weights}
     absorbed = run(SEM(equations, data, absorb=BOTH, **options))
     assert_same_posterior(absorbed, run(SEM(with_dummies(equations), data, **options)))
 
