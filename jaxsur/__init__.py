@@ -20,6 +20,7 @@ try:
         SamplingWarning,
         SpecificationError,
     )
+    from jaxsur.models.bvar import BVAR
     from jaxsur.models.many import fit_many
     from jaxsur.models.sem import SEM
     from jaxsur.models.sparse import SparseSUR
@@ -29,6 +30,7 @@ try:
     from jaxsur.models.tvp import TVP
     from jaxsur.results.comparison.compare import compare
     from jaxsur.results.comparison.evidence import partial_bayes_factor
+    from jaxsur.results.families.autoregressive_fit import AutoregressiveFit
     from jaxsur.results.families.drifting import DriftingFit
     from jaxsur.results.families.selection import SparseFit
     from jaxsur.results.families.structural import StructuralFit
@@ -41,9 +43,11 @@ finally:
         _gc.enable()
 
 __all__ = [
+    "BVAR",
     "SEM",
     "SUR",
     "TVP",
+    "AutoregressiveFit",
     "DataError",
     "DriftingFit",
     "Fit",

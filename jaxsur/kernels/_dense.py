@@ -12,10 +12,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxsur.kernels._small import inverse_lower_last
+from jaxsur.kernels._small import cholesky_solve_last, inverse_lower_last
 from jaxsur.kernels._variates import normal
 
 ROUNDING = 32  # a standard deviation of this many rounding errors is taken for zero
+_LARGEST_ELEMENTWISE = 12  # LAPACK factorises a larger matrix faster, one at a time
 
 
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -48,6 +49,25 @@ def solve_lower(lower: Array, right: Array, transpose: bool = False) -> Array:
 def cholesky(matrix: Array) -> Array:
     """The lower Cholesky factor. Batch it only inside `one_at_a_time`."""
     return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def factorise_last(matrix: Array, right: Array) -> tuple[Array, Array]:
+    """`cholesky_solve_last`, by whichever way is faster. Both can be differentiated."""
+    if len(matrix) <= _LARGEST_ELEMENTWISE:
+        return cholesky_solve_last(matrix, right)
+
+    def one(pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        root = cholesky(pair[0])
+        return root, solve_lower(root, pair[1])
+
+    stacks = tuple(jnp.moveaxis(x.reshape(*x.shape[:2], -1), -1, 0) for x in (matrix, right))
+    root, solved = lax.platform_dependent(
+        stacks, cpu=lambda pairs: lax.map(one, pairs), default=jax.vmap(one)
+    )
+    return (
+        jnp.moveaxis(root, 0, -1).reshape(matrix.shape),
+        jnp.moveaxis(solved, 0, -1).reshape(right.shape),
+    )
 
 
 @one_at_a_time

@@ -71,6 +71,11 @@ def back_solve_last(lower: Array, right: Array) -> Array:
     return solve_lower_last(right.swapaxes(0, 1), lower).swapaxes(0, 1)
 
 
+def whiten_last(lower: Array, right: Array) -> Array:
+    """lower⁻¹ · right. With both axes reversed, the transpose is lower triangular again."""
+    return back_solve_last(lower[::-1, ::-1].swapaxes(0, 1), right[::-1])[::-1]
+
+
 @jax.custom_jvp
 def inverse_lower_last(lower: Array) -> Array:
     """lower⁻¹, for a lower triangular (m, m, ...)."""

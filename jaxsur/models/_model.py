@@ -187,14 +187,17 @@ class Model(Generic[Result]):
             return []
         return [("Weights", "a row's covariance is Ω over its weight")]
 
-    def __repr__(self) -> str:
-        design = self._design
-        lines = [f"{type(self).__name__}: {describe_size(design)}"]
+    def _equation_lines(self) -> list[str]:
+        design, lines = self._design, []
         for label, response, terms in zip(
             design.labels, design.responses, design.terms, strict=True
         ):
             if len(terms) > _MOST_TERMS:
                 terms = (*terms[: _MOST_TERMS - 2], f"{len(terms) - _MOST_TERMS + 2:,} more")
             lines.append(f"  {label}: {response} ~ {' + '.join(terms) or '0'}")
+        return lines
+
+    def __repr__(self) -> str:
+        lines = [f"{type(self).__name__}: {describe_size(self._design)}", *self._equation_lines()]
         notes = [("Prior", self._prior._describe()), *self._assumptions()]
         return "\n".join(lines + [f"{name}: {text}" for name, text in notes])

@@ -8,6 +8,7 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from jaxsur.models.bvar import BVAR
 from jaxsur.models.sem import SEM
 from jaxsur.models.sparse import SparseSUR
 from jaxsur.models.sur import SUR
@@ -78,5 +79,6 @@ FAMILIES = {
         _PANELS_AND_ARRAYS,
         flags=(Flag("--always", "always", REPEATED, "a term that is kept; default: Intercept"),),
     ),
+    "bvar": Family(BVAR, priors=("minnesota",)),
 }
 METHODS = tuple(dict.fromkeys(name for row in FAMILIES.values() for name in row.model._methods))

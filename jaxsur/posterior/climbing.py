@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsur.posterior.modes import Mode, heaviest, height_of
 from jaxsur.posterior.system import covariance_root
@@ -22,6 +22,18 @@ _MOST_TRIALS = 25  # of one line search
 _FLAT = 1e-2  # the gradient that ends a climb, per first-guess standard deviation
 _DIFFERENCE = 1e-3  # the step that gives the Hessian, in first-guess standard deviations
 _WIDEST = 10.0  # the most that the first guess of a standard deviation may grow
+
+
+def by_differences(target: Any, point: Array, step: float = 1e-3) -> Array:
+    """A target's log density, whose gradient is that of central differences.
+
+    That is one batch of a target that takes draws last, and compiles faster than its derivative.
+    """
+    d, fixed = len(point), lax.stop_gradient(point)
+    steps = step * np.hstack([np.eye(d), -np.eye(d), np.zeros((d, 8 - 2 * d % 8))])
+    values = target.log_density(fixed[:, None] + steps)[0]
+    slopes = (values[:d] - values[d : 2 * d]) / (2 * step)
+    return jnp.asarray(values[-1] + slopes @ (point - fixed))
 
 
 def climb_all(

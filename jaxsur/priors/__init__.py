@@ -7,6 +7,7 @@ from jaxsur.priors._custom import Custom
 from jaxsur.priors._default import Jeffreys, Weak
 from jaxsur.priors._drifting import Drifting
 from jaxsur.priors._hierarchical import Hierarchical
+from jaxsur.priors._minnesota import Minnesota
 from jaxsur.priors._normal import Normal
 from jaxsur.priors._selection import SpikeSlab
 from jaxsur.priors._shrinkage import Shrinkage
@@ -17,6 +18,7 @@ __all__ = [
     "Drifting",
     "Hierarchical",
     "Jeffreys",
+    "Minnesota",
     "Normal",
     "Prior",
     "RecursiveConjugate",

@@ -9,6 +9,7 @@ from jaxsur.priors._base import Prior
 from jaxsur.priors._default import Weak
 from jaxsur.priors._drifting import Drifting
 from jaxsur.priors._hierarchical import Hierarchical
+from jaxsur.priors._minnesota import Minnesota
 from jaxsur.priors._selection import SpikeSlab
 from jaxsur.priors._shrinkage import Shrinkage
 from jaxsur.priors._values import over_labels
@@ -48,6 +49,14 @@ def _drifting(prior: Drifting, model: Any) -> PriorTails:
     }
     df = orders.pop("omega") + len(model.labels) - 1
     return PriorTails(df, coefficients=min(orders.values(), default=np.inf))
+
+
+@prior_tails.register
+def _minnesota(prior: Minnesota, model: Any) -> PriorTails:
+    """With Ω integrated out a coefficient is a t. Each dummy row adds a degree of freedom."""
+    m = len(model.labels)
+    df = m + 2.0 + m * (prior.sum_of_coefficients is not False) + (prior.unit_root is not False)
+    return PriorTails(df, False, df - m + 1, (("volatility", 1.0),))
 
 
 @prior_tails.register

@@ -15,12 +15,15 @@ class Source(Protocol):
     _data: Standardised
     _prior: Prior
     _noise: Any
-    _level_effects: Any
     _resolved: Resolved
 
     @property
     def _posterior(self) -> Posterior:
         """What the samplers drew from."""
+
+    @property
+    def _level_effects(self) -> Any:
+        """What draws the effect of each level of a factor, given the parameters."""
 
     def _assumptions(self) -> list[tuple[str, str]]:
         """What a printed fit says besides its prior."""

@@ -126,7 +126,9 @@ def from_parsed(
     time: str | None,
     identified: bool = False,
     grouping: Grouping = NO_GROUPING,
+    presample: int = 0,
 ) -> Design:
+    """The first `presample` rows are meant only to supply lags, so their loss is not reported."""
     cautions = []
     if (lags := _lags(parsed)) and time is not None:
         check_lags(table.index)
@@ -143,7 +145,9 @@ def from_parsed(
     rows = _Rows(table)
     weights = None if weights is None else row_weights(weights, table)
     sources = [rows] * len(parsed)
-    design = _assemble(labels, parsed, sources, table.index, missing, weights, identified)
+    design = _assemble(
+        labels, parsed, sources, table.index, missing, weights, identified, presample
+    )
     design = with_factors(design, table, grouping)
     return cautioned(design, [*cautions, *dynamic_cautions(design)])
 
@@ -310,12 +314,14 @@ def _select(
     missing: str,
     causes: list[str],
     unit: str,
+    presample: int = 0,
 ) -> _Cells:
     """Choose rows from masks (rows, m) of the responses and regressors that are there."""
     impute = choice("missing", missing, ("drop", "impute")) == "impute"
     observed = responses & known
     keep = observed.any(axis=1) if impute else observed.all(axis=1)
     wanted = np.ones_like(keep) if weights is None else weights != 0
+    wanted[:presample] = False
     if weights is not None:
         keep &= weights > 0
         causes = [*causes, "weights"] if np.isnan(weights).any() else causes
@@ -379,6 +385,7 @@ def _assemble(
     missing: str,
     weights: np.ndarray | None,
     identified: bool,
+    presample: int = 0,
 ) -> Design:
     parts = list(zip(labels, equations, sources, strict=True))
     present = np.ones((2, len(parts), len(index)), dtype=bool)  # responses, then regressors
@@ -394,12 +401,14 @@ def _assemble(
                 gaps = rows.column(name, side).isna().to_numpy()
                 if (gaps if absent is None else gaps & ~absent).any():
                     causes.append(repr(name))
-                if lags != {0}:
+                if lags != {0} and not presample:
                     causes.append(f"lags of {name!r}")
                 for lag in lags:
                     present[k, j] &= ~_shift(gaps, lag)
     unit = "rows" if sources[0].positions is None else "rows of each entity"
-    cells = _select(labels, present[0].T, present[1].T, weights, missing, causes, unit)
+    cells = _select(
+        labels, present[0].T, present[1].T, weights, missing, causes or ["lags"], unit, presample
+    )
     keep = cells.keep
 
     y = np.empty((np.count_nonzero(keep), len(parts)), order="F")

@@ -147,6 +147,13 @@ def check_ties(design: Design, df: float, prior_df: float) -> None:
             )
 
 
+def dependent_columns(columns: np.ndarray) -> np.ndarray:
+    """Whether each column has a part in some exact linear dependence."""
+    if _clearly_independent(columns):
+        return np.zeros(columns.shape[1], bool)
+    return _support(_null_space(_unit(columns))[1])
+
+
 def _observed_together(design: Design, equations: np.ndarray) -> Design:
     """The rows that observe all of these equations."""
     if design.observed is None:

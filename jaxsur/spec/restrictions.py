@@ -84,6 +84,11 @@ def independent(equalities: Sequence[Restriction]) -> list[int]:
     return _solve(equalities, 1.0)[1]
 
 
+def solved_for_pivots(equalities: Sequence[Restriction], sds: np.ndarray) -> dict[int, np.ndarray]:
+    """For each coefficient that the others determine, weights on (β, 1) whose sum is zero."""
+    return _solve(equalities, sds)[0]
+
+
 def _solve(
     equalities: Sequence[Restriction], errors: np.ndarray | float
 ) -> tuple[dict[int, np.ndarray], list[int]]:

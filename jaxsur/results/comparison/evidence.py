@@ -56,19 +56,7 @@ class Evidence(Draws):
         It takes `draws` of its own, so the fit's method does not matter. `seed` defaults to the
         fit's.
         """
-        require_dynamics(self._model, "has no marginal likelihood")
-        alternative = ", or compare models by jaxsur.partial_bayes_factor"
-        require_proper(self._model, "has no marginal likelihood", alternative)
-        posterior, run = self._model._posterior, self._run(draws, seed)
-        with serial_blas():
-            result = _log_ratio(
-                [log_integral(posterior, _apart(run, 0))],
-                [log_prior_mass(posterior, _apart(run, 1))],
-            )
-        if not isinstance(noise := self._model._noise, Serial):
-            return result
-        mass, mcse = noise._log_mass(len(self._design.labels))
-        return replace(result, value=result.value - mass, mcse=math.hypot(result.mcse, mcse))
+        return marginal_likelihood_of(self._model, self._run(draws, seed))
 
     def log_partial_marginal_likelihood(
         self, training: Any, draws: int = _DRAWS, *, seed: int | None = None
@@ -105,6 +93,22 @@ class Evidence(Draws):
                 log_integral(self._model._posterior, _apart(run, 0)),
                 log_integral(trained, _apart(run, 1)),
             )
+
+
+def marginal_likelihood_of(model: Source, run: Run) -> LogEstimate:
+    require_dynamics(model, "has no marginal likelihood")
+    alternative = ", or compare models by jaxsur.partial_bayes_factor"
+    require_proper(model, "has no marginal likelihood", alternative)
+    posterior = model._posterior
+    with serial_blas():
+        result = _log_ratio(
+            [log_integral(posterior, _apart(run, 0))],
+            [log_prior_mass(posterior, _apart(run, 1))],
+        )
+    if not isinstance(noise := model._noise, Serial):
+        return result
+    mass, mcse = noise._log_mass(len(model._design.labels))
+    return replace(result, value=result.value - mass, mcse=math.hypot(result.mcse, mcse))
 
 
 def partial_bayes_factor(

@@ -1,7 +1,7 @@
 """Reduced-form coefficients, multipliers and stability of simultaneous equations."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -154,8 +154,11 @@ class Multipliers(Draws):
         """
         feedback = self._model._identification.feedback.any()
         pole = Limit((self._rows_seen + 1 if feedback else np.inf) / powers, _FEEDBACK)
+        return lowest(pole, self._power_limit(powers))
+
+    def _power_limit(self, powers: Any) -> Limit:
         order = self._tails.orders(int(np.max(powers)))[0].min(initial=np.inf)
-        return lowest(pole, Limit(order / powers, _POWERS))
+        return Limit(order / powers, _POWERS)
 
     @property
     def _rows_seen(self) -> int:
@@ -270,23 +273,8 @@ class Multipliers(Draws):
 
     @cached_property
     def _roots(self) -> np.ndarray:
-        """The eigenvalue of largest modulus of each supported draw's companion matrix."""
-        own = self._lags()
-        states = sorted({(v, k) for _, v, back in own for k in range(1, back + 1)})
-        newest = [i for i, (_, back) in enumerate(states) if back == 1]
-
-        def dominant(pi: np.ndarray) -> np.ndarray:
-            companion = np.zeros((len(pi), len(states), len(states)))
-            for i, (_, back) in enumerate(states):
-                if back > 1:
-                    companion[:, i - 1, i] = 1
-            for row, variable, back in own:
-                effects = pi[:, row, [states[i][0] for i in newest]]
-                companion[:, states.index((variable, back)), newest] += effects
-            roots = np.linalg.eigvals(companion).astype(complex)
-            return np.take_along_axis(roots, np.abs(roots).argmax(axis=1)[:, None], 1)[:, 0]
-
-        return self._of_reduced_form(dominant)
+        """The dominant root of each supported draw."""
+        return self._of_reduced_form(partial(dominant_root, self._lags()))
 
     def _of_reduced_form(
         self,
@@ -311,3 +299,18 @@ class Multipliers(Draws):
         parts = np.array_split(positions, min(len(positions), 1 + len(positions) * size // _CHUNK))
         with serial_blas():
             return np.concatenate([function({k: v[p] for k, v in values.items()}) for p in parts])
+
+
+def dominant_root(own: Sequence[tuple[int, int, int]], pi: np.ndarray) -> np.ndarray:
+    """The companion matrix's eigenvalue of largest modulus, for each Π and the lags in it."""
+    states = sorted({(v, k) for _, v, back in own for k in range(1, back + 1)})
+    newest = [i for i, (_, back) in enumerate(states) if back == 1]
+    companion = np.zeros((len(pi), len(states), len(states)))
+    for i, (_, back) in enumerate(states):
+        if back > 1:
+            companion[:, i - 1, i] = 1
+    for row, variable, back in own:
+        effects = pi[:, row, [states[i][0] for i in newest]]
+        companion[:, states.index((variable, back)), newest] += effects
+    roots = np.linalg.eigvals(companion).astype(complex)
+    return np.take_along_axis(roots, np.abs(roots).argmax(axis=1)[:, None], 1)[:, 0]

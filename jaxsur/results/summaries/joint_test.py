@@ -107,12 +107,15 @@ class JointTests(Evidence):
         elif bayes_factor:
             try:
                 with serial_blas():
-                    ratio, note = _savage_dickey(self._model, hypothesis, run), ""
+                    ratio, note = self._log_bayes_factor(hypothesis, run), ""
                 warnings += ratio.warnings
             except (SpecificationError, ImproperPosteriorError) as error:
                 note = str(error)
         found = Probability(level.value, level.mcse)
         return JointTest(hypothesis.description, len(stated), found, ratio, note, tuple(warnings))
+
+    def _log_bayes_factor(self, hypothesis: Hypothesis, run: Run) -> LogEstimate:
+        return _savage_dickey(self._model, hypothesis, run)
 
     def _check_testable(self, hypothesis: Hypothesis) -> None:
         """A family refuses here the statements at which its posterior has no density."""

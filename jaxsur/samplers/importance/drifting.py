@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxsur.posterior.climbing import climb_all
+from jaxsur.posterior.climbing import by_differences, climb_all
 from jaxsur.posterior.modes import Mode
 from jaxsur.posterior.state_space import DriftingPosterior, Roots
 from jaxsur.posterior.summed_drifts import SummedDrifts
@@ -80,10 +80,7 @@ def _by_differences(summed: SummedDrifts, point: Array) -> Array:
 
     Collinear regressors leave rounding errors in the filter, which a derivative would magnify.
     """
-    d, fixed = len(point), lax.stop_gradient(point)
-    steps = _STEP * np.hstack([np.eye(d), -np.eye(d), np.zeros((d, 8 - 2 * d % 8))])
-    values = _Covariances(summed.model, summed).log_density(fixed[:, None] + steps)[0]
-    return values[-1] + (values[:d] - values[d : 2 * d]) @ (point - fixed) / (2 * _STEP)
+    return by_differences(_Covariances(summed.model, summed), point, _STEP)
 
 
 def summed_scheme(summed: SummedDrifts) -> Scheme:

@@ -1,0 +1,190 @@
+"""From a vector autoregression's design and `priors.Minnesota` to its posterior."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsur.errors import SpecificationError
+from jaxsur.posterior.conjugate_regression import Conjugate
+from jaxsur.posterior.errors.normal import log_wishart_integral
+from jaxsur.posterior.minnesota import Equalities, Hyperprior, MinnesotaPosterior, Volatility
+from jaxsur.priors._minnesota import HYPERPRIORS, Minnesota
+from jaxsur.results.checks import Check
+from jaxsur.spec.autoregression import own_lags, since
+from jaxsur.spec.design import Design, triangular_factor
+from jaxsur.spec.restrictions import Restriction, solved_for_pivots
+
+_VAGUE = 1e7  # the prior variance of an intercept, over that of the error
+_LEAST_PERSISTENCE = 0.6  # a first autocorrelation below which a series is no random walk
+_ALL_BUT_SURELY = 3  # standard errors
+
+
+class MinnesotaSetup(NamedTuple):
+    """The prior's numbers for one data set, with the restrictions and the dates of a break."""
+
+    design: Design
+    lags: int
+    prior: Minnesota
+    variances: np.ndarray
+    level: np.ndarray
+    own_lag: np.ndarray
+    restrictions: Sequence[Restriction]
+    zeros: np.ndarray  # (k, m): the coefficients that block exogeneity removes
+    dates: np.ndarray  # the positions of the rows that have a volatility of their own
+
+    @classmethod
+    def build(
+        cls,
+        design: Design,
+        lags: int,
+        prior: Minnesota,
+        restrictions: Sequence[Restriction],
+        zeros: np.ndarray,
+        dates: np.ndarray,
+    ) -> "MinnesotaSetup":
+        labels, m = design.labels, len(design.labels)
+        first_rows = design.xs[0][0, 1 : 1 + m * lags].reshape(lags, m)
+        return cls(
+            design,
+            lags,
+            prior,
+            prior._by_series("variances", labels, _own_variances(design, lags, dates)),
+            prior._by_series("level", labels, first_rows.mean(axis=0)),
+            prior._by_series("own_lag", labels, np.ones(m)),
+            restrictions,
+            zeros,
+            dates,
+        )
+
+    def posterior(self, mask: np.ndarray | None = None) -> MinnesotaPosterior:
+        """From all rows, or from those in a mask. With none it is the prior."""
+        (n, m), x, scale = self.design.y.shape, self.design.xs[0], np.sqrt(self.variances)
+        k, mask = x.shape[1], np.ones(n, bool) if mask is None else mask
+        centre = np.eye(k, m, -1) * self.own_lag
+        equalities, order = self._equalities(centre, scale)
+
+        def standard(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+            return np.hstack([x, ((y - x @ centre) / scale)[:, order]])
+
+        rows, dummies = standard(x, self.design.y), standard(*self._dummies())
+        latest, distances = since(self.dates, np.arange(n))
+        changed = mask & (latest >= 0)
+        volatility = Volatility(
+            np.eye(len(self.dates) or 1)[latest[changed]], 1.0 * distances[changed]
+        )
+        sds, shrunk = self._sds()
+        df, count = m + 2.0 + len(dummies), int(mask.sum())
+        steady = triangular_factor([rows[mask & ~changed]], None)
+        constant = log_wishart_integral(df + count, m) - log_wishart_integral(df, m)
+        bounds = [each.weights for each in self.restrictions if not each.equality]
+        return MinnesotaPosterior(
+            Hyperprior(
+                {name: HYPERPRIORS[name] for name in self.prior._learned},
+                {name: np.float64(value) for name, value in self.prior._fixed.items()},
+                volatility if len(self.dates) else None,
+            ),
+            Conjugate.build(steady, np.vstack([dummies, rows[changed]]), sds, shrunk, df + count),
+            Conjugate.build(rows[:0], dummies, sds, shrunk, df),
+            equalities,
+            np.array(bounds) if bounds else None,
+            np.float64(constant - count * (m / 2 * math.log(2 * math.pi) + np.log(scale).sum())),
+            centre,
+            order.argsort(),
+            scale,
+        )
+
+    def _sds(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each regressor's prior sd at a tightness of one, and whether the tightness scales it."""
+        x, m = self.design.xs[0], len(self.variances)
+        sds = np.sqrt(_VAGUE * len(x)) / np.hypot.reduce(x)
+        shrunk, lags = (
+            np.isin(range(len(sds)), range(1, 1 + m * self.lags)),
+            range(1, self.lags + 1),
+        )
+        sds[shrunk] = np.outer(np.power(lags, self.prior.decay), self.variances).ravel() ** -0.5
+        return sds, shrunk
+
+    def _dummies(self) -> tuple[np.ndarray, np.ndarray]:
+        """The regressors and responses of the dummy rows, before they are weighted.
+
+        A sum of one would be wrong for a series in differences, so `own_lag` scales its row.
+        """
+        m, k = len(self.level), self.design.xs[0].shape[1]
+        y = np.vstack([np.diag(self.level * self.own_lag), self.level])
+        x = np.zeros((m + 1, k))
+        x[:, 1 : 1 + m * self.lags] = np.tile(y, self.lags)
+        # The unit-root row stands for a period before the sample, so it starts where the data do.
+        x[m, 0], x[m, 1 + m * self.lags :] = 1, self.design.xs[0][0, 1 + m * self.lags :]
+        used = [self.prior.sum_of_coefficients is not False] * m + [
+            self.prior.unit_root is not False
+        ]
+        return x[used], y[used]
+
+    def _equalities(
+        self, centre: np.ndarray, scale: np.ndarray
+    ) -> tuple[Equalities | None, np.ndarray]:
+        """In standard units, and the order of the equations that puts the restricted ones first."""
+        k, m = centre.shape
+        excluded = np.flatnonzero(self.zeros.T)
+        given = [each for each in self.restrictions if each.equality]
+        for text, weights, _ in given:
+            if weights[-1] and not np.delete(weights[:-1], excluded).any():
+                raise SpecificationError(
+                    f"The restriction {text!r} contradicts block_exogenous. Remove one of them."
+                )
+        free = np.append(~self.zeros.T.ravel(), True)
+        sizes = (scale[:, None] * self._sds()[0]).ravel()
+        solved = solved_for_pivots(
+            [each._replace(weights=each.weights * free) for each in given], sizes
+        )
+        pivots = np.array([*excluded, *solved], int)
+        if not len(pivots):
+            return None, np.arange(m)
+        rows = np.zeros((len(pivots), k * m + 1))
+        rows[range(len(excluded)), excluded] = 1
+        rows[len(excluded) :] = np.reshape(list(solved.values()), (-1, k * m + 1))
+        weights = rows[:, :-1].reshape(-1, m, k).mT
+        values = -rows[:, -1] - (weights * centre).sum(axis=(1, 2))
+        touched = np.asarray(weights.any(axis=0))
+        chosen, count = np.flatnonzero(touched.any(axis=1)), int(touched.any(axis=0).sum())
+        order = np.argsort(~touched.any(axis=0), stable=True)
+        matrix = (weights[:, chosen] * scale)[..., order[:count]]
+        rows[range(len(pivots)), pivots] = 0
+        exact = 0 - (rows if rows[:, :-1].any() else rows[:, -1:])
+        if len(pivots) < len(chosen) * count:
+            return Equalities(chosen, values, matrix, pivots, exact), order
+        # As many restrictions as cells: each fixes one.
+        block = np.tensordot(values / matrix.sum(axis=(1, 2)), matrix != 0, 1)
+        return Equalities(chosen, block, None, pivots, exact), order
+
+    def checks(self) -> Iterator[Check]:
+        """Warn of series that the prior takes for random walks, and that plainly are not."""
+        (n, m), x, y = self.design.y.shape, self.design.xs[0], self.design.y
+        calm = ~np.isin(range(n), [*self.dates, *(self.dates + 1)])
+        now, before = (each[calm] - each[calm].mean(axis=0) for each in (y, x[:, 1 : 1 + m]))
+        first = (now * before).sum(axis=0) / np.hypot.reduce(now) / np.hypot.reduce(before)
+        low = (first + _ALL_BUT_SURELY / math.sqrt(n) < _LEAST_PERSISTENCE) & (self.own_lag == 1)
+        if low.any():
+            zeros = {label: 0 for label, each in zip(self.design.labels, low, strict=True) if each}
+            yield Check(
+                "Prior mean",
+                f"The prior centres {', '.join(map(repr, zeros))} on a random walk, but the first "
+                f"autocorrelation is at most {first[low].max():.2f}, as for a series in "
+                f"differences. Consider priors.Minnesota(own_lag={zeros}).",
+                warns=False,
+            )
+
+
+def _own_variances(design: Design, lags: int, dates: np.ndarray) -> np.ndarray:
+    """The residual variance of each series' own autoregression, before any break if possible."""
+    n, m = design.y.shape
+    rows = np.arange(dates[0] if len(dates) and dates[0] >= 3 * (lags + 3) else n)
+    rows = np.setdiff1d(rows, dates) if len(rows) - len(dates) >= lags + 3 else rows
+    variances = np.empty(m)
+    for j in range(m):
+        x, y = own_lags(design, lags, j)[rows], design.y[rows, j]
+        basis = np.linalg.qr(x)[0]
+        variances[j] = np.sum((y - basis @ (basis.T @ y)) ** 2) / (len(rows) - lags - 1)
+    return variances
