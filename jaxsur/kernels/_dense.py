@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxsur.kernels._small import cholesky_solve_last, inverse_lower_last
+from jaxsur.kernels._small import cholesky_last, cholesky_solve_last, dot_first, inverse_lower_last
 from jaxsur.kernels._variates import normal
 
 ROUNDING = 32  # a standard deviation of this many rounding errors is taken for zero
@@ -52,7 +52,10 @@ def cholesky(matrix: Array) -> Array:
 
 
 def factorise_last(matrix: Array, right: Array) -> tuple[Array, Array]:
-    """`cholesky_solve_last`, by whichever way is faster. Both can be differentiated."""
+    """`cholesky_solve_last`, by whichever way is faster. Each can be differentiated."""
+    if len(matrix) <= min(_LARGEST_ELEMENTWISE, right.shape[1] // 2):
+        root = cholesky_last(matrix)
+        return root, dot_first(inverse_lower_last(root).swapaxes(0, 1)[:, :, None], right[:, None])
     if len(matrix) <= _LARGEST_ELEMENTWISE:
         return cholesky_solve_last(matrix, right)
 

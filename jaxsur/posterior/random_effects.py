@@ -15,12 +15,11 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import erfc
 
-from jaxsur.kernels._dense import cholesky, solve_lower
+from jaxsur.kernels._dense import factorise_last
 from jaxsur.kernels._elementary import log
 from jaxsur.kernels._small import (
     back_solve_last,
     cholesky_last,
-    cholesky_solve_last,
     diagonal_last,
     dot_first,
     inverse_lower_last,
@@ -36,7 +35,6 @@ from jaxsur.posterior.system import Posterior
 
 _NEGLIGIBLE = 1e-12  # a smaller sd has no mass to speak of, and its square might underflow
 _UNIFORM_SD = 0.6  # of a correlation of which the data say nothing
-_LARGEST_ELEMENTWISE = 12  # LAPACK factorises a larger matrix faster, one at a time
 
 
 @jax.tree_util.register_static
@@ -57,28 +55,6 @@ class Keys:
 def precision_and_log_root(root: Array) -> tuple[Array, Array]:
     """The inverse of root · root', and log |root|, for a lower triangular (m, m, ...)."""
     return outer_last(inverse_lower_last(root).swapaxes(0, 1)), log(diagonal_last(root)).sum(0)
-
-
-def _factorise(matrix: Array, right: Array) -> tuple[Array, Array]:
-    """`cholesky_solve_last`, by whichever way is faster. Each can be differentiated."""
-    if len(matrix) <= min(_LARGEST_ELEMENTWISE, right.shape[1] // 2):
-        root = cholesky_last(matrix)
-        return root, dot_first(inverse_lower_last(root).swapaxes(0, 1)[:, :, None], right[:, None])
-    if len(matrix) <= _LARGEST_ELEMENTWISE:
-        return cholesky_solve_last(matrix, right)
-
-    def one(pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        root = cholesky(pair[0])
-        return root, solve_lower(root, pair[1])
-
-    stacks = tuple(jnp.moveaxis(x.reshape(*x.shape[:2], -1), -1, 0) for x in (matrix, right))
-    root, solved = lax.platform_dependent(
-        stacks, cpu=lambda pairs: lax.map(one, pairs), default=jax.vmap(one)
-    )
-    return (
-        jnp.moveaxis(root, 0, -1).reshape(matrix.shape),
-        jnp.moveaxis(solved, 0, -1).reshape(right.shape),
-    )
 
 
 def _ramp(x: Array) -> tuple[Array, Array]:
@@ -169,7 +145,7 @@ class Covariances(NamedTuple):
         form = jnp.tensordot(self.multipliers.T, half, 1) + self.quadratic[..., None]
         root, pull = form[:-1, :-1], -form[:-1, -1:]
         if len(root):
-            root, pull = _factorise(root, pull)
+            root, pull = factorise_last(root, pull)
             value -= log(diagonal_last(root)).sum(0)
         value += ((pull**2).sum((0, 1)) - form[-1, -1]) / 2
         value += self.log_constant + sum(density for _, density in pairs)
@@ -202,7 +178,7 @@ class Covariances(NamedTuple):
             matrix = matrix.reshape(m * q, m * q, size, draws)
             right = jnp.einsum("jlacs,ijsd->iljacd", cross, precisions)
             right = dot_first(loads[:, :, :, None, None], right[:, None])
-            root, solved = _factorise(
+            root, solved = factorise_last(
                 matrix + np.eye(m * q, dtype=matrix.dtype)[..., None, None],
                 right.reshape(m * q, -1, size, draws),
             )
