@@ -14,6 +14,7 @@ ROWS = {
     "tuna": 338,
     "orange_juice": 9649,
     "us_macro": 50,
+    "us_quarterly": 203,
 }
 
 
