@@ -6,7 +6,7 @@ import pandas as pd
 import systems
 from oracles import simulate
 
-from jaxsur import SUR, TVP, SparseSUR, noise, priors
+from jaxsur import BVAR, SUR, TVP, SparseSUR, noise, priors
 
 
 def _plain(kind=SUR, **options):
@@ -30,6 +30,11 @@ def _grouped():
     return SUR(["a ~ x", "b ~ x"], data, groups=["g", "h"])
 
 
+def _autoregression(**options):
+    walks = np.random.default_rng(0).normal(size=(60, 2)).cumsum(axis=0)
+    return lambda: BVAR(["a", "b"], pd.DataFrame(walks, columns=["a", "b"]), lags=2, **options)
+
+
 def _laplace(p):
     return -jnp.abs(p["y0[x1]"])
 
@@ -46,6 +51,11 @@ _FAMILIES = {
     "vma": (_plain(noise=noise.VMA(), prior=priors.Weak()), "dmc gibbs"),
     "large": (_large, "gibbs"),
     "grouped": (_grouped, "dmc gibbs"),
+    "bvar": (_autoregression(volatility=55, block_exogenous="a"), "dmc nuts"),
+    "bvar-stationary": (
+        _autoregression(stationary=True, restrictions=["a[lag(b, 1)] = 0", "b[lag(a, 2)] = 0"]),
+        "dmc",
+    ),
     "sem": (systems.kmenta, "dmc nuts"),
     "tvp": (lambda: TVP.from_arrays(*simulate(0, n=25, sizes=(2,))), "dmc gibbs nuts"),
     "sparse": (_plain(SparseSUR, always=["x0"]), "gibbs ando smith-kohn"),

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -32,7 +32,6 @@ from jaxsur.spec import autoregression
 from jaxsur.spec.arguments import whole
 from jaxsur.spec.design import Design
 from jaxsur.spec.restrictions import parse_restrictions, restriction_texts
-from jaxsur.spec.structure import Structure
 
 _EVIDENCE_DRAWS = 8192
 
@@ -98,6 +97,7 @@ class BVAR(Model[AutoregressiveFit]):
         zeros = autoregression.block_zeros(design, self._block)
         names = np.array(self.coefficient_names, object)[zeros.T.ravel()]
         self._restrictions = (*self._stated, *(f"{name} = 0" for name in names))
+        outliers = autoregression.outlier_cautions(design, self._lags, self._dates)
         if isinstance(self._prior, Minnesota):
             parsed = parse_restrictions(self._stated, self.coefficient_names)
             with serial_blas():
@@ -105,7 +105,7 @@ class BVAR(Model[AutoregressiveFit]):
                     design, self._lags, self._prior, parsed, zeros, self._dates
                 )
                 self._target = self._minnesota.posterior()
-            self._cautions = tuple(self._minnesota.checks())
+            self._cautions = (*outliers, *self._minnesota.checks())
             return
         if len(self._dates):
             raise SpecificationError(
@@ -114,7 +114,7 @@ class BVAR(Model[AutoregressiveFit]):
             )
         self._system = System()
         self._system._prepare(design, self._prior, self._restrictions, None)
-        self._cautions = self._system._cautions
+        self._cautions = (*outliers, *self._system._cautions)
 
     @property
     def lags(self) -> int:
@@ -177,10 +177,6 @@ class BVAR(Model[AutoregressiveFit]):
         parsed = parse_restrictions(self._stated, self.coefficient_names)
         dropped = {each.text for each in parsed if each.weights[:-1][gone].any()}
         return self._variant(design, [text for text in self._stated if text not in dropped])
-
-    @cached_property
-    def _form(self) -> Structure:
-        return autoregression.structure_of(self._design, self._lags)
 
     def _plain(self, name: str) -> Any:
         if self._system is None:

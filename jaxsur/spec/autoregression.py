@@ -23,6 +23,8 @@ from jaxsur.spec.series import check_lags, decoded, in_time_order, require_conse
 from jaxsur.spec.structure import Structure
 from jaxsur.spec.table import Table
 
+_OUTLYING = 10.0  # standard deviations; output fell by about 13 in the second quarter of 2020
+
 
 def from_series(
     variables: Any, data: Any, lags: Any, exogenous: Sequence[str], time: str | None
@@ -205,6 +207,31 @@ def _check_series(design: Design, lags: int) -> None:
             f"{listed} are collinear, as when one series is a lag or a difference of another. "
             "Remove one."
         )
+
+
+def outlier_cautions(design: Design, lags: int, dates: np.ndarray) -> list[str]:
+    """A period in which a series is far from its own autoregression, unless it follows a date."""
+    n, worst = len(design.y), (_OUTLYING, 0, "")
+    if n < 4 * (lags + 3):
+        return []
+    covered = np.isin(range(n), dates[:, None] + np.arange(lags + 1))
+    for j, label in enumerate(design.labels):
+        x, y, calm = own_lags(design, lags, j), design.y[:, j], ~covered
+        x = x / np.hypot.reduce(x)
+        for _ in range(2):  # an outlier bends the first fit, as a response and then as a lag
+            errors = np.abs(y - x @ np.linalg.lstsq(x[calm], y[calm])[0]) * ~covered
+            calm = ~covered & ~np.isin(range(n), errors.argsort()[-2:, None] + np.arange(lags + 1))
+        sizes = errors / np.hypot.reduce(errors[calm]).clip(1e-300) * np.sqrt(calm.sum())
+        if sizes.max() > worst[0]:
+            worst = sizes.max(), int(np.argmax(sizes > _OUTLYING)), label
+    size, row, label = worst
+    if not label:
+        return []
+    return [
+        f"The series {label!r} jumps by up to {size:.3g} times its usual error, first in row "
+        f"{design.index[row]}. So few rows can then decide the coefficients and Ω. Correct the "
+        f"value, end the data earlier, or name such periods: volatility={str(design.index[row])!r}."
+    ]
 
 
 def own_lags(design: Design, lags: int, series: int) -> np.ndarray:

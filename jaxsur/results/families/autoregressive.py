@@ -13,7 +13,7 @@ from jaxsur.results.prediction.predictive import Predictive
 from jaxsur.results.summaries.parameters import Values
 from jaxsur.results.summaries.tails import Limit
 from jaxsur.runtime.threads import serial_blas
-from jaxsur.spec.autoregression import since
+from jaxsur.spec.autoregression import since, structure_of
 from jaxsur.spec.new_data import Rows
 from jaxsur.spec.structure import Structure
 
@@ -55,10 +55,9 @@ class Autoregressive(Multipliers, Predictive):
         scales = self._volatility(values, rows.positions)[..., None, None]
         return each._replace(scale=scales**2 * each.scale[:, None])
 
-    @property
+    @cached_property
     def _structure(self) -> Structure:
-        structure: Structure = self._model._form
-        return structure
+        return structure_of(self._design, self._model._lags)
 
     def _pole(self, powers: Any = 1) -> Limit:
         return self._power_limit(powers)
@@ -101,6 +100,11 @@ class Autoregressive(Multipliers, Predictive):
             f"stationary in {np.mean(moduli < 1):.0%} of {len(moduli):,} draws; the largest has a "
             f"median modulus of {np.median(moduli):.3f}"
         )
+
+    @property
+    def _table_notes(self) -> list[str]:
+        own = (each for each in self._model._cautions if isinstance(each, Check))
+        return [*super()._table_notes, *(each.finding for each in own if not each.warns)]
 
     def _facts(self) -> list[tuple[str, str]]:
         return [*super()._facts(), ("Roots", self._stationarity)]

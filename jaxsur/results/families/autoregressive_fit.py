@@ -57,7 +57,7 @@ class AutoregressiveFit(Autoregressive, Fit):
 
     _prior_draws = AutoregressivePriorDraws
     _prior_curves = _MinnesotaCurves
-    _prior_free = (*Fit._prior_free, "_lags", "_dates", "_stationary", "_stated", "_form")
+    _prior_free = (*Fit._prior_free, "_lags", "_dates", "_stationary", "_stated", "_cautions")
 
     def log_marginal_likelihood(
         self, draws: int = _DRAWS, *, seed: int | None = None
