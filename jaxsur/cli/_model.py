@@ -62,13 +62,15 @@ def specification(arguments: argparse.Namespace, *, sampling: bool = True) -> Sp
         spelling = {key: flag for key, flag in spelling.items() if getattr(arguments, key, None)}
     elif arguments.equation:
         settings = {"equations": _by_label([_split_label(text) for text in arguments.equation])}
-    elif arguments.model and not FAMILIES[arguments.model].takes_equations:
+    elif _names_a_model_without_equations(arguments):
         settings = {}
     else:
         raise SpecificationError("Give the model with -e/--equation 'y ~ x', or --spec MODEL.toml.")
     for _, key, parsing, _ in (*_flags(), Flag("--prior", "prior", {}, "")):
         if (value := getattr(arguments, key, None)) is not None:
-            if parsing is REPEATED and key in settings:
+            if key == "variables":
+                value = _variables(settings.get(key, []), value)
+            elif parsing is REPEATED and key in settings:
                 own = settings[key]
                 value = [*(own if isinstance(own, list) else [own]), *value]
             settings[key] = value
@@ -76,6 +78,24 @@ def specification(arguments: argparse.Namespace, *, sampling: bool = True) -> Sp
         spelling["bootstrap"] = "--bootstrap" if arguments.bootstrap else "[bootstrap]"
         _add_sampling(arguments, settings)
     return Specification(settings, trusted=arguments.spec is None, spelling=spelling)
+
+
+def _names_a_model_without_equations(arguments: argparse.Namespace) -> bool:
+    return any(
+        arguments.model == name or any(getattr(arguments, flag.key) for flag in family.flags)
+        for name, family in FAMILIES.items()
+        if not family.takes_equations
+    )
+
+
+def _variables(own: Any, texts: list[str]) -> Any:
+    """The spec's series and then the flags', by label if any has one."""
+    own = own if isinstance(own, list | dict) else [own]
+    pairs = [_at_mark(text, ":") or (text, text) for text in texts]
+    if isinstance(own, list) and all(label == text for label, text in pairs):
+        return [*own, *texts]
+    first = own.items() if isinstance(own, dict) else [(str(text), text) for text in own]
+    return _by_label([*first, *pairs], "--variable 'label: log(x)'")
 
 
 def _add_sampling(arguments: argparse.Namespace, settings: dict[str, Any]) -> None:
@@ -113,24 +133,31 @@ def _refuse_outputs(settings: dict[str, Any]) -> None:
 
 def _split_label(text: str) -> tuple[str, str]:
     """A colon left of `~` and outside brackets ends a label; any other is an interaction."""
+    if (parts := _at_mark(text, ":~")) is None:
+        raise SpecificationError(f"The equation {text!r} must have the form 'label: y ~ x + z'.")
+    return parts
+
+
+def _at_mark(text: str, marks: str) -> tuple[str, str] | None:
+    """The label before the first mark outside brackets, and the text without a `label:`."""
     depth, quoted = 0, False
     for position, character in enumerate(text):
         if character == "`":
             quoted = not quoted
         elif not quoted:
             depth += (character in "([{") - (character in ")]}")
-            if depth == 0 and character in ":~":
+            if depth == 0 and character in marks:
                 formula = text[position + 1 :] if character == ":" else text
                 return text[:position].replace("`", "").strip(), formula.strip()
-    raise SpecificationError(f"The equation {text!r} must have the form 'label: y ~ x + z'.")
+    return None
 
 
-def _by_label(equations: list[tuple[str, str]]) -> dict[str, str]:
+def _by_label(equations: list[tuple[str, str]], form: str = "-e 'label: y ~ x'") -> dict[str, str]:
     labelled: dict[str, str] = {}
     for label, formula in equations:
         if label in labelled:
             raise SpecificationError(
-                f"Two equations have the label {label!r}. Give each its own: -e 'label: y ~ x'."
+                f"Two equations have the label {label!r}. Give each its own: {form}."
             )
         labelled[label] = formula
     return labelled

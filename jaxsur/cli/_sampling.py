@@ -41,7 +41,7 @@ def add_options(parser: argparse.ArgumentParser, *, seed: int | None) -> None:
         "--prior",
         type=str.lower,
         choices=priors,
-        help="default: jeffreys for SUR, adaptive for SEM, else weak",
+        help="default: jeffreys for SUR, adaptive for SEM, minnesota for BVAR, else weak",
     )
     add("--draws", type=count, metavar="N", help="over all chains; default: 10000")
     add(

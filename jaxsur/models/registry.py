@@ -79,6 +79,17 @@ FAMILIES = {
         _PANELS_AND_ARRAYS,
         flags=(Flag("--always", "always", REPEATED, "a term that is kept; default: Intercept"),),
     ),
-    "bvar": Family(BVAR, priors=("minnesota",)),
+    "bvar": Family(
+        BVAR,
+        flags=(
+            Flag("--variable", "variables", REPEATED, "a series, such as 'gdp: 100 * log(gdp)'"),
+            Flag("--lags", "lags", {"type": int}, "the number of lags of each series"),
+            Flag("--exogenous", "exogenous", REPEATED, "a further term of every equation"),
+            Flag("--block-exogenous", "block_exogenous", REPEATED, "a series that no other moves"),
+            Flag("--stationary", "stationary", SWITCH, "rule out explosive roots"),
+            Flag("--volatility", "volatility", REPEATED, "a period with larger errors"),
+        ),
+        priors=("minnesota",),
+    ),
 }
 METHODS = tuple(dict.fromkeys(name for row in FAMILIES.values() for name in row.model._methods))

@@ -3,7 +3,7 @@
 import inspect
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sized
 from contextlib import nullcontext
 from typing import Any
 
@@ -20,7 +20,8 @@ from jaxsur.spec.toml import check_plain, read_toml
 MOST_EQUATIONS = 2_000
 HIGHEST_NOISE_ORDER = 1_000
 _VERSION = 1
-_OWN_KEYS = ("version", "model", "equations", "entity", "fit", "bootstrap", "read")
+COMMAND_TABLES = ("read", "shocks", "given")  # which are no part of the model
+_OWN_KEYS = ("version", "model", "equations", "entity", "fit", "bootstrap", *COMMAND_TABLES)
 _FROM_FIT = ("draws", "seed", "progress", "devices", "threads")  # defaults for the bootstrap
 BOOTSTRAP_KEYS = (*_FROM_FIT, "method", "cluster")
 
@@ -28,8 +29,8 @@ BOOTSTRAP_KEYS = (*_FROM_FIT, "method", "cluster")
 def from_spec(spec: str | os.PathLike[str] | Mapping[str, Any], data: Any) -> Any:
     """The model that a TOML spec file, or a mapping of the same form, describes for `data`.
 
-    Its formulas may call only an allowlist of transforms. Its `fit`, `bootstrap` and `read` tables
-    are for the command line: the arguments of those calls are the caller's to give.
+    Its formulas may call only an allowlist of transforms. Its `fit`, `bootstrap`, `read`, `shocks`
+    and `given` tables are for the command line: those arguments are the caller's to give.
 
     >>> jaxsur.from_spec({"equations": ["consump ~ income", "price ~ trend"]}, data).labels
     ('consump', 'price')
@@ -146,8 +147,16 @@ class Specification:
         if declared in (str, str | None) and not isinstance(value, str):
             raise SpecificationError(f"{key!r} must be text in quotes, not {value!r}.")
         if "Iterable[str]" in str(declared):
-            self._check_texts(key, value)
+            labelled = isinstance(value, Mapping) and "Mapping" in str(declared)
+            self._check_texts(key, self._under_labels(key, value) if labelled else value)
         return takers
+
+    def _under_labels(self, key: str, table: Mapping[str, Any], sign: str = "") -> list[Any]:
+        """A table's values. TOML puts a plain key that follows a table into that table."""
+        for label, text in table.items():
+            if label in self._top_keys and not (isinstance(text, str) and sign in text):
+                raise SpecificationError(f"{label!r} is under [{key}]. Put it above all tables.")
+        return [*table.values()]
 
     def _check_texts(self, key: str, value: Any) -> None:
         for text in value if isinstance(value, list | tuple) else [value]:
@@ -165,6 +174,8 @@ class Specification:
                 raise SpecificationError(
                     f"Model {self._family} takes no {self._spell('equations')}. Leave them out."
                 )
+            series = self.settings.get("variables")
+            self._check_count(series if isinstance(series, list | tuple | Mapping) else ())
             return []
         if not equations:
             raise SpecificationError('The spec needs equations, such as equations = ["y ~ x"].')
@@ -172,15 +183,13 @@ class Specification:
             self._check_texts("equations", equations)
             equations = [equations] if isinstance(equations, str) else list(equations)
         else:
-            for label, formula in equations.items():
-                if label in self._top_keys and not (isinstance(formula, str) and "~" in formula):
-                    raise SpecificationError(
-                        f"{label!r} is under [equations]. Put it above all tables."
-                    )
-            self._check_texts("equations", [*equations.values()])
+            self._check_texts("equations", self._under_labels("equations", equations, "~"))
+        self._check_count(equations)
+        return equations
+
+    def _check_count(self, equations: Sized) -> None:
         if len(equations) > MOST_EQUATIONS and not self._trusted:
             raise SpecificationError(f"A spec may have at most {MOST_EQUATIONS:,} equations.")
-        return equations
 
     def _formulas(self) -> list[str]:
         equations = self._equations

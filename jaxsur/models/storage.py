@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -203,8 +203,11 @@ class _Saved:
             f"This needs the function of the prior {self._printed['prior']}, which a file cannot "
             "hold. Pass the same prior again: jaxsur.load(path, prior=priors.Custom(...))."
         )
-        shared = self._result._prior_free
-        known = {name: value for name, value in vars(model).items() if name in shared}
+        known = {
+            name: getattr(model, name)
+            for name in self._result._prior_free
+            if name in vars(model) or isinstance(getattr(type(model), name, None), cached_property)
+        }
         return self._partial(
             reason,
             _prior=Absent(reason, _describe=partial(str, self._printed["prior"])),

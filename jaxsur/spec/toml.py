@@ -1,6 +1,7 @@
 """Read a small TOML file, however an editor saved it, and say in one line what is wrong with it."""
 
 import codecs
+import datetime
 import os
 import re
 import tomllib
@@ -94,4 +95,6 @@ def check_plain(value: object, where: str, depth: int = 0) -> None:
         raise SpecificationError(
             f"{where[:60]!r} holds a {type(value).__name__}, but a spec holds only text, numbers, "
             "true, false, lists and tables."
+            + " Put quotes round a date."
+            * isinstance(value, datetime.date)
         )

@@ -53,9 +53,10 @@ def recorded(constructor: Constructor) -> Constructor:
     @wraps(constructor)
     def build(owner: Any, /, *given: Any, **options: Any) -> Any:
         kind = owner if isinstance(owner, type) else type(owner)
-        for key in options.keys() & _lists_of_text(constructor, kind):
-            if isinstance(options[key], Iterable) and not isinstance(options[key], str | list):
-                options[key] = tuple(options[key])
+        lists = _lists(constructor, kind)
+        by_place = dict(enumerate(list(signature.parameters)[1:]))
+        given = tuple(_read(v) if by_place.get(i) in lists else v for i, v in enumerate(given))
+        options |= {key: _read(options[key]) for key in options.keys() & lists}
         result = constructor(owner, *given, **options)
         model = owner if result is None else result
         bound = signature.bind(owner, *given, **options)
@@ -71,10 +72,16 @@ def recorded(constructor: Constructor) -> Constructor:
 
 
 @cache
-def _lists_of_text(constructor: Callable[..., Any], kind: Any) -> set[str]:
-    """The arguments that take any iterable of strings, even one that can be read only once."""
+def _lists(constructor: Callable[..., Any], kind: Any) -> set[str]:
+    """The arguments that take any iterable of names or dates, even one that can be read only once."""
     declared = inspect.get_annotations(kind._prepare) | inspect.get_annotations(constructor)
-    return {name for name, annotation in declared.items() if "Iterable[str]" in str(annotation)}
+    texts = {name for name, annotation in declared.items() if "Iterable[str]" in str(annotation)}
+    return texts | {"volatility"}
+
+
+def _read(value: Any) -> Any:
+    kept = not isinstance(value, Iterable) or isinstance(value, str | list | Mapping)
+    return value if kept else tuple(value)
 
 
 def _recipe(name: str, arguments: dict[str, Any], model: Any) -> Recipe:
