@@ -4,6 +4,8 @@ import math
 from collections.abc import Collection
 from numbers import Integral, Real
 
+import numpy as np
+
 from jaxsur.errors import SpecificationError, _suggest
 
 
@@ -22,6 +24,13 @@ def real(name: str, value: object, above: float | None = None) -> float:
     if above is not None and value <= above:
         raise SpecificationError(f"{name} must be greater than {above:g}, not {value!r}.")
     return float(value)
+
+
+def flag(name: str, value: object) -> bool:
+    """`value`, which must be True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise SpecificationError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
 
 
 def choice(name: str, value: object, options: Collection[str]) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,10 @@ import pandas as pd
 from jaxsur.errors import JaxsurWarning, SamplingError, SamplingWarning, SpecificationError, _warn
 from jaxsur.results.draws import Draws, read_only
 from jaxsur.results.export import text
+from jaxsur.results.plots import effects as effect_plots
+from jaxsur.results.plots.canvas import Names, Sheet
 from jaxsur.results.summaries import statistics
+from jaxsur.results.summaries.curves import envelope
 from jaxsur.results.summaries.statements import Probability
 from jaxsur.results.summaries.statistics import LEVELS, Layout
 from jaxsur.results.summaries.tails import Limit, lowest
@@ -19,9 +22,13 @@ from jaxsur.runtime.health import weight_problem
 from jaxsur.runtime.memory import require_memory
 from jaxsur.runtime.threads import serial_blas
 from jaxsur.spec import lags
-from jaxsur.spec.arguments import choice, whole
+from jaxsur.spec.arguments import choice, flag, real, whole
 from jaxsur.spec.structure import Structure
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_RESAMPLING_STREAM = 43  # apart from whatever else the seed drives
 _CHUNK = 2**19  # numbers worked on at once
 _FEEDBACK = "With feedback these are ratios, whose denominator det Γ can come near zero."
 _POWERS = (
@@ -37,6 +44,9 @@ class Effects:
     `axes` labels the axes of the draws after the first.
     """
 
+    _title, _causes_shown = "Effects", 4
+    _cautions: tuple[str, ...] = ()
+
     def __init__(
         self,
         fit: Draws,
@@ -46,7 +56,9 @@ class Effects:
         reason: str,
         kept: np.ndarray | None = None,
         notes: Sequence[str] = (),
+        log_factors: np.ndarray | None = None,  # on the weights of the `kept` draws
     ) -> None:
+        self._log_factors = log_factors
         self.axes, self.notes = dict(axes), tuple(notes)
         self._fit, self._values, self._kept, self._reason = fit, values, kept, reason
         self._orders = np.broadcast_to(orders, values.shape[1:]).ravel()
@@ -60,12 +72,17 @@ class Effects:
     def log_weights(self) -> np.ndarray:
         """Those of `weighted_draws`."""
         logs = self._fit._with_weight(self._fit.log_weights)
-        return read_only(logs if self._kept is None else logs[self._kept])
+        logs = logs if self._kept is None else logs[self._kept]
+        return read_only(logs if self._log_factors is None else logs + self._log_factors)
 
     @cached_property
     def draws(self) -> np.ndarray:
-        """Equally weighted draws, read-only. Unless some were left out, they match `fit.draws`."""
+        """Equally weighted draws, read-only. They match `fit.draws`, if all keep their weights."""
         fit = self._fit
+        if self._log_factors is not None:
+            rng = np.random.default_rng([_RESAMPLING_STREAM, int(fit.seed)])
+            positions = weights.resample(self.log_weights, rng, len(self._values))
+            return read_only(self._values[positions])
         positions, supported = fit._positions, fit._weighting[0]
         for mask in (supported, self._kept):
             if mask is not None:
@@ -82,9 +99,50 @@ class Effects:
             _warn(message, SamplingWarning)
         return table
 
+    def bands(self, level: float = 0.9, simultaneous: bool = False) -> pd.DataFrame:
+        """The lower limit, median and upper limit of intervals that have the probability `level`.
+
+        With `simultaneous`, each pair of cause and effect has its whole path inside them with that
+        probability: the sup-t band of Montiel Olea and Plagborg-Møller (2019).
+        """
+        if not 0 < real("level", level) < 1:
+            raise SpecificationError(f"level must be a probability, such as 0.9, not {level!r}.")
+        simultaneous, shares = (
+            self._whole_paths(simultaneous),
+            weights.positive(self.log_weights)[1],
+        )
+        limits = np.empty((3, *self._values.shape[1:]))
+        for pair in np.ndindex(self._values.shape[-2:]):
+            draws = self._values[..., *pair].reshape(len(self._values), -1).T.copy()
+            found = weights.quantiles(draws, shares, ((1 - level) / 2, 0.5, (1 + level) / 2))
+            if simultaneous:
+                found[::2] = envelope(draws, shares, level)
+            limits[..., *pair] = found.reshape(limits.shape[:-2])
+        return pd.DataFrame(limits.reshape(3, -1).T, self._index, ["lower", "median", "upper"])
+
+    def plot(
+        self, *, causes: Names = None, effects: Names = None, simultaneous: bool = False
+    ) -> "Figure":
+        """Medians with 50% and 95% `bands`, a column for each cause and a row for each effect."""
+        sheet = Sheet()
+        effect_plots.draw(
+            sheet, self, self._title, causes, effects, self._whole_paths(simultaneous)
+        )
+        sheet.notes += [f"Warning: {message}" for message in self._cautions]
+        return sheet.finish(self._fit)
+
+    def _whole_paths(self, simultaneous: Any) -> bool:
+        if flag("simultaneous", simultaneous) and len(self.axes) == 2:
+            raise SpecificationError("These effects have no steps, so leave out simultaneous.")
+        return bool(simultaneous)
+
+    @property
+    def _index(self) -> pd.MultiIndex:
+        return pd.MultiIndex.from_product(list(self.axes.values()), names=list(self.axes))
+
     def _table(self, levels: tuple[float, ...], moments: bool) -> pd.DataFrame:
         chains, kept = self._fit._sample.chains, self._kept
-        whole_chains = kept is None or kept.all()
+        whole_chains = (kept is None or kept.all()) and self._log_factors is None
         shares, scrambles = weights.positive(self.log_weights)[1], self._fit._layout.scrambles
         scrambles = scrambles and scrambles.among(kept)
         layout = Layout(shares, chains if whole_chains else None, scrambles)
@@ -95,12 +153,12 @@ class Effects:
             terms, efficiencies = np.zeros(len(kept)), []
             for column, order in zip(columns, orders, strict=True):
                 values = column if order > 2 else statistics.scores(column, None)
-                terms[kept] = values - values.mean()
+                terms[kept] = values - np.average(values, weights=shares)
+                terms[kept] *= 1 if shares is None else shares
                 efficiencies.append(min(convergence.efficiency(terms, chains), 1))
             table["ess"] *= efficiencies
             table["mcse"] /= np.sqrt(efficiencies)
-        index = pd.MultiIndex.from_product(list(self.axes.values()), names=list(self.axes))
-        return table.set_axis(index)
+        return table.set_axis(self._index)
 
     def _moment_warning(self, table: pd.DataFrame) -> str:
         if not table["sd"].isna().any() or not self._reason:
@@ -290,15 +348,25 @@ class Multipliers(Draws):
         function: Callable[[Mapping[str, np.ndarray]], np.ndarray],
         copies: int = 1,
         kept: np.ndarray | None = None,
+        **more: np.ndarray,
     ) -> np.ndarray:
-        """A function of the draws that have weight, of at most `copies` times the size of A."""
+        """A function of the draws that have weight, which works on `copies` times the size of A.
+
+        `more` are further values, with a row for each draw that is `kept`.
+        """
         values, positions = self._sample.values, self._with_weight(np.arange(len(self.log_weights)))
         positions = positions if kept is None else positions[kept]
-        size = copies * self._structure.fixed.size
-        require_memory(len(positions), 16 * size)
-        parts = np.array_split(positions, min(len(positions), 1 + len(positions) * size // _CHUNK))
+        step = 1 + _CHUNK // (copies * self._structure.fixed.size)
         with serial_blas():
-            return np.concatenate([function({k: v[p] for k, v in values.items()}) for p in parts])
+            for start in range(0, len(positions), step):
+                part = slice(start, start + step)
+                chunk = {key: value[positions[part]] for key, value in values.items()}
+                found = function(chunk | {key: value[part] for key, value in more.items()})
+                if start == 0:
+                    require_memory(len(positions), found[0].nbytes)
+                    result = np.empty((len(positions), *found.shape[1:]), found.dtype)
+                result[part] = found
+        return result
 
 
 def dominant_root(own: Sequence[tuple[int, int, int]], pi: np.ndarray) -> np.ndarray:

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from jaxsur.errors import SpecificationError
@@ -12,17 +11,14 @@ from jaxsur.results.export.report import ReportTable
 from jaxsur.results.families.effects import Effects, Stability
 from jaxsur.results.families.instruments import Instruments
 from jaxsur.results.fit import Fit
-from jaxsur.results.plots import NO_MULTIPLIERS, canvas
-from jaxsur.results.plots.canvas import LEVELS, SMALL, Names, ReportFigure, Sheet
-from jaxsur.results.plots.estimates import stack
-from jaxsur.runtime import weights
+from jaxsur.results.plots import NO_MULTIPLIERS
+from jaxsur.results.plots.canvas import Names, ReportFigure, Sheet
+from jaxsur.results.plots.effects import draw
 from jaxsur.spec import lags
 from jaxsur.spec.first_stage import WEAK_F
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_CAUSES, _EFFECTS = 4, 8  # shown by default
 
 
 class StructuralViews(Instruments, Fit):
@@ -113,43 +109,15 @@ class StructuralViews(Instruments, Fit):
 def _draw_multipliers(
     fit: Fit, sheet: Sheet, result: Effects, kind: str, causes: Any, effects: Any, cumulative: bool
 ) -> None:
-    sources, targets = list(result.axes["cause"]), list(result.axes["effect"])
-    slopes = [name for name in sources if name != "Intercept"]
-    causes = sheet.choose("causes", causes, sources, slopes, _CAUSES)
-    effects = sheet.choose("effects", effects, targets, targets, _EFFECTS)
-    shares = weights.positive(result.log_weights)[1]
-
-    def quantiles(cause: str, effect: str) -> np.ndarray:
-        draws = result.weighted_draws[..., sources.index(cause), targets.index(effect)]
-        return weights.quantiles(draws.reshape(len(draws), -1).T.copy(), shares, LEVELS)
-
-    sheet.notes += result.notes
     if kind != "interim":
-        groups = [
-            {effect: quantiles(cause, effect)[:, 0] for effect in effects} for cause in causes
-        ]
-        heads = [f"Effect of one more unit of {cause}" for cause in causes]
-        stack(sheet, f"{kind.capitalize()} multipliers", groups, heads)
+        draw(sheet, result, f"{kind.capitalize()} multipliers", causes, effects)
         return
-    title = "Cumulative multipliers" if cumulative else "Dynamic multipliers"
-    sheet.start(title, max(1.1 * len(effects) + 0.4, 2.8), max(canvas.WIDTH, 2 * len(causes)))
-    cells = sheet.figure.add_gridspec(len(effects), len(causes))
-    for i, j in np.ndindex(len(effects), len(causes)):
-        axes = sheet.panel(cells[i, j])
-        canvas.fan(axes, np.array(result.axes["step"]), quantiles(causes[j], effects[i]))
-        canvas.zero_line(axes, "y")
-        axes.locator_params(axis="x", integer=True, nbins=5)
-        axes.tick_params(labelbottom=i == len(effects) - 1)
-        if i == 0:
-            canvas.name_panel(axes, causes[j])
-        if j == 0:
-            axes.set_ylabel(canvas.fold(effects[i], 15), size=SMALL + 0.5)
-    sheet.figure.align_ylabels()
+    draw(sheet, result, f"{'Cumulative' if cumulative else 'Dynamic'} multipliers", causes, effects)
     change = "that lasts" if cumulative else "in one period"
     sheet.notes.insert(
         0,
         f"The effect on each row's variable of one more unit of each column's, for a change "
-        f"{change}, by the periods since; 0 is the impact. {canvas.BANDS}",
+        f"{change}, by the periods since; 0 is the impact.",
     )
 
 

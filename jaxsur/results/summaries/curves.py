@@ -182,6 +182,12 @@ def bands(
     return table
 
 
+def envelope(draws: np.ndarray, shares: np.ndarray | None, probability: float) -> np.ndarray:
+    """The limits (2, points) that hold a whole curve (points, draws) with some probability."""
+    inside = draws[:, _deepest(draws, Layout(shares), probability)]
+    return np.array([inside.min(axis=1), inside.max(axis=1)])
+
+
 def _deepest(rows: Iterable[np.ndarray], layout: Layout, probability: float) -> np.ndarray:
     """A mask of the least extreme draws of a curve that together have some probability.
 
