@@ -19,6 +19,7 @@ from jaxsur.priors import Minnesota, Prior
 from jaxsur.results.comparison.evidence import LogEstimate, _log_ratio, marginal_likelihood_of
 from jaxsur.results.families.autoregressive_fit import AutoregressiveFit, AutoregressivePriorDraws
 from jaxsur.results.families.prior import PriorDraws, sample_prior
+from jaxsur.results.prediction.evaluation import ForecastEvaluation
 from jaxsur.results.storage.recipe import recorded
 from jaxsur.results.summaries.parameters import Block, scalar_block, system_blocks, vector_block
 from jaxsur.runtime.chains import Chains
@@ -140,6 +141,30 @@ class BVAR(Model[AutoregressiveFit]):
         odds = np.exp(values - values.max())
         columns = {"log_marginal_likelihood": values, "mcse": [each.mcse for each in found]}
         return pd.DataFrame(columns | {"probability": odds / odds.sum()}, lengths)
+
+    def evaluate_forecasts(
+        self,
+        start: Any = None,
+        steps: int | Iterable[int] = 1,
+        *,
+        draws: int = 2000,
+        seed: int | None = None,
+        progress: bool | None = None,
+    ) -> ForecastEvaluation:
+        """Log scores and RMSEs of forecasts from expanding windows, against an AR(1)'s.
+
+        `start` labels the first period to forecast, by default the middle one. Each window is
+        fitted, with the prior's defaults too, to the rows before its first forecast. `steps` lists
+        the horizons, or is the last of them. Exogenous variables take their actual values.
+
+        >>> var = jaxsur.BVAR(["consump", "price"], data, lags=1)
+        >>> var.evaluate_forecasts(start=18, seed=0).summary()["windows"].tolist()
+        [2, 2, 2]
+        """
+        from jaxsur.models._windows import evaluate  # which, by fit_many, imports every model
+
+        run = checked_run(draws, seed, None, None, progress, points="sobol")
+        return evaluate(self, start, steps, run)
 
     def sample_prior(self, draws: int = 10_000, *, seed: int | None = None) -> PriorDraws:
         """Draws from a proper prior, under the restrictions; their `predict` is the prior's."""

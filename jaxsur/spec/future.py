@@ -1,7 +1,9 @@
 """The periods that follow the rows of a fit."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,9 +11,10 @@ import pandas as pd
 
 from jaxsur.errors import DataError, SpecificationError
 from jaxsur.spec import lags
+from jaxsur.spec.autoregression import positions_of
 from jaxsur.spec.design import Design
-from jaxsur.spec.new_data import Rows, check_order, fitted_responses, read_terms
-from jaxsur.spec.series import decoded, encoded
+from jaxsur.spec.new_data import Rows, _is_table, check_order, fitted_responses, read_terms
+from jaxsur.spec.series import as_text, decoded, encoded, from_text, in_time_order
 from jaxsur.spec.structure import Structure
 from jaxsur.spec.table import Table
 
@@ -61,6 +64,117 @@ def of_structure(structure: Structure, steps: int, data: Any) -> Future:
     return Future(predetermined(structure, rows), [links], history)
 
 
+def of_autoregression(design: Design, order: int, steps: int, data: Any) -> Future:
+    """All equations have the same regressors, so only the first one's are read."""
+    m, terms = len(design.labels), design.terms[0]
+    links = [(1 + k, k % m, 1 + k // m) for k in range(m * order)]
+    first = replace(
+        design,
+        labels=design.labels[:1],
+        terms=design.terms[:1],
+        xs=design.xs[:1],
+        regressor_specs=design.regressor_specs[:1],
+    )
+    own = {terms[column]: (series, back) for column, series, back in links}
+    data = by_time(design, data)
+    rows, history = _read(first, design.y, [own], (), steps, data, _following_text)
+    index, following = rows.index, _following_text(design.index, steps, False)
+    if following is not None and index.name is None and index.dtype.kind in "iu":
+        index = following if design.index.name else index
+    rows = replace(rows, xs=rows.xs * m, index=index, asked=np.ones((steps, m), bool))
+    return Future(rows, [links] * m, history)
+
+
+def needs_no_data(design: Design, order: int) -> bool:
+    """Whether an autoregression's future follows from its own rows."""
+    if design.kept is not None and not design.kept.iloc[-1]:
+        return False
+    if len(design.terms[0]) > 1 + order * len(design.labels):
+        try:
+            of_autoregression(design, order, 1, None)
+        except (DataError, SpecificationError):
+            return False
+    return True
+
+
+def by_time(design: Design, data: Any) -> Any:
+    """A table labelled by the column that labels the fit's rows, if it has that column."""
+    time = design.index.name
+    if isinstance(time, str) and _is_table(data) and time in Table(data).names:
+        return in_time_order(data, time, None)[0]
+    return data
+
+
+def read_paths(given: Any, design: Design, index: pd.Index) -> np.ndarray:
+    """The values (steps, m) on which a forecast is conditional, and NaN in the free cells."""
+    known = np.full((len(index), len(design.labels)), np.nan)
+    if given is None:
+        return known
+    if not _is_table(given):
+        raise SpecificationError(
+            "given must map variables to their paths, as in "
+            f"{{{design.labels[-1]!r}: [5, 5, None, 4]}}, or be a table with such columns."
+        )
+    paths = dict(given if isinstance(given, Mapping) else {k: given[k] for k in given.columns})
+    if (time := design.index.name) in paths and time not in design.labels:
+        times = pd.Index(list(paths.pop(time)), name=time)
+        paths = {k: _dated(path, times, k) for k, path in paths.items()}
+    for label, path in paths.items():
+        (j,), name = positions_of("given", [str(label)], design), f"given[{label!r}]"
+        values = _path(path, len(index), name)
+        known[_steps_of(path, len(values), index, name), j] = values
+        if np.isnan(values).all():
+            raise DataError(f"{name} has no value in any step. Leave it out.")
+    if not np.isnan(known).any():
+        raise SpecificationError(
+            "Every variable is given in every step, so nothing is left to forecast. For the "
+            "density of that path, use forecast(steps).log_density."
+        )
+    return known
+
+
+def _dated(path: Any, times: pd.Index, label: object) -> pd.Series:
+    if np.ndim(path) and len(path) != len(times):
+        raise DataError(
+            f"given[{label!r}] has {len(path)} values for {len(times)} times. Give one for each."
+        )
+    return pd.Series(list(path) if np.ndim(path) else path, times)
+
+
+def _path(path: Any, steps: int, name: str) -> np.ndarray:
+    cells = np.array(path, object)
+    cells = np.full(steps, path) if cells.ndim == 0 else cells
+    numbers = [np.nan if cell is None or cell is pd.NA else cell for cell in cells.tolist()]
+    for cell in numbers:
+        if not isinstance(cell, Real) or isinstance(cell, bool) or math.isinf(cell):
+            raise DataError(
+                f"{name} holds {cell!r}. Give a finite number for each step, or None to leave it "
+                "free."
+            )
+    if len(numbers) > steps:
+        raise DataError(
+            f"{name} has {len(numbers)} values, but steps is {steps}. Shorten it, or ask for more "
+            "steps."
+        )
+    return np.array(numbers, float)
+
+
+def _steps_of(path: Any, count: int, index: pd.Index, name: str) -> np.ndarray:
+    """A path starts in the first step, unless its labels say otherwise."""
+    if not isinstance(path, pd.Series):
+        return np.arange(count)
+    labels = path.index
+    places = index.astype(str).get_indexer(labels.astype(str)) if index.is_unique else [-1]
+    if min(places, default=0) >= 0 and labels.is_unique:
+        return np.asarray(places)
+    if labels.name is None and labels.equals(pd.RangeIndex(count)):
+        return np.arange(count)
+    raise DataError(
+        f"{name} is labelled from {labels[0]} to {labels[-1]}, but the forecast runs from "
+        f"{index[0]} to {index[-1]}. Label it with those periods, each once, or pass a list."
+    )
+
+
 def predetermined(structure: Structure, rows: Rows) -> Rows:
     """Rows of `structure.source`, as the rows of the reduced form."""
     columns: dict[str, np.ndarray] = {}
@@ -72,7 +186,13 @@ def predetermined(structure: Structure, rows: Rows) -> Rows:
 
 
 def _read(
-    design: Design, y: np.ndarray, links: Lags, unknown: Sequence[str], steps: int, data: Any
+    design: Design,
+    y: np.ndarray,
+    links: Lags,
+    unknown: Sequence[str],
+    steps: int,
+    data: Any,
+    labels_after: Callable[[pd.Index, int, bool], pd.Index | None] | None = None,
 ) -> tuple[Rows, np.ndarray]:
     # Lags of plain regressors start from the fit's last rows too.
     echoes = []
@@ -87,7 +207,7 @@ def _read(
     ]
     depth = max([0, *(back for own in links for _, back in own.values()), *(e[3] for e in echoes)])
     doubtful = depth > 0 and design.kept is not None and not design.kept.iloc[-depth:].all()
-    following = _following(design.index, steps, doubtful)
+    following = (labels_after or _following)(design.index, steps, doubtful)
     if data is None:
         index = pd.RangeIndex(1, steps + 1, name="step") if following is None else following
         _check_self_contained(design, skipped, index.name)
@@ -137,13 +257,24 @@ def _following(index: pd.Index, steps: int, gaps: bool) -> pd.Index | None:
     return pd.Index([index[-1] + k * step for k in range(1, steps + 1)], name=index.name)
 
 
+def _following_text(index: pd.Index, steps: int, gaps: bool) -> pd.Index | None:
+    """`_following`, for labels that may also be times written as text, such as 1959Q1."""
+    times = from_text(index)
+    following = _following(times, steps, gaps)
+    return following if following is None or times is index else as_text(following, index)
+
+
 def _continues(design: Design, index: pd.Index, following: pd.Index | None) -> bool:
     """Whether the labels show that new rows come next; an error if they show otherwise."""
     if design.time is None and index.name is None and index.equals(pd.RangeIndex(len(index))):
         return False
     kinds = {index.dtype.kind, design.index.dtype.kind}
     numbers = kinds <= set("iuf")
-    if following is None or not (numbers or type(index) is type(following)):
+    numbered = (
+        index.dtype.kind in "iuf" and design.index.dtype.kind == "O"
+    )  # but the fit's are text
+    alike = type(index) is type(following) and not numbered
+    if following is None or not (numbers or alike):
         wrong, dated = design.index.is_unique and index[0] in design.index, False
     else:
         size, dated = min(len(index), len(following)), True

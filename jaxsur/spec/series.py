@@ -107,6 +107,29 @@ def encoded(times: pd.Index) -> pd.Index:
     return times.strftime(layout).astype(int).rename(times.name)
 
 
+def from_text(labels: pd.Index) -> pd.Index:
+    """Text such as 1959Q1, 1959m12, 1959-12 and 1959-12-31 as times; other labels as they are."""
+    if pd.api.types.infer_dtype(labels) != "string" or (clock := clock_of(labels)) is None:
+        return labels
+    if letter := re.search("[QM]", labels[0].upper()):
+        ordinals = clock - 1970 * (4 if letter[0] == "Q" else 12) - 1
+        return pd.PeriodIndex.from_ordinals(ordinals, freq=letter[0], name=labels.name)
+    return pd.to_datetime(labels, format="ISO8601")
+
+
+def as_text(times: pd.Index, like: pd.Index) -> pd.Index:
+    """Times written as the labels are that `from_text` read."""
+    if isinstance(times, pd.PeriodIndex):
+        between, width = like[-1][4:].rstrip("0123456789"), min(map(len, like)) - 4
+        parts = times.quarter if "Q" in between.upper() else times.month
+        digits = width - len(between)
+        texts = [f"{y}{between}{k:0{digits}}" for y, k in zip(times.year, parts, strict=True)]
+    else:
+        between = "T" if "T" in like[-1] else " "
+        texts = [time.isoformat(between)[: len(like[-1])] for time in times]
+    return pd.Index(texts, name=like.name)
+
+
 def _refuse_gaps(labels: pd.Index, counts: np.ndarray, what: str) -> None:
     if (gaps := np.diff(counts) > 1).any():
         before, after = labels[gaps.argmax() :][:2]
@@ -153,7 +176,7 @@ def _check_order(labels: pd.Index, clock: np.ndarray) -> None:
     if (repeated := pd.Index(clock).duplicated()).any():
         raise DataError(
             f"The time {labels[repeated.argmax()]} labels more than one row. Keep one row for "
-            f"each period; for long data use from_panel. {_RENUMBER}"
+            f"each period; SUR and TVP take long data by from_panel. {_RENUMBER}"
         )
     if (backwards := np.diff(clock) < 0).any():
         at = int(backwards.argmax())

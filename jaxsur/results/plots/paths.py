@@ -8,11 +8,12 @@ import pandas as pd
 
 from jaxsur.noise._base import Serial
 from jaxsur.results.plots import canvas
-from jaxsur.results.plots.canvas import GREY, LEVELS, RED, Sheet
+from jaxsur.results.plots.canvas import BLUE, GREY, LEVELS, RED, Sheet
 from jaxsur.results.prediction.row_draws import Stream
 from jaxsur.runtime.weights import quantiles
 from jaxsur.spec.arguments import whole
 from jaxsur.spec.new_data import fitted_responses
+from jaxsur.spec.series import from_text
 
 _ROWS, _REPLICATES = 200, 4000  # of a predictive check
 _EQUATIONS = 8  # shown by default
@@ -32,6 +33,7 @@ def bands(stream: Stream, columns: list[int]) -> np.ndarray:
 
 def axis_values(index: pd.Index) -> np.ndarray | None:
     """The labels as places on an axis, if they are numbers or dates in rising order."""
+    index = from_text(index)
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
     if isinstance(index, pd.DatetimeIndex):
@@ -110,11 +112,32 @@ def forecast(
     if at is None:
         at = np.arange(-last, steps + 1)
         sheet.notes.append("Periods count from the fit's last row.")
+    if (given := ahead._density.given) is not None:
+        sheet.notes.append("The forecast is conditional on the values that are marked in red.")
     panels = sheet.grid("Forecast", len(columns), 2, 2.0)
     for axes, j, band in zip(panels, columns, bands(ahead._weighted, columns), strict=True):
         axes.plot(at[: last + 1][recent], past[:, j], ".-", color="black", lw=1, ms=3, gid="data")
         canvas.fan(axes, at[last + 1 :], band)
+        if given is not None and not np.isnan(given[:, j]).all():
+            axes.plot(at[last + 1 :], given[:, j], "o", color=RED, ms=4, gid="given")
         if len(past):
             axes.plot(at[last : last + 2], [past[-1, j], band[2, 0]], ":", color=GREY, lw=1)
         whole_ticks(axes, at)
         canvas.name_panel(axes, design.labels[j])
+
+
+def cumulative_scores(sheet: Sheet, differences: pd.DataFrame, variables: Any, step: int) -> None:
+    """From the differences of log scores, with a row for each period and a column a variable."""
+    labels = tuple(differences.columns)
+    chosen = sheet.choose("variables", variables, labels, labels, _EQUATIONS)
+    at = axis_values(differences.index)
+    sheet.notes.insert(0, "Where a line rises, the model forecast better than the AR(1).")
+    if at is None:
+        at = np.arange(1, len(differences) + 1)
+        sheet.notes.append("Windows count from the first.")
+    title = f"Cumulative log score less an AR(1)'s, {step} step{'s' * (step > 1)} ahead"
+    for axes, label in zip(sheet.grid(title, len(chosen), 2, 2.0), chosen, strict=True):
+        axes.plot(at, differences[label].cumsum(), ".-", color=BLUE, lw=1.3, ms=3, gid="scores")
+        axes.axhline(0, color=GREY, linewidth=0.7, zorder=0.5)
+        whole_ticks(axes, at)
+        canvas.name_panel(axes, label)

@@ -1,6 +1,6 @@
 """Dynamic forecasts, which feed simulated responses into their own lags."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -17,7 +17,7 @@ from jaxsur.runtime.threads import serial_blas
 from jaxsur.spec import future
 from jaxsur.spec.arguments import whole
 from jaxsur.spec.future import Future
-from jaxsur.spec.new_data import read_responses
+from jaxsur.spec.new_data import Rows, read_responses
 
 _CHUNK = 2**19  # numbers worked on at once
 _PATH_STREAM, _DENSITY_STREAM = 23, 24  # apart from whatever else the seed drives
@@ -36,28 +36,51 @@ class Forecasts(Predictive):
         `new_data` holds their exogenous variables, if there are any. Lags start from the fit's last
         rows. `draws` and `seed` default to those of the fit.
         """
+        ahead = self._future(whole("steps", steps, 1), new_data)
+        return self._forecast(ahead, self._paths, draws, seed)
+
+    def _forecast(
+        self,
+        ahead: Future,
+        paths: Callable[..., np.ndarray],
+        draws: int | None,
+        seed: int | None,
+        known: np.ndarray | None = None,
+        log_weights: np.ndarray | None = None,
+    ) -> Prediction:
+        """From `paths` like `_paths`, which may hold some cells at `known` values.
+
+        `log_weights` replace those of the draws that have weight.
+        """
         seed = int(self.seed) if seed is None else whole("seed", seed, 0)
         count = None if draws is None else whole("draws", draws, 1)
-        ahead = self._future(whole("steps", steps, 1), new_data)
         rows, supported = ahead.rows, self._supported
-        log_weights = self._sample.log_weights[supported.positions]
+        if log_weights is None:
+            log_weights = self._sample.log_weights[supported.positions]
+        else:
+            count = count or len(self._sample.log_weights)
+        free = rows.asked if known is None else np.isnan(known)
 
         def blocks(noisy: bool, chosen: Chosen) -> Iterator[np.ndarray]:
             rng = np.random.default_rng([_PATH_STREAM, seed]) if noisy else None
-            yield self._paths(chosen, ahead, rng)
+            yield paths(chosen, ahead, rng)
 
         def terms(y: np.ndarray, joint: bool) -> Iterator[np.ndarray]:
             rng = np.random.default_rng([_DENSITY_STREAM, seed])
-            yield self._paths(supported, ahead, rng, y, joint)
+            yield paths(supported, ahead, rng, y, joint)
 
         def cells(noisy: bool) -> Cells:
             errors = self._tails.errors() if noisy else Limit()
-            limit = lowest(self._path_limit(ahead, noisy), errors)
-            return Cells(rows.index, self._explained.labels, rows.asked, *limit)
+            orders, reason = lowest(self._path_limit(ahead, noisy), errors)
+            orders = np.where(free, orders, np.inf)
+            return Cells(rows.index, self._explained.labels, rows.asked, orders, reason)
 
-        read = partial(read_responses, self._explained, rows, rows.asked & self._scored)
-        density = Density(terms, log_weights, self._layout, None, read, self._scored)
+        read = partial(self._future_responses, rows, free & self._scored)
+        density = Density(terms, log_weights, self._layout, known, read, self._scored)
         return self._prediction(cells, blocks, density, count, seed)
+
+    def _future_responses(self, rows: Rows, wanted: np.ndarray, y: Any) -> Any:
+        return read_responses(self._explained, rows, wanted, y)
 
     def _path_limit(self, ahead: Future, noisy: bool) -> Limit:
         """The orders (steps, m) that the parameters leave to forecasts, or to their means.
