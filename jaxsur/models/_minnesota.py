@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsur.errors import SpecificationError
+from jaxsur.errors import DataError, SpecificationError
 from jaxsur.posterior.conjugate_regression import Conjugate
 from jaxsur.posterior.errors.normal import log_wishart_integral
 from jaxsur.posterior.minnesota import Equalities, Hyperprior, MinnesotaPosterior, Volatility
@@ -18,6 +18,8 @@ from jaxsur.spec.restrictions import Restriction, solved_for_pivots
 
 _VAGUE = 1e7  # the prior variance of an intercept, over that of the error
 _LEAST_PERSISTENCE = 0.6  # a first autocorrelation below which a series is no random walk
+_MOST_DIGITS = 140  # of a standard deviation, so that its square is a float64
+_OUTWEIGHED = 2  # the data's sum of squares in some direction, where the prior adds one
 _ALL_BUT_SURELY = 3  # standard errors
 
 
@@ -46,11 +48,18 @@ class MinnesotaSetup(NamedTuple):
     ) -> "MinnesotaSetup":
         labels, m = design.labels, len(design.labels)
         first_rows = design.xs[0][0, 1 : 1 + m * lags].reshape(lags, m)
+        residuals = _own_residuals(design, lags, dates)
+        sds = np.hypot.reduce(residuals) / math.sqrt(len(residuals) - lags - 1)
+        if (extreme := np.abs(np.log10(sds)) > _MOST_DIGITS).any():
+            raise DataError(
+                f"The series {labels[extreme.argmax()]!r} is too large or too small for its "
+                "variance to be computed. Rescale it."
+            )
         return cls(
             design,
             lags,
             prior,
-            prior._by_series("variances", labels, _own_variances(design, lags, dates)),
+            prior._by_series("variances", labels, sds**2),
             prior._by_series("level", labels, first_rows.mean(axis=0)),
             prior._by_series("own_lag", labels, np.ones(m)),
             restrictions,
@@ -160,11 +169,33 @@ class MinnesotaSetup(NamedTuple):
         return Equalities(chosen, block, None, pivots, exact), order
 
     def checks(self) -> Iterator[Check]:
-        """Warn of series that the prior takes for random walks, and that plainly are not."""
+        """Where the defaults do not suit the data."""
+        yield from self._persistence()
+        if self.prior.variances is None:
+            yield from self._twins()
+
+    def _twins(self) -> Iterator[Check]:
+        """Series whose errors are so alike that the diagonal scale of Ω's prior outweighs them."""
+        errors = _own_residuals(self.design, self.lags, self.dates) / np.sqrt(self.variances)
+        if len(errors) < max(3 * errors.shape[1] + self.lags, 10 * _OUTWEIGHED):
+            return
+        squares, directions = np.linalg.eigh(errors.T @ errors)
+        if squares[0] < _OUTWEIGHED:
+            sizes = np.abs(directions[:, 0])
+            names = np.array(self.design.labels, object)[sizes > sizes.max() / 4]
+            yield Check(
+                "Prior scale",
+                f"The series {', '.join(map(repr, names))} move almost as one, so the prior "
+                "decides their errors' correlation, and overstates the uncertainty of their "
+                "difference. Replace one of them by that difference, such as a spread.",
+            )
+
+    def _persistence(self) -> Iterator[Check]:
+        """Series that the prior takes for random walks, and that plainly are not."""
         (n, m), x, y = self.design.y.shape, self.design.xs[0], self.design.y
         calm = ~np.isin(range(n), [*self.dates, *(self.dates + 1)])
         now, before = (each[calm] - each[calm].mean(axis=0) for each in (y, x[:, 1 : 1 + m]))
-        first = (now * before).sum(axis=0) / np.hypot.reduce(now) / np.hypot.reduce(before)
+        first = (now / np.hypot.reduce(now) * before / np.hypot.reduce(before)).sum(axis=0)
         low = (first + _ALL_BUT_SURELY / math.sqrt(n) < _LEAST_PERSISTENCE) & (self.own_lag == 1)
         if low.any():
             zeros = {label: 0 for label, each in zip(self.design.labels, low, strict=True) if each}
@@ -177,14 +208,13 @@ class MinnesotaSetup(NamedTuple):
             )
 
 
-def _own_variances(design: Design, lags: int, dates: np.ndarray) -> np.ndarray:
-    """The residual variance of each series' own autoregression, before any break if possible."""
+def _own_residuals(design: Design, lags: int, dates: np.ndarray) -> np.ndarray:
+    """Of each series' own autoregression, before any break if that leaves enough rows."""
     n, m = design.y.shape
     rows = np.arange(dates[0] if len(dates) and dates[0] >= 3 * (lags + 3) else n)
     rows = np.setdiff1d(rows, dates) if len(rows) - len(dates) >= lags + 3 else rows
-    variances = np.empty(m)
+    residuals = design.y[rows]
     for j in range(m):
-        x, y = own_lags(design, lags, j)[rows], design.y[rows, j]
-        basis = np.linalg.qr(x)[0]
-        variances[j] = np.sum((y - basis @ (basis.T @ y)) ** 2) / (len(rows) - lags - 1)
-    return variances
+        basis = np.linalg.qr(own_lags(design, lags, j)[rows])[0]
+        residuals[:, j] -= basis @ (basis.T @ residuals[:, j])
+    return residuals

@@ -38,6 +38,9 @@ from jaxsur.posterior.standardise import Arrays
 
 # The beta with mode 0.8 and sd 0.2, for the decay of volatility (Lenza and Primiceri 2022).
 DECAY_PRIOR = 3.035685, 1.508921
+# Under equalities, the least hyperparameter with a density, which holds a difference of terms of
+# the order of its inverse square. The priors put less than 1e-7 below it.
+_LEAST = 1e-5
 
 
 def gamma_by_mode(mode: float, sd: float) -> np.ndarray:
@@ -160,7 +163,8 @@ class MinnesotaPosterior(NamedTuple):
         parts = Parts(learned, posterior, root)
         if self.equalities is not None:
             change, parts = self._restricted(self.equalities, parts, prior, factor)
-            value += change
+            resolved = (own[: len(self.hyperprior.learned)] > math.log(_LEAST)).all(0)
+            value = jnp.where(resolved, value + change, -jnp.inf)
         # A NaN comes only from hyperparameters so extreme that they have no mass.
         return jnp.where(jnp.isnan(value), -jnp.inf, value), parts
 

@@ -45,7 +45,7 @@ def from_series(
     sources = [each.formula.removesuffix(" ~ 1") for each in responses]
     terms = [f"lag({source}, {lag})" for lag in range(1, lags + 1) for source in sources]
     right = " + ".join(["1", *terms, *(_exogenous(text, table, responses) for text in exogenous)])
-    shared = parse(f"{sources[0]} ~ {right}", table, "The exogenous variables")
+    shared = parse(f"{sources[0]} ~ {right}", table, "The lags and exogenous variables")
     equations = [
         replace(shared, formula=f"{source} ~ {right}", response=own.response)
         for source, own in zip(sources, responses, strict=True)

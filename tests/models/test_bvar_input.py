@@ -116,3 +116,8 @@ def test_a_series_in_differences_is_told_of_own_lag():
     data = DATA.assign(b=np.random.default_rng(1).normal(size=60))
     assert "own_lag={'b': 0}" in model(data=data)._cautions[0].finding
     assert not model(data=data, prior=priors.Minnesota(own_lag={"b": 0}))._cautions
+
+
+def test_series_that_move_as_one_warn():
+    twin = DATA["a"] + 1e-3 * np.random.default_rng(1).normal(size=60)
+    assert "'a', 'b' move almost as one" in model(data=DATA.assign(b=twin))._cautions[0].finding

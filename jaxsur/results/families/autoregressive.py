@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsur.priors import Minnesota
 from jaxsur.results.checks import Check
 from jaxsur.results.families.effects import Multipliers, dominant_root
 from jaxsur.results.prediction.distribution import RowDistribution
@@ -77,6 +78,8 @@ class Autoregressive(Multipliers, Predictive):
                     "rely on, so the data speak against that. Take differences of series that "
                     "trend, drop the restriction, or ask for more draws."
                 )
+            if isinstance(self._model._prior, Minnesota):  # which has no Gibbs sampler
+                check = check._replace(finding=check.finding.replace("'gibbs' or 'nuts'", "'nuts'"))
             yield check
 
     @property

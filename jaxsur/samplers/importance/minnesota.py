@@ -15,9 +15,15 @@ from jaxsur.samplers.importance.calibration import Scheme, Stages
 _DF, _MOST_DF = 10.0, 30.0
 # The logs of the tightness, of the dummies' weights and of any excess volatility, at each start.
 # The dummies may be either heeded or all but ignored, and each can be a mode.
-_STARTS = ((-1.5, 0.0, 1.0), (0.0, -2.0, 2.0), (-3.0, -3.0, 0.0))
+_STARTS = (
+    (-1.5, 0.0, 1.0),
+    (0.0, -2.0, 2.0),
+    (-3.0, -3.0, 0.0),
+    (-5.0, 0.0, 1.0),
+    (-9.0, 0.0, 1.0),
+)
 _FIRST_SD, _DIFFERENCE = 0.3, 0.03
-_STAGES = Stages((*[4096] * 3, *[8192] * 5), patience=2)
+_STAGES = Stages((*[4096] * 3, *[8192] * 5), patience=4)
 _MANY_COEFFICIENTS = 600  # from which a program of their own for pilot runs pays for compiling it
 
 
@@ -49,6 +55,7 @@ def _shelves(target: MinnesotaPosterior, mode: Mode) -> Iterator[Mode]:
 
     As a hyperparameter nears zero the likelihood levels off, which leaves a long tail in its log.
     If that is the tightness, the dummies no longer matter, and their weights follow their priors.
+    The likelihood also levels off as either kind of dummy is ignored.
     """
     names = sorted(target.hyperprior.learned)
     if not names:
@@ -59,5 +66,7 @@ def _shelves(target: MinnesotaPosterior, mode: Mode) -> Iterator[Mode]:
     if "tightness" in names:
         tight = np.arange(target.size) == names.index("tightness")
         centres.append(np.where(own & ~tight, 0.0, mode.centre - 2 * tight))
+    dummies = [i for i, name in enumerate(names) if name != "tightness"]
+    centres += [np.where(np.arange(target.size) == i, 0.0, mode.centre) for i in dummies]
     for centre in centres:
         yield Mode(centre, wide, mode.log_mass - Mode(centre, wide).log_mass - 3, maximum=False)
