@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxsur import BVAR
+from jaxsur import BVAR, SamplingWarning
 
 pytestmark = pytest.mark.slow
 WALKS = np.random.default_rng(0).normal(size=(120, 3)).cumsum(axis=0)
@@ -21,5 +21,6 @@ def test_a_zero_against_the_priors_mean_leaves_no_false_mode_at_zero_tightness()
     assert 0.8 * least_squares < table.loc["omega[a,a]", "mean"] < WALKS[:, 0].var()
 
 
-def test_steep_trends_keep_even_weights():
-    assert fit(WALKS + 50 * np.arange(120)[:, None]).diagnostics["ess"] > 1000
+def test_steep_trends_have_a_second_mode_at_a_tiny_tightness():
+    with pytest.warns(SamplingWarning, match="2 modes"):
+        assert fit(WALKS + 50 * np.arange(120)[:, None]).diagnostics["ess"] > 1000

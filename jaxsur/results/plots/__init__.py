@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 NO_MULTIPLIERS = (
     "Only an SEM fit with exogenous variables has multipliers. Use plot_forest for the "
-    "coefficients."
+    "coefficients or, for a BVAR, multipliers().plot()."
 )
 
 
