@@ -16,15 +16,17 @@ from jaxsur.results.comparison.evidence import (
 )
 from jaxsur.results.families.autoregressive import Autoregressive
 from jaxsur.results.families.prior import PriorDraws
+from jaxsur.results.families.shocks import Shocks
 from jaxsur.results.fit import Fit
 from jaxsur.results.plots.priors import UNKNOWN, Curve, PriorCurves
+from jaxsur.results.prediction.autoregressive import AutoregressiveForecasts
 from jaxsur.results.summaries.parameters import Block
 from jaxsur.runtime.driver import Run
 from jaxsur.samplers.evidence.marginal_likelihood import Integral
 from jaxsur.spec.hypotheses import Hypothesis, as_restrictions
 
 
-class AutoregressivePriorDraws(Autoregressive, PriorDraws):
+class AutoregressivePriorDraws(Shocks, PriorDraws):
     """Prior draws of a vector autoregression."""
 
 
@@ -47,7 +49,7 @@ class _MinnesotaCurves(PriorCurves):
         return UNKNOWN
 
 
-class AutoregressiveFit(Autoregressive, Fit):
+class AutoregressiveFit(Shocks, AutoregressiveForecasts, Fit):
     """What `BVAR.fit` returns: a `Fit` with responses to shocks, forecasts and roots.
 
     >>> fit = jaxsur.BVAR(["consump", "price"], data, lags=1).fit(1000, seed=0)
