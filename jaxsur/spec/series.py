@@ -109,7 +109,10 @@ def encoded(times: pd.Index) -> pd.Index:
 
 def from_text(labels: pd.Index) -> pd.Index:
     """Text such as 1959Q1, 1959m12, 1959-12 and 1959-12-31 as times; other labels as they are."""
-    if pd.api.types.infer_dtype(labels) != "string" or (clock := clock_of(labels)) is None:
+    if pd.api.types.infer_dtype(labels) != "string" or labels.hasnans or labels.empty:
+        return labels
+    clock = clock_of(labels)
+    if clock is None or not are_years(np.array([int(text[:4]) for text in labels])):
         return labels
     if letter := re.search("[QM]", labels[0].upper()):
         ordinals = clock - 1970 * (4 if letter[0] == "Q" else 12) - 1

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxsur.errors import DataError, SamplingWarning, SpecificationError, _warn
+from jaxsur.errors import DataError, SamplingWarning, _warn
 from jaxsur.results.families.autoregressive import Autoregressive
 from jaxsur.results.plots import Plots, paths
 from jaxsur.results.plots.canvas import Names, ReportFigure
@@ -20,7 +20,7 @@ from jaxsur.runtime.memory import require_memory
 from jaxsur.runtime.threads import serial_blas
 from jaxsur.runtime.weights import effective_size
 from jaxsur.spec import future
-from jaxsur.spec.arguments import whole
+from jaxsur.spec.arguments import flag, whole
 from jaxsur.spec.future import Future
 from jaxsur.spec.new_data import Rows
 
@@ -53,8 +53,7 @@ class AutoregressiveForecasts(Autoregressive, Forecasts, Plots):
         >>> fit.forecast(3, given={"price": [110, None, 112]}).draws[0, ::2, 1].tolist()
         [110.0, 112.0]
         """
-        if not isinstance(update, bool | np.bool_):
-            raise SpecificationError(f"update must be True or False, not {update!r}.")
+        update = flag("update", update)
         ahead = self._future(whole("steps", steps, 1), new_data)
         known = future.read_paths(given, self._design, ahead.rows.index)
         exact = partial(self._paths_given, known)

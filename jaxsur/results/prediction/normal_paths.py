@@ -63,7 +63,7 @@ class NormalPaths(NamedTuple):
             rest = self._replace(
                 scales=self.scales[:, whole:], x=self.x[whole:], history=past[whole:]
             )
-            factor = np.linalg.qr(rest._loadings(known[whole:]).mT, mode="r").mT
+            factor = np.asarray(np.linalg.qr(rest._loadings(known[whole:]).mT, mode="r")).mT
             result += _log_normal(rest._misses(y[whole:], factor)) - _log_determinant(factor)
         return result
 
