@@ -1,4 +1,4 @@
-"""Reduced-form coefficients, multipliers and stability of simultaneous equations."""
+"""Effects of causes, and the reduced form, multipliers and stability of a system."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property, partial
@@ -39,11 +39,13 @@ _UNIT_ROOT = "Long-run multipliers grow without bound as a root nears one."
 
 
 class Effects:
-    """Draws of the effects of predetermined variables (causes) on endogenous ones (effects).
+    """Draws of the effects of predetermined variables or shocks (causes) on endogenous ones.
 
-    `axes` labels the axes of the draws after the first.
+    `axes` labels the axes of the draws after the first. For shocks that signs identify, `accepted`
+    is the share of rotations that obey them.
     """
 
+    accepted: float | None = None
     _title, _causes_shown = "Effects", 4
     _cautions: tuple[str, ...] = ()
 

@@ -89,7 +89,7 @@ class Rotations:
     def search(
         self, seed: Sequence[int], positions: np.ndarray, count: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """How many of `count` rotations each draw accepts, and the first (draws, m, shocks)."""
+        """How many of `count` rotations each draw accepts, and one of them (draws, m, shocks)."""
         zeros = [self._zero_basis(shock) for shock in self._shocks]
         signs = list(map(self._sign_rows, self._shocks, zeros))
         return rotations.search(seed, positions, signs, zeros, count)

@@ -20,7 +20,7 @@ from jaxsur.spec.autoregression import names, positions_of
 from jaxsur.spec.signs import LONG_RUN, Shock, most_zeros_first, parse_shocks
 
 _PILOT_STREAM, _STREAM = 41, 42  # apart from whatever else the seed drives
-_HITS, _MOST_ROTATIONS = 8, 2048  # for each draw by default: accepted on average, and tried
+_HITS, _MOST_ROTATIONS = 16, 4096  # for each draw by default: accepted on average, and tried
 _FEW_ACCEPTED = 1e-3
 _NEAR_ONE, _TOO_OFTEN = 0.99, 0.05  # a root's modulus, and its probability
 
@@ -208,4 +208,6 @@ class Identified:
 def dynamics(fit: Autoregressive, values: Values) -> tuple[np.ndarray, np.ndarray]:
     """[A_1 ... A_p] (draws, m, m lags) and Ω, in float64."""
     slopes = fit._lag_matrices(values).swapaxes(1, 2)
-    return slopes.reshape(*slopes.shape[:2], -1).astype(float), values["omega"].astype(float)
+    return slopes.reshape(*slopes.shape[:2], -1).astype(float, copy=False), values["omega"].astype(
+        float
+    )

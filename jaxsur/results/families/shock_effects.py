@@ -13,10 +13,7 @@ _ROWS, _PERIODS = 40, 4  # printed
 
 
 class ShockEffects(Effects):
-    """`Effects` by step or time, shock (cause) and variable (effect).
-
-    `accepted` is the share of rotations that obeyed the signs, and None if there were no signs.
-    """
+    """`Effects` by step or time, shock (cause) and variable (effect)."""
 
     _causes_shown = 6
 

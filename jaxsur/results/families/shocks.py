@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsur.errors import SamplingError, SamplingWarning, SpecificationError, _warn
 from jaxsur.results.families.autoregressive import Autoregressive
+from jaxsur.results.families.effects import Effects
 from jaxsur.results.families.identification import propagate
 from jaxsur.results.families.identified import Identified, dynamics
 from jaxsur.results.families.shock_effects import ShockEffects
@@ -43,7 +44,7 @@ class Shocks(Autoregressive):
         rotations: int | None = None,
         draws: int | None = None,
         seed: int | None = None,
-    ) -> ShockEffects:
+    ) -> Effects:
         """The responses to shocks of one standard deviation, from impact (step 0) to `steps`.
 
         By default a shock is named after a variable, and moves none that is earlier in `order` on
@@ -88,7 +89,7 @@ class Shocks(Autoregressive):
         rotations: int | None = None,
         draws: int | None = None,
         seed: int | None = None,
-    ) -> ShockEffects:
+    ) -> Effects:
         """Each shock's share in the variance of the errors of forecasts 1 to `steps` ahead.
 
         The options are those of `impulse_responses`. Shocks without a name are one part, "other".
@@ -130,7 +131,7 @@ class Shocks(Autoregressive):
         rotations: int | None = None,
         draws: int | None = None,
         seed: int | None = None,
-    ) -> ShockEffects:
+    ) -> Effects:
         """What each shock has added to each variable by each period. Every draw sums to the data.
 
         The part "baseline" is the path without shocks, from the initial conditions, the intercept
@@ -215,7 +216,7 @@ class Shocks(Autoregressive):
         axis: Mapping[str, Any],
         others: list[str],
         limit: Limit,
-    ) -> ShockEffects:
+    ) -> Effects:
         """`function` gives (draws, periods, variables, shocks and `others`)."""
         labels, (periods,) = self._design.labels, axis.values()
 

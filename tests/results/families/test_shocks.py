@@ -71,6 +71,7 @@ def test_recursive_responses_and_shares_are_statsmodels(fit):
     np.testing.assert_array_equal(summed[..., 0], responses[..., 0])
 
 
+@pytest.mark.slow
 def test_a_flat_prior_centres_on_least_squares():
     from statsmodels.tsa.api import VAR
 
@@ -146,6 +147,7 @@ def weighted(values, log_weights):
     return w @ values, np.sqrt(w**2 @ (values - w @ values) ** 2)
 
 
+@pytest.mark.slow
 def test_signs_agree_with_plain_rejection():
     fit = fitted(simulated(n=30), draws=12_000)
     (_, lags, omega), rng = parameters(fit), np.random.default_rng(1)
@@ -309,6 +311,7 @@ def test_bad_identification_is_refused(fit, options, message):
         fit.impulse_responses(**options)
 
 
+@pytest.mark.slow
 def test_few_or_no_accepted_rotations_are_reported(fit):
     with pytest.warns(SamplingWarning, match="too few"):
         fit.impulse_responses(signs=SIGNS, horizon=1, draws=60)
@@ -317,8 +320,9 @@ def test_few_or_no_accepted_rotations_are_reported(fit):
         fit.impulse_responses(signs=signs, rotations=128, draws=10)
 
 
-def test_the_kernel_lowers_for_cuda():
-    signs, zeros = (np.ones((8, 2, 3)),) * 2, (np.ones((8, 1, 3)), np.ones((8, 0, 3)))
+@pytest.mark.parametrize("count", [0, 1])
+def test_the_kernel_lowers_for_cuda(count):
+    signs, zeros = (np.ones((8, 2, 3)),) * 2, (np.ones((8, count, 3)), np.ones((8, 0, 3)))
     traced = jax.jit(rotations._batch).trace(np.zeros(2, np.uint32), 9, np.arange(8), signs, zeros)
     assert "custom_call" not in traced.lower(lowering_platforms=("cuda",)).as_text()
 
