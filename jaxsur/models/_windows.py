@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsur.errors import DataError, JaxsurError, SamplingWarning, SpecificationError, _warn
 from jaxsur.models.many import _derived_seeds, _fit_alone, _fit_together
+from jaxsur.posterior.minnesota import MinnesotaPosterior, Volatility
 from jaxsur.results.many import Outcome
 from jaxsur.results.prediction.evaluation import ForecastEvaluation, Window, scored
 from jaxsur.runtime.driver import Run
@@ -18,6 +19,7 @@ from jaxsur.spec.arguments import whole
 from jaxsur.spec.design import Design
 
 _HELD = 2**25  # numbers in the draws of the windows that are sampled together
+_ROWS_AT_ONCE, _LONG_AGO = 8, 1e30  # periods
 
 
 def evaluate(model: Any, start: Any, steps: Any, run: Run) -> ForecastEvaluation:
@@ -81,6 +83,8 @@ def _scores(model: Any, outcomes: list[Any], horizons: np.ndarray, run: Run) -> 
             outcome.model = model._variant(design.take(rows), model._stated)
         except JaxsurError as error:
             raise _in_window(error, design, outcome.name) from None
+        if len(outcome.model._dates):
+            outcome.model._target = _padded(outcome.model._target)
     with np.errstate(all="ignore"):  # the draws are checked
         _fit_together(outcomes, "auto", run)
     for outcome in outcomes:
@@ -90,6 +94,25 @@ def _scores(model: Any, outcomes: list[Any], horizons: np.ndarray, run: Run) -> 
             raise _in_window(outcome.error, design, outcome.name)
         windows.append(scored(outcome.fit, design, horizons))
     return windows
+
+
+def _padded(target: MinnesotaPosterior) -> MinnesotaPosterior:
+    """The same posterior, in a shape that neighbouring windows share, and so one program.
+
+    Each row since a break is an array's row. Zeros whose volatility has faded to one add nothing.
+    """
+    volatility, regression = target.hyperprior.volatility, target.posterior
+    assert volatility is not None
+    more = (0, -len(volatility.distances) % _ROWS_AT_ONCE)
+    latest, rows, responses = (
+        np.pad(each, (more, (0, 0)))
+        for each in (volatility.latest, regression.rows, regression.responses)
+    )
+    distances = np.pad(volatility.distances, more, constant_values=_LONG_AGO)
+    return target._replace(
+        hyperprior=target.hyperprior._replace(volatility=Volatility(latest, distances)),
+        posterior=regression._replace(rows=rows, responses=responses),
+    )
 
 
 def _in_window(error: Exception, design: Design, origin: int) -> Exception:

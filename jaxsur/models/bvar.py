@@ -157,7 +157,7 @@ class BVAR(Model[AutoregressiveFit]):
         fitted, with the prior's defaults too, to the rows before its first forecast. `steps` lists
         the horizons, or is the last of them. Exogenous variables take their actual values.
 
-        >>> var = jaxsur.BVAR(["consump", "price"], data, lags=1)
+        >>> var = jaxsur.BVAR(["consump", "price"], data, lags=1, prior=jaxsur.priors.Jeffreys())
         >>> var.evaluate_forecasts(start=18, seed=0).summary()["windows"].tolist()
         [2, 2, 2]
         """

@@ -103,7 +103,7 @@ class ForecastEvaluation:
     `scores` has a row for each step, period and variable. `warnings` lists those of each window
     that has any, by the window's last period. The variable "(joint)" stands for all together.
 
-    >>> var = jaxsur.BVAR(["consump", "price"], data, lags=1)
+    >>> var = jaxsur.BVAR(["consump", "price"], data, lags=1, prior=jaxsur.priors.Jeffreys())
     >>> var.evaluate_forecasts(start=18, seed=0).summary().index.tolist()
     [(1, 'consump'), (1, 'price'), (1, '(joint)')]
     """

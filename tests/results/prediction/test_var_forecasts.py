@@ -1,5 +1,6 @@
 """Forecasts of a vector autoregression, against statsmodels and dense normal algebra."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,9 +9,11 @@ from scipy.special import logsumexp
 
 import jaxsur
 from jaxsur import DataError, SamplingWarning, SpecificationError, priors
+from jaxsur.models._windows import _padded
 from jaxsur.results.prediction.benchmark import first_order
 from jaxsur.results.prediction.evaluation import _standard_error
 from jaxsur.results.prediction.normal_paths import NormalPaths
+from jaxsur.runtime.batches import signature
 from jaxsur.spec import autoregression, future
 
 ROWS, NAN = 62, np.nan
@@ -380,6 +383,20 @@ def test_windows_are_single_fits_and_do_not_look_ahead(prior):
     early = scores.index.get_level_values("period") < DATA["quarter"][ROWS + 3]
     pd.testing.assert_frame_equal(other[early], scores[early], check_exact=True)
     assert (other["log_score"] != scores["log_score"])[~early].all()
+
+
+@pytest.mark.slow
+def test_windows_after_a_break_share_a_shape_and_keep_their_posteriors():
+    first, second = (
+        var(DATA[:rows], prior=FIXED, volatility="2005Q1")._target for rows in (ROWS, ROWS + 3)
+    )
+    assert signature(_padded(first)) == signature(_padded(second))
+    points = np.random.default_rng(0).normal(0, 3, (2, 8))
+    with jax.enable_x64():
+        own, padded = (
+            jax.jit(lambda t: t.log_density(points)[0])(t) for t in (first, _padded(first))
+        )
+    np.testing.assert_allclose(padded, own, 1e-12)
 
 
 @pytest.mark.slow
