@@ -130,4 +130,5 @@ class Rotations:
 
 def _log_volume(rows: np.ndarray) -> np.ndarray:
     """log √det(rows rows')."""
-    return np.asarray(np.log(np.abs(np.linalg.qr(rows.mT, "r").diagonal(0, 1, 2))).sum(axis=1))
+    triangle = np.asarray(np.linalg.qr(rows.mT, "r"))
+    return np.asarray(np.log(np.abs(triangle.diagonal(0, 1, 2))).sum(axis=1))
