@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxsur._version import __version__
-from jaxsur.cli import _extras, _files, _model, _read, _sampling
+from jaxsur.cli import _dynamics, _extras, _files, _model, _read, _sampling
 from jaxsur.cli._block import build, fit_block
 from jaxsur.cli._folder import TABLES, Folder, fingerprint, open_folder
 from jaxsur.cli._members import Member, read_members
@@ -62,11 +62,11 @@ def _shard(text: str) -> tuple[int, int]:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    if arguments.test or arguments.effects:
+    asked = ["--test"] * bool(arguments.test) + ["--effects"] * bool(arguments.effects)
+    for flag in asked + _dynamics.flags_given(arguments):
         raise SpecificationError(
-            f"batch keeps only each fit's summary, so it takes no "
-            f"{'--test' if arguments.test else '--effects'}. Use 'jaxsur fit' on one data set, or "
-            "jaxsur.fit_many in Python."
+            f"batch keeps only each fit's summary, so it takes no {flag}. Use 'jaxsur fit' on one "
+            "data set, or jaxsur.fit_many in Python."
         )
     specification = _model.specification(arguments)
     size = whole("--block-size", arguments.block_size, 1)

@@ -1,4 +1,4 @@
-"""`--test` and `--effects`: what a command prints after a fit's table."""
+"""`--test`, `--effects` and the like: what a command prints after a fit's table."""
 
 import argparse
 import re
@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxsur.cli import _dynamics
 from jaxsur.cli._output import FORMATS, Section, check_one_table, with_sections
 from jaxsur.errors import JaxsurError, SpecificationError, _suggest
 from jaxsur.results.export.exports import table_text
@@ -23,6 +24,7 @@ def add_options(parser: argparse.ArgumentParser, *, hidden: bool = False) -> Non
 
     add("--test", f"a joint statement, {STATEMENT}", type=equalities, metavar="STATEMENT")
     add("--effects", "print the effects of a column in --absorb or --groups", metavar="FACTOR")
+    _dynamics.add_options(parser, hidden=hidden)
 
 
 def equalities(text: str) -> list[str]:
@@ -34,17 +36,20 @@ class Extras(NamedTuple):
     format: str
     tests: list[list[str]]
     factors: list[str]
+    dynamics: _dynamics.Dynamics
 
     @classmethod
     def of(cls, arguments: argparse.Namespace) -> "Extras":
-        check_one_table(
-            arguments.format, {"--test": arguments.test, "--effects": arguments.effects}
-        )
-        return cls(arguments.format, arguments.test, list(dict.fromkeys(arguments.effects)))
+        dynamics = _dynamics.Dynamics(arguments)
+        asked = {"--test": arguments.test, "--effects": arguments.effects}
+        check_one_table(arguments.format, asked | dict.fromkeys(dynamics.flags, True))
+        factors = list(dict.fromkeys(arguments.effects))
+        return cls(arguments.format, arguments.test, factors, dynamics)
 
-    def check(self, model: Any) -> None:
+    def check(self, model: Any, result: type) -> None:
         """Find a misspelt name before the sampling, not after it."""
         design = model._design
+        self.dynamics.check(design, result)
         for texts in self.tests:
             parse_hypothesis(texts, design.coefficient_names, getattr(model, "_restrictions", ()))
         known = () if design.factors is None else design.factors.names
@@ -71,7 +76,7 @@ class Extras(NamedTuple):
             shown = "\n\n".join(table_text(table, "table") for table in tables.values())
             both = pd.concat(tables, names=["factor", "level", "equation"])
             sections.append(Section("effects", both, shown))
-        return sections
+        return [*sections, *self.dynamics.sections(fit, levels)]
 
 
 def _test_table(tests: list[Any]) -> pd.DataFrame:

@@ -5,7 +5,7 @@ import os
 import shlex
 import sys
 import tempfile
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from jaxsur.cli._output import say
@@ -28,6 +28,8 @@ _ENDINGS = {
 }
 _WRITES = {"--out": "the saved fit in NetCDF", "--report": "an HTML page"}
 
+Output = tuple[str | None, Callable[[str], object]]  # a file's name, and what writes it
+
 
 def flag_for(name: str) -> str | None:
     """The flag that gives what a file's name promises, if its ending is a well-known one."""
@@ -37,7 +39,7 @@ def flag_for(name: str) -> str | None:
 
 
 def _warn_of_ending(flag: str, name: str) -> None:
-    if (way := flag_for(name)) not in (None, f"{flag} {shlex.quote(name)}"):
+    if flag in _WRITES and (way := flag_for(name)) not in (None, f"{flag} {shlex.quote(name)}"):
         ending = os.path.splitext(name)[1]
         say("warning", f"{flag} {name} writes {_WRITES[flag]}, not a {ending} file. Use {way}.")
 
@@ -46,10 +48,10 @@ def add_report(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--report", metavar="FILE.html", help="also write a page with the plots")
 
 
-def check(outputs: Mapping[str, str | None], inputs: Iterable[str | None]) -> None:
+def check(outputs: Iterable[tuple[str, str | None]], inputs: Iterable[str | None]) -> None:
     """Refuse, before any work, an output that cannot be written or would replace another file."""
     taken = {name: "an input" for name in inputs if name not in (None, "-")}
-    for flag, name in outputs.items():
+    for flag, name in outputs:
         if name is None:
             continue
         if name in ("", "-"):
@@ -85,9 +87,7 @@ def _unwritable(target: Path) -> str | None:
         return error.strerror
 
 
-def print_and_write(
-    text: Callable[[], str], files: Iterable[tuple[str | None, Callable[[str], object]]]
-) -> int:
+def print_and_write(text: Callable[[], str], files: Iterable[Output]) -> int:
     """The exit status. A failure to print, or to write one file, costs none of the others."""
     stopped, status = None, 0
     try:

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from jaxsur.cli import _files, _read, _sampling
+from jaxsur.cli import _assumptions, _files, _read, _sampling
 from jaxsur.errors import SpecificationError
 from jaxsur.models.registry import FAMILIES, REPEATED, Flag
 from jaxsur.models.specification import BOOTSTRAP_KEYS, Specification
@@ -50,14 +50,15 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 def specification(arguments: argparse.Namespace, *, sampling: bool = True) -> Specification:
     """A flag replaces the spec's key, or adds to its list if it is repeatable.
 
-    The spec's options for reading the data are put into `arguments`. A command without
-    `sampling` has no flags for a prior or for draws.
+    The spec's options for reading the data and for results are put into `arguments`. A command
+    without `sampling` has no flags for a prior or for draws.
     """
     spelling = {flag.key: flag.name for flag in _flags()} | {"equations": "-e"}
     if arguments.spec is not None:
         settings = read_toml(arguments.spec)
         check_plain(settings, "spec")
         _read.add_spec(arguments, settings.pop("read", {}))
+        _assumptions.take_tables(arguments, settings)
         _refuse_outputs(settings)
         spelling = {key: flag for key, flag in spelling.items() if getattr(arguments, key, None)}
     elif arguments.equation:

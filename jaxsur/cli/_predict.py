@@ -1,9 +1,10 @@
 """`jaxsur predict`: predictions and forecasts from a saved fit."""
 
 import argparse
+from functools import partial
 from typing import Any
 
-from jaxsur.cli import _read, _sampling, _summary
+from jaxsur.cli import _assumptions, _dynamics, _files, _read, _sampling, _summary
 from jaxsur.errors import SpecificationError
 from jaxsur.models.storage import load
 from jaxsur.results.export.exports import table_text
@@ -18,13 +19,23 @@ def register(commands: Any) -> None:
     add("data", metavar="NEW_DATA", nargs="?", help="- for stdin; default: the fit's own rows")
     add("--steps", type=_sampling.count, metavar="N", help="forecast the N periods after the fit")
     add("--seed", type=int, metavar="S", help="default: the fit's")
+    _dynamics.add_options(parser, "given", "plot")
     _read.add_options(parser)
     parser.set_defaults(run=run)
 
 
-def run(arguments: argparse.Namespace) -> None:
+def run(arguments: argparse.Namespace) -> int:
+    _assumptions.read_spec(arguments)
+    given, plot = _assumptions.given(arguments), _dynamics.plot_files(arguments.plot, ["forecast"])
+    if arguments.steps is None and (given or plot):
+        raise SpecificationError(f"{'--given' if given else '--plot'} needs --steps. Add that.")
+    _files.check([("--plot", arguments.plot)], [arguments.fit, arguments.data, arguments.spec])
     levels = check_levels(LEVELS if arguments.levels is None else arguments.levels)
     fit, data = load(arguments.fit, trusted=arguments.trusted), None
+    options = {"seed": arguments.seed}
+    if given:
+        _dynamics.require_autoregression(type(fit), "--given")
+        options["given"] = given
     if arguments.data is not None:
         if not fit._design.formulas:
             raise SpecificationError(
@@ -35,8 +46,12 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.steps is None:
         prediction = fit.predict(data, seed=arguments.seed)
     else:
-        prediction = fit.forecast(arguments.steps, data, seed=arguments.seed)
-    print(table_text(prediction.summary(levels), arguments.format))
+        prediction = fit.forecast(arguments.steps, data, **options)
+    figure = partial(fit.plot_forecast, arguments.steps, data, **options)
+    return _files.print_and_write(
+        lambda: table_text(prediction.summary(levels), arguments.format),
+        [(arguments.plot, partial(_dynamics.write_plot, figure))],
+    )
 
 
 def _labels(design: Any) -> list[str]:

@@ -1,6 +1,7 @@
 """The options and the last step that all fitting commands share."""
 
 import argparse
+import itertools
 import os
 from typing import Any, NamedTuple
 
@@ -85,8 +86,10 @@ def add_outputs(parser: argparse.ArgumentParser) -> None:
 
 def request(arguments: argparse.Namespace, options: dict[str, Any], *inputs: str | None) -> Request:
     """What to do with a model, once its outputs are known to be safe to write."""
-    _files.check({"--out": arguments.out, "--report": arguments.report}, inputs)
-    return Request(options, _extras.Extras.of(arguments), arguments.out, arguments.report)
+    extras = _extras.Extras.of(arguments)
+    outputs = [("--out", arguments.out), ("--report", arguments.report), *extras.dynamics.outputs]
+    _files.check(outputs, inputs)
+    return Request(options, extras, arguments.out, arguments.report)
 
 
 def count(text: str) -> int:
@@ -111,7 +114,8 @@ def fit_and_print(model: Any, request: Request) -> int:
         raise SpecificationError(
             "The bootstrap draws no effects of levels. Leave out --effects or the bootstrap."
         )
-    request.extras.check(model)
+    request.extras.check(model, model._result)
     fit = (model.bootstrap if request.bootstrap else model.fit)(**request.options)
-    files = [(request.out, fit.save), (request.report, fit.report)]
+    own = [(request.out, fit.save), (request.report, fit.report)]
+    files = itertools.chain(own, request.extras.dynamics.files())
     return _files.print_and_write(lambda: request.extras.text(fit), files)

@@ -2,9 +2,10 @@
 
 import argparse
 import copy
+import itertools
 from typing import Any
 
-from jaxsur.cli import _extras, _files, _sampling
+from jaxsur.cli import _assumptions, _extras, _files, _sampling
 from jaxsur.models.storage import load
 from jaxsur.results.summaries.statistics import LEVELS, check_levels
 
@@ -23,6 +24,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("fit", metavar="FIT.nc", help="a file from `jaxsur fit --out` or fit.save")
     _sampling.add_format(parser)
+    _assumptions.add_spec(parser)
     add("--levels", type=levels, metavar="P,P", help="of quantiles; default: 0.025,0.5,0.975")
     add("--trusted", action="store_true", help="let the file's formulas run any Python")
 
@@ -32,15 +34,17 @@ def levels(text: str) -> list[float]:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    _files.check({"--report": arguments.report}, [arguments.fit])
+    _assumptions.read_spec(arguments)
     chosen = None if arguments.levels is None else check_levels(arguments.levels)
     extras = _extras.Extras.of(arguments)
+    outputs = [("--report", arguments.report), *extras.dynamics.outputs]
+    _files.check(outputs, [arguments.fit, arguments.spec])
     fit = load(arguments.fit, trusted=arguments.trusted)
-    extras.check(fit._model)
+    extras.check(fit._model, type(fit))
     shown: Any = copy.copy(fit)
     if chosen is not None:  # each format keeps its layout, around another table
         shown.summary = lambda *_: fit.summary(chosen)
     return _files.print_and_write(
         lambda: extras.text(shown, LEVELS if chosen is None else chosen),
-        [(arguments.report, fit.report)],
+        itertools.chain([(arguments.report, fit.report)], extras.dynamics.files()),
     )

@@ -73,7 +73,7 @@ def recorded(constructor: Constructor) -> Constructor:
 
 @cache
 def _lists(constructor: Callable[..., Any], kind: Any) -> set[str]:
-    """The arguments that take any iterable of names or dates, even one that can be read only once."""
+    """The arguments that take any iterable of names or dates, even one that is read only once."""
     declared = inspect.get_annotations(kind._prepare) | inspect.get_annotations(constructor)
     texts = {name for name, annotation in declared.items() if "Iterable[str]" in str(annotation)}
     return texts | {"volatility"}
