@@ -1,6 +1,7 @@
 """The designs. Their references use NumPy and SciPy, and nothing of jaxsur's."""
 
 from calibration.designs import (
+    autoregression,
     dynamic,
     large,
     one_equation,
@@ -17,6 +18,7 @@ DESIGNS = [
     *two_equations.DESIGNS,
     *one_equation.DESIGNS,
     *wrong_errors.DESIGNS,
+    *autoregression.DESIGNS,
     *dynamic.DESIGNS,
     *selection.DESIGNS,
 ]

@@ -112,7 +112,12 @@ class Oracle:
         """Hyperparameters at each node, and the log of its prior mass."""
         axes = {}
         for name in self.learned:
-            logs = np.linspace(*((-5, 1.5) if name == "tightness" else (-6, 2.8)), size)
+            # The tightness has the sharpest peak, and may have a second mode near zero.
+            logs = (
+                np.arange(-10, 1.5, 6.5 / size)
+                if name == "tightness"
+                else np.linspace(-6, 2.8, size)
+            )
             axes[name] = np.exp(logs), gamma(name).logpdf(np.exp(logs)) + logs, logs
         for date in self.dates:
             logs = np.linspace(-5, 7, size)
@@ -121,7 +126,8 @@ class Oracle:
             logits = np.linspace(-5, 5, size)
             rho = special.expit(logits)
             axes["volatility_decay"] = rho, decay_prior().logpdf(rho) + np.log(rho - rho**2), logits
-        places = np.indices((size,) * len(axes)).reshape(len(axes), size ** len(axes))
+        shape = [len(values) for values, *_ in axes.values()]
+        places = np.indices(shape).reshape(len(axes), np.prod(shape, dtype=int))
         nodes, log_mass = {}, np.zeros(places.shape[1])
         for (name, (values, density, steps)), at in zip(axes.items(), places, strict=True):
             nodes[name] = values[at]
