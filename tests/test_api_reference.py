@@ -10,7 +10,7 @@ import jaxsur
 from jaxsur.models._jax import LogDensity, Sampler
 from jaxsur.results.comparison import criteria, evidence
 from jaxsur.results.families import classical, effects, instrument_tests, prior
-from jaxsur.results.prediction import row_draws
+from jaxsur.results.prediction import evaluation, row_draws
 from jaxsur.results.summaries import joint_test, statements
 
 PAGE = Path(__file__).parent.parent / "docs" / "api.md"
@@ -23,6 +23,7 @@ RETURNED = [
     criteria.Criterion,
     effects.Effects,
     effects.Stability,
+    evaluation.ForecastEvaluation,
     evidence.LogEstimate,
     instrument_tests.ConfidenceSet,
     joint_test.JointTest,

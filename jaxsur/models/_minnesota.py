@@ -20,6 +20,8 @@ _VAGUE = 1e7  # the prior variance of an intercept, over that of the error
 _LEAST_PERSISTENCE = 0.6  # a first autocorrelation below which a series is no random walk
 _MOST_DIGITS = 140  # of a standard deviation, so that its square is a float64
 _OUTWEIGHED = 2  # the data's sum of squares in some direction, where the prior adds one
+_FAR = 10  # standard deviations of the error
+_RECENT, _RISEN = 16, 2.5  # rows, and the size of their errors over that of the earlier ones
 _ALL_BUT_SURELY = 3  # standard errors
 
 
@@ -173,6 +175,38 @@ class MinnesotaSetup(NamedTuple):
         yield from self._persistence()
         if self.prior.variances is None:
             yield from self._twins()
+        if self.prior.level is None and self.prior.sum_of_coefficients is not False:
+            yield from self._level_at_zero()
+        if not len(self.dates):
+            yield from self._late_volatility()
+
+    def _level_at_zero(self) -> Iterator[Check]:
+        """Dummy rows at a level of zero say nothing, so a trend must loosen or tighten the rest."""
+        y, sds = self.design.y, np.sqrt(self.variances)
+        distant = np.abs(y.mean(axis=0)) > _FAR * sds
+        if (idle := distant & (np.abs(self.level) < _FAR * sds / 5) & (self.own_lag == 1)).any():
+            names = ", ".join(map(repr, np.array(self.design.labels, object)[idle]))
+            yield Check(
+                "Prior level",
+                f"The series {names} start near zero and move far from it, so the prior's dummy "
+                "rows do little, and intervals may be too narrow. Add a constant to them, or give "
+                "priors.Minnesota a typical level.",
+                warns=False,
+            )
+
+    def _late_volatility(self) -> Iterator[Check]:
+        errors = _own_residuals(self.design, self.lags, self.dates) / np.sqrt(self.variances)
+        if len(errors) < 3 * _RECENT + self.lags:
+            return
+        recent, earlier = (np.abs(each).mean(axis=0) for each in np.split(errors, [-_RECENT]))
+        if (ratios := recent / earlier).max() > _RISEN:
+            yield Check(
+                "Volatility",
+                f"The errors of {self.design.labels[ratios.argmax()]!r} in the last {_RECENT} rows "
+                f"are {ratios.max():.1f} times their earlier size, so forecasts may be too "
+                "confident. Name the period in which they rose, in volatility=.",
+                warns=False,
+            )
 
     def _twins(self) -> Iterator[Check]:
         """Series whose errors are so alike that the diagonal scale of Ω's prior outweighs them."""

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsur import noise
-from jaxsur.errors import SpecificationError
+from jaxsur.errors import SamplingError, SpecificationError
 from jaxsur.models._jax import LogDensity, density_at
 from jaxsur.models._minnesota import MinnesotaSetup
 from jaxsur.models._model import Model
@@ -26,7 +26,7 @@ from jaxsur.runtime.chains import Chains
 from jaxsur.runtime.driver import Run
 from jaxsur.runtime.threads import serial_blas
 from jaxsur.samplers import auto
-from jaxsur.samplers.auto import Importance, Plan
+from jaxsur.samplers.auto import Drawn, Importance, Plan
 from jaxsur.samplers.evidence.marginal_likelihood import Integral, by_importance
 from jaxsur.samplers.importance import minnesota, stationary
 from jaxsur.spec import autoregression
@@ -244,6 +244,22 @@ class BVAR(Model[AutoregressiveFit]):
         kept = tuple(stationary.truncated(each, self._lags) for each in plan.importance)
         return plan._replace(importance=kept)
 
+    def _finish(self, drawn: Drawn, seed: int) -> AutoregressiveFit:
+        if self._truncation and (drawn.sample.log_weights == -np.inf).all():
+            raise SamplingError(
+                f"No draw obeys {self._truncation}, so the data speak strongly against that. Take "
+                "logs or differences of series that grow, or drop the restriction."
+            )
+        return super()._finish(drawn, seed)
+
+    @property
+    def _truncation(self) -> str:
+        """What only the weights of the draws impose, if anything."""
+        if self._stationary:
+            return "stationary=True"
+        bounded = self._minnesota is not None and self._target.bounds is not None
+        return "the inequalities" * bounded
+
     def _nuts(self) -> Chains:
         from jaxsur.samplers.mcmc import nuts
 
@@ -257,11 +273,10 @@ class BVAR(Model[AutoregressiveFit]):
             return density_at(minnesota.locate(self._target))
 
     def _require_whole_space(self, what: str) -> None:
-        if self._stationary or (self._minnesota is not None and self._target.bounds is not None):
-            cause = "stationary=True" if self._stationary else "inequalities under priors.Minnesota"
+        if self._truncation:
             raise SpecificationError(
-                f"The model cannot give {what} with {cause}, which only the weights of a fit's "
-                "draws impose. Build it without that."
+                f"The model cannot give {what} with {self._truncation}, which only the weights of "
+                "a fit's draws impose. Build it without that."
             )
 
     def _integral(self, mask: np.ndarray | None, run: Run) -> Integral:
@@ -280,7 +295,9 @@ class BVAR(Model[AutoregressiveFit]):
     def _causes_of_modes(self) -> list[str]:
         if self._system is not None:
             return self._system._causes_of_modes()
-        return ["that the data allow both a strong and a weak pull towards unit roots"]
+        return [
+            "that the data allow both a strong and a weak pull towards the prior's random walks"
+        ]
 
     def _blocks(self) -> tuple[Block, ...]:
         if self._system is not None:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxsur import BVAR, SamplingWarning
+from jaxsur import BVAR, SamplingError, SamplingWarning, priors
 
 pytestmark = pytest.mark.slow
 WALKS = np.random.default_rng(0).normal(size=(120, 3)).cumsum(axis=0)
@@ -24,3 +24,8 @@ def test_a_zero_against_the_priors_mean_leaves_no_false_mode_at_zero_tightness()
 def test_steep_trends_have_a_second_mode_at_a_tiny_tightness():
     with pytest.warns(SamplingWarning, match="2 modes"):
         assert fit(WALKS + 50 * np.arange(120)[:, None]).diagnostics["ess"] > 1000
+
+
+def test_an_explosive_series_cannot_be_made_stationary():
+    with pytest.raises(SamplingError, match="No draw obeys stationary=True"):
+        fit(WALKS + 100 * 1.05 ** np.arange(120)[:, None], stationary=True, prior=priors.Jeffreys())

@@ -121,3 +121,12 @@ def test_a_series_in_differences_is_told_of_own_lag():
 def test_series_that_move_as_one_warn():
     twin = DATA["a"] + 1e-3 * np.random.default_rng(1).normal(size=60)
     assert "'a', 'b' move almost as one" in model(data=DATA.assign(b=twin))._cautions[0].finding
+
+
+def test_a_trend_from_zero_and_a_late_rise_in_volatility_get_notes():
+    rising = DATA.assign(b=DATA["b"] - 50 + DATA["trend"])
+    assert [each.name for each in model(data=rising)._cautions] == ["Prior level"]
+    steps = np.random.default_rng(2).normal(size=60) * np.where(DATA.index < 44, 1, 4)
+    assert "Volatility" in [
+        each.name for each in model(data=DATA.assign(b=50 + steps.cumsum()))._cautions
+    ]

@@ -69,22 +69,18 @@ class Autoregressive(Multipliers, Predictive):
 
     def _checks(self) -> Iterator[Check]:
         """Weights of zero come from what the model rules out, which no other sampler would mend."""
-        excluded = self._model._stationary or "<" in "".join(self._model._stated).replace(">", "<")
+        excluded = self._model._truncation
         share = np.mean(self._sample.log_weights > -np.inf)
         for check in super()._checks():
             if check.name in ("Weights", "Precision") and excluded and share < 0.5:
                 check = check._replace(
-                    finding=f"Only {share:.2%} of the draws obey {self._ruled_out}, too few to "
+                    finding=f"Only {share:.2%} of the draws obey {excluded}, too few to "
                     "rely on, so the data speak against that. Take differences of series that "
                     "trend, drop the restriction, or ask for more draws."
                 )
             if isinstance(self._model._prior, Minnesota):  # which has no Gibbs sampler
                 check = check._replace(finding=check.finding.replace("'gibbs' or 'nuts'", "'nuts'"))
             yield check
-
-    @property
-    def _ruled_out(self) -> str:
-        return "stationary=True" if self._model._stationary else "the inequalities"
 
     @cached_property
     def _stationarity(self) -> str:
