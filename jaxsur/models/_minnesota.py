@@ -198,7 +198,7 @@ class MinnesotaSetup(NamedTuple):
         errors = _own_residuals(self.design, self.lags, self.dates) / np.sqrt(self.variances)
         if len(errors) < 3 * _RECENT + self.lags:
             return
-        recent, earlier = (np.abs(each).mean(axis=0) for each in np.split(errors, [-_RECENT]))
+        earlier, recent = (np.abs(each).mean(axis=0) for each in np.split(errors, [-_RECENT]))
         if (ratios := recent / earlier).max() > _RISEN:
             yield Check(
                 "Volatility",
