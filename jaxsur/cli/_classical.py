@@ -11,6 +11,7 @@ from jaxsur._version import __version__
 from jaxsur.cli import _extras, _model, _read, _sampling
 from jaxsur.cli._output import Section, check_one_table, say, with_sections
 from jaxsur.errors import SpecificationError
+from jaxsur.models._classical import Classical, InstrumentalClassical
 from jaxsur.results.export.exports import table_text
 from jaxsur.results.export.records import json_text
 
@@ -63,12 +64,12 @@ def run(arguments: argparse.Namespace) -> None:
     specification = _model.specification(arguments, sampling=False)
     data = _read.read(arguments, arguments.data, text_column=specification.entity)
     model = specification.build(data)
-    if not hasattr(model, "classical"):
+    if not isinstance(model, Classical):
         raise SpecificationError(
             f"{type(model).__name__} has no classical estimates. Use model sur or sem."
         )
     for flag, asked in of_instruments.items():
-        if asked and not hasattr(model, "sargan"):
+        if asked and not isinstance(model, InstrumentalClassical):
             raise SpecificationError(
                 f"{flag} needs a model with instruments, such as -e 'y ~ x + [p ~ z1 + z2]'."
             )

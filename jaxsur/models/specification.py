@@ -9,6 +9,7 @@ from typing import Any
 
 from jaxsur import noise
 from jaxsur.errors import SpecificationError, _suggest
+from jaxsur.models._bootstrap import Bootstraps
 from jaxsur.models.registry import FAMILIES
 from jaxsur.priors._plain import from_plain
 from jaxsur.spec.allowlist import LONGEST_FORMULA, allowlist_only
@@ -88,7 +89,7 @@ class Specification:
         if self.bootstraps:
             self.fit_options = {key: fit[key] for key in _FROM_FIT if key in fit}
             self.fit_options |= _bootstrap_options(self.settings["bootstrap"])
-            able = [name for name, row in FAMILIES.items() if hasattr(row.model, "bootstrap")]
+            able = [name for name, row in FAMILIES.items() if issubclass(row.model, Bootstraps)]
             self._takers["bootstrap"] = able
         # `groups` must not turn simultaneous equations into a SUR unasked.
         implied = [own[0] for key, own in self._takers.items() if len(own) == 1 and key != "groups"]

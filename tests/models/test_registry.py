@@ -15,7 +15,7 @@ from jaxsur.results.storage import netcdf
 from jaxsur.results.storage.recipe import recorded
 
 DATA = jaxsur.datasets.load("kmenta")
-SPEC = {"variables": ["consump", "price"], "common": "income"}
+SPEC = {"series": ["consump", "price"], "common": "income"}
 
 
 class CommonFit(jaxsur.Fit):
@@ -41,20 +41,20 @@ class CommonFit(jaxsur.Fit):
 
 
 class Common(jaxsur.SUR):
-    """Like a VAR, it takes variables in place of equations, and has a required option."""
+    """Like a VAR, it takes series in place of equations, and has a required option."""
 
     _result = CommonFit
 
     @recorded
-    def __init__(self, variables, data, *, common: str, prior=None, restrictions=(), noise=None):
-        formulas = [f"{name} ~ {common}" for name in variables]
+    def __init__(self, series, data, *, common: str, prior=None, restrictions=(), noise=None):
+        formulas = [f"{name} ~ {common}" for name in series]
         super().__init__(formulas, data, prior=prior, restrictions=restrictions, noise=noise)
         self._means = self._design.y.mean(axis=0)
 
 
 @pytest.fixture(autouse=True)
 def registered(monkeypatch):
-    flags = Flag("--variable", "variables", REPEATED, ""), Flag("--common", "common", {}, "")
+    flags = Flag("--series", "series", REPEATED, ""), Flag("--common", "common", {}, "")
     monkeypatch.setitem(FAMILIES, "common", Family(Common, flags=flags))
 
 
@@ -80,7 +80,7 @@ def test_what_a_new_family_saves_is_checked_and_restored(tmp_path, monkeypatch):
 
 def test_a_new_family_has_its_flags_in_the_command(tmp_path):
     DATA.to_csv(source := tmp_path / "data.csv", index=False)
-    flags = "--model common --variable consump --variable price --common income --seed 0 --no-cache"
+    flags = "--model common --series consump --series price --common income --seed 0 --no-cache"
     assert cli.main(["fit", str(source), *flags.split(), "--out", str(tmp_path / "fit.nc")]) == 0
     assert netcdf.read(tmp_path / "fit.nc")["constructor"] == "Common"
 

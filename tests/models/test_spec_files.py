@@ -36,6 +36,7 @@ PRIORS = [
     priors.RecursiveConjugate([1, 2], mean=1),
     priors.Drifting(mean=[0, 1], drift_df=3, drift_scale=NAMED),
     priors.SpikeSlab(slab=2, df=6),
+    priors.Minnesota(tightness=0.3, unit_root=False, own_lag={"names": 0}, level=[1, 2]),
 ]
 NOISES = [noise.Normal(), noise.StudentT(), noise.VAR(2, initial="conditional"), noise.VMA(sd=1)]
 
