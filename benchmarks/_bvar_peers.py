@@ -6,7 +6,7 @@ It imports nothing of jaxsur's, so it runs in an environment of the peers' own.
 import re
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ _FIRST_DRAWS, _MOST_BYTES = 100, 5e8
 Draws = dict[str, np.ndarray]
 
 
-def _bvar(data: pd.DataFrame, job: Mapping[str, Any], draws: int) -> Draws:
+def _bvar(data: pd.DataFrame, job: Mapping[str, Any]) -> Callable[[int], Draws]:
     """Independent draws given the hyperparameters, which are set to their mode if free."""
     import bvar
 
@@ -29,29 +29,35 @@ def _bvar(data: pd.DataFrame, job: Mapping[str, Any], draws: int) -> Draws:
     tightness = job["tightness"] * np.sqrt((len(data) - 3) / (len(data) - 1))
     prior.set_priors(c1=float(tightness), lambda_constant=1e7)
     model = bvar.BVAR(int(job["lags"]), prior, False, "ml" if free else "none", random_state=0)
-    start = time.perf_counter()
     if free:
         model.optimise_hyperparameters(data)
-    preparing, m = time.perf_counter() - start, data.shape[1]
-    model.sample(data, N_draws=draws, progressbar=False)
-    return {
-        "preparing": np.array(preparing),
-        "slopes": model.beta.reshape(draws, m, -1)[..., 1:],
-        "root": np.sqrt(model.sigma[:, :: m + 1])[..., None],
-    }
+
+    def sample(draws: int) -> Draws:
+        model.sample(data, N_draws=draws, progressbar=False)
+        m = data.shape[1]
+        root = np.sqrt(model.sigma[:, :: m + 1])[..., None]
+        return {"slopes": model.beta.reshape(draws, m, -1)[..., 1:], "root": root}
+
+    return sample
 
 
-def _impulso(data: pd.DataFrame, job: Mapping[str, Any], draws: int) -> Draws:
+def _impulso(data: pd.DataFrame, job: Mapping[str, Any]) -> Callable[[int], Draws]:
     """A random-walk Metropolis chain for the tightness if it is free, and exact draws given it."""
     import impulso
 
     free = str(job["learned"]) == "tightness"
     prior = impulso.NIWPrior(tightness=float(job["tightness"]), select=free)
-    # It starts at the mode with a good step, so a tenth of its default tuning is enough.
-    model = impulso.ConjugateVAR(lags=int(job["lags"]), prior=prior, draws=draws, tune=100, seed=0)
-    found = model.fit(impulso.VARData.from_df(data, endog=list(data))).idata.posterior
-    learned = {"tightness": found["lambda_"].values[0]} if free else {}
-    return {"slopes": found["B"].values[0], "root": found["L"].values[0]} | learned
+
+    def sample(draws: int) -> Draws:
+        # It starts at the mode with a good step, so a tenth of its default tuning is enough.
+        model = impulso.ConjugateVAR(
+            lags=int(job["lags"]), prior=prior, draws=draws, tune=100, seed=0
+        )
+        found = model.fit(impulso.VARData.from_df(data, endog=list(data))).idata.posterior
+        learned = {"tightness": found["lambda_"].values[0]} if free else {}
+        return {"slopes": found["B"].values[0], "root": found["L"].values[0]} | learned
+
+    return sample
 
 
 def _peak_bytes() -> float:
@@ -66,10 +72,13 @@ def main(source: str, target: str) -> None:
     months = pd.date_range("1960", periods=len(series), freq="ME")
     data = pd.DataFrame(series, months).add_prefix("y")
     import_module(package)
+    start = time.perf_counter()
+    sample = {"bvar": _bvar, "impulso": _impulso}[package](data, job)
+    preparing = time.perf_counter() - start
 
     def timed(draws: int) -> tuple[float, Draws]:
         start = time.perf_counter()
-        found = {"bvar": _bvar, "impulso": _impulso}[package](data, job, draws)
+        found = sample(draws)
         return time.perf_counter() - start, found
 
     cold, found = timed(draws := _FIRST_DRAWS)
@@ -81,7 +90,7 @@ def main(source: str, target: str) -> None:
         seconds, found = timed(draws)
         if draws == most or seconds > 0.6 * job["seconds"]:
             break
-    figures = {"cold": cold, "seconds": seconds - found.pop("preparing", 0), "peak": _peak_bytes()}
+    figures = {"cold": preparing + cold, "seconds": seconds, "peak": _peak_bytes()}
     own, variances = np.diagonal(found.pop("slopes"), 0, 1, 2), (found.pop("root") ** 2).sum(-1)
     np.savez(target, own=own, variances=variances, **found, **figures)
 
