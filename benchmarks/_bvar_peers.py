@@ -83,14 +83,16 @@ def main(source: str, target: str) -> None:
 
     cold, found = timed(draws := _FIRST_DRAWS)
     seconds, most = cold, int(_MOST_BYTES / found["slopes"][0].nbytes)
-    # Growing the run until it fills its time leaves the peer's fixed costs a small part of it.
+    # A run this short would overstate a peer's fixed costs, so they are measured and left out.
+    fixed = timed(1)[0]
+    wanted = max(float(job["seconds"]), 4 * fixed)
     while True:
-        draws = min(most, int(draws * np.clip(job["seconds"] / seconds, 1, 20)))
+        draws = min(most, int(draws * np.clip(wanted / seconds, 1, 20)))
         del found
         seconds, found = timed(draws)
-        if draws == most or seconds > 0.6 * job["seconds"]:
+        if draws == most or seconds > 0.6 * wanted:
             break
-    figures = {"cold": preparing + cold, "seconds": seconds, "peak": _peak_bytes()}
+    figures = {"cold": preparing + cold, "seconds": seconds - fixed, "peak": _peak_bytes()}
     own, variances = np.diagonal(found.pop("slopes"), 0, 1, 2), (found.pop("root") ** 2).sum(-1)
     np.savez(target, own=own, variances=variances, **found, **figures)
 

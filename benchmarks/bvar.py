@@ -152,7 +152,7 @@ def _nuts(series: np.ndarray, lags: int, seconds: float) -> Timed:
 
 
 def _package(package: str, series: np.ndarray, lags: int, learned: str, seconds: float) -> Timed:
-    """The first call is of 100 draws. The search for bvar's mode counts only in that."""
+    """The first call is of 100 draws. Tuning and the search for a mode count only in that."""
     with TemporaryDirectory() as folder:
         job, result = Path(folder, "job.npz"), Path(folder, "result.npz")
         options = {"lags": lags, "learned": learned, "seconds": seconds, "tightness": _TIGHTNESS}
