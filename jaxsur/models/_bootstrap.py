@@ -1,6 +1,6 @@
 """The Bayesian bootstrap of a system's estimator."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -19,11 +19,14 @@ from jaxsur.runtime.threads import at_most, serial_blas
 from jaxsur.spec.arguments import choice
 from jaxsur.spec.clusters import cluster_codes
 
-_LEAST_SQUARES = {"fgls": "feasible GLS", "ols": "ordinary least squares"}
-_INSTRUMENTAL = {"2sls": "two-stage least squares", "3sls": "three-stage least squares"}
-
 
 class Bootstraps:
+    # The first is the default.
+    _resampled_estimators: ClassVar[dict[str, str]] = {
+        "fgls": "feasible GLS",
+        "ols": "ordinary least squares",
+    }
+
     def bootstrap(
         self: Any,
         draws: int = 10_000,
@@ -48,7 +51,7 @@ class Bootstraps:
         2.9
         """
         run = checked_run(draws, seed, None, None, progress, devices, threads=threads)
-        titles = _INSTRUMENTAL if hasattr(self, "_structure") else _LEAST_SQUARES
+        titles = self._resampled_estimators
         method = choice("method", next(iter(titles)) if method is None else method, titles)
         _check_applies(self)
         self.classical(method)  # which refuses data on which the estimator does not exist

@@ -34,6 +34,7 @@ class Model(Generic[Result]):
     _methods: ClassVar[tuple[str, ...]]
     _result: type[Result]
     _cautions: Sequence[str | Check] = ()
+    _takes_restrictions: ClassVar[bool] = False  # if so, it has `_restricted_by`
     _design: Design
     _prior: Prior
     _recipe: Recipe

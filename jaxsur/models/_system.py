@@ -66,6 +66,7 @@ class System(Classical, Bootstraps, Model[Fit]):
         "dmc-covariance",
     )
     _result: type[Fit] = Fit
+    _takes_restrictions = True
 
     def _prepare(
         self, design: Design, prior: Prior, restrictions: Iterable[str] | str, noise: Noise | None

@@ -56,6 +56,7 @@ class BVAR(Model[AutoregressiveFit]):
 
     _methods = ("auto", "dmc", "gibbs", "nuts")
     _result = AutoregressiveFit
+    _takes_restrictions = True
     # One of these holds the posterior: under any other prior the model is a plain SUR.
     _minnesota: MinnesotaSetup | None = None
     _system: System | None = None

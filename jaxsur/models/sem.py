@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 from jaxsur.errors import SpecificationError
 from jaxsur.models._classical import InstrumentalClassical
@@ -35,6 +35,10 @@ class SEM(InstrumentalClassical, SimultaneousSystem):
     """
 
     _result = StructuralFit
+    _resampled_estimators: ClassVar[dict[str, str]] = {
+        "2sls": "two-stage least squares",
+        "3sls": "three-stage least squares",
+    }
 
     @recorded
     def __init__(

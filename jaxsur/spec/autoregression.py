@@ -23,7 +23,8 @@ from jaxsur.spec.series import check_lags, decoded, in_time_order, require_conse
 from jaxsur.spec.structure import Structure
 from jaxsur.spec.table import Table
 
-_OUTLYING = 10.0  # standard deviations; output fell by about 13 in the second quarter of 2020
+_OUTLYING = 9.0  # standard deviations; the swings of interest rates in 1980 stay below it
+_EPISODE = 3  # the largest errors, which do not count towards the usual size
 
 
 def from_series(
@@ -212,16 +213,15 @@ def _check_series(design: Design, lags: int) -> None:
 def outlier_cautions(design: Design, lags: int, dates: np.ndarray) -> list[str]:
     """A period in which a series is far from its own autoregression, unless it follows a date."""
     n, worst = len(design.y), (_OUTLYING, 0, "")
-    if n < 4 * (lags + 3):
-        return []
     covered = np.isin(range(n), dates[:, None] + np.arange(lags + 1))
+    if n - covered.sum() < 4 * (lags + 3):
+        return []
     for j, label in enumerate(design.labels):
-        x, y, calm = own_lags(design, lags, j), design.y[:, j], ~covered
-        x = x / np.hypot.reduce(x)
-        for _ in range(2):  # an outlier bends the first fit, as a response and then as a lag
-            errors = np.abs(y - x @ np.linalg.lstsq(x[calm], y[calm])[0]) * ~covered
-            calm = ~covered & ~np.isin(range(n), errors.argsort()[-2:, None] + np.arange(lags + 1))
-        sizes = errors / np.hypot.reduce(errors[calm]).clip(1e-300) * np.sqrt(calm.sum())
+        basis, y = np.linalg.qr(own_lags(design, lags, j)[~covered])[0], design.y[~covered, j]
+        errors = np.abs(y - basis @ (basis.T @ y))
+        usual = np.sort(errors)[:-_EPISODE]
+        sizes = np.zeros(n)
+        sizes[~covered] = errors / np.hypot.reduce(usual).clip(1e-300) * np.sqrt(len(usual) - lags)
         if sizes.max() > worst[0]:
             worst = sizes.max(), int(np.argmax(sizes > _OUTLYING)), label
     size, row, label = worst

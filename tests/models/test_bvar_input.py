@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxsur import BVAR, SUR, DataError, MissingDataWarning, SpecificationError, priors
+from jaxsur import BVAR, SUR, DataError, MissingDataWarning, SpecificationError, datasets, priors
 
 WALKS = 50 + np.random.default_rng(0).normal(size=(60, 3)).cumsum(axis=0)
 DATA = pd.DataFrame(WALKS, columns=["a", "b", "c"]).assign(
@@ -130,3 +130,16 @@ def test_a_trend_from_zero_and_a_late_rise_in_volatility_get_notes():
     assert "Volatility" in [
         each.name for each in model(data=DATA.assign(b=50 + steps.cumsum()))._cautions
     ]
+
+
+@pytest.mark.parametrize("lags", [1, 4, 8])
+def test_of_the_bundled_quarters_only_a_fall_like_that_of_2020_is_named(lags):
+    data = datasets.load("us_quarterly")
+
+    def jumps():
+        var = BVAR(["log(realgdp)", "tbilrate"], data, lags=lags, time="quarter")
+        return [each for each in var._cautions if isinstance(each, str)]
+
+    assert not jumps()
+    data.loc[190, "realgdp"] *= 0.91
+    assert "'log(realgdp)' jumps" in jumps()[0]

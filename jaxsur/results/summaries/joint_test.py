@@ -128,7 +128,7 @@ def _savage_dickey(model: Any, hypothesis: Hypothesis, run: Run) -> LogEstimate:
     from the fit's draws, this stays accurate at a point far in the posterior's tail. The flat prior
     of absorbed effects is the same with and without the statement, so its constant cancels.
     """
-    if not hasattr(model, "_restricted_by"):
+    if not model._takes_restrictions:
         raise SpecificationError("This model takes no restrictions, by which the ratio is found.")
     require_dynamics(model, "gives no Bayes factor")
     require_proper_parameters(model, "gives no Bayes factor")
