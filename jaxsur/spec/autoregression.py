@@ -23,7 +23,7 @@ from jaxsur.spec.series import check_lags, decoded, in_time_order, require_conse
 from jaxsur.spec.structure import Structure
 from jaxsur.spec.table import Table
 
-_OUTLYING = 9.0  # standard deviations; the swings of interest rates in 1980 stay below it
+_OUTLYING = 10.0  # standard deviations; the swings of interest rates in 1980 stay below it
 _EPISODE = 3  # the largest errors, which do not count towards the usual size
 
 
