@@ -1,0 +1,1 @@
+"""The manual: its pages, and the tools that run their examples and build the site."""
