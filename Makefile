@@ -7,7 +7,7 @@ UV ?= $(shell uv --version >/dev/null 2>&1 && echo uv)
 BIN = $(VENV)/bin
 PIP_INSTALL = $(if $(UV),$(UV) pip install --compile-bytecode --python "$(BIN)/python","$(BIN)/python" -m pip install)
 
-.PHONY: install demo test test-slow lint bench calibration replicate notebooks
+.PHONY: install demo test test-slow lint bench calibration replicate notebooks docs
 
 install: $(VENV)/.dev
 
@@ -41,6 +41,10 @@ replicate: install
 notebooks: install
 	"$(BIN)/python" -m notebooks $(ARGS)
 
+# The site is build/docs/index.html. To skip running the examples: make docs ARGS="--no-run"
+docs: $(VENV)/.docs
+	"$(BIN)/python" -m docs $(ARGS)
+
 $(VENV)/pyvenv.cfg:
 	$(if $(UV),$(UV) venv --python "$(PYTHON)","$(PYTHON)" -m venv) "$(VENV)"
 
@@ -58,3 +62,8 @@ $(VENV)/.runtime: pyproject.toml $(VENV)/pyvenv.cfg
 $(VENV)/.dev: pyproject.toml $(VENV)/pyvenv.cfg
 	$(call install-editable,.[dev])
 	@touch "$@" "$(VENV)/.runtime"
+
+# Some examples use the packages that the tests compare with.
+$(VENV)/.docs: $(VENV)/.dev
+	$(call install-editable,.[docs])
+	@touch "$@"

@@ -31,6 +31,11 @@ class Outcome:
     figures: dict[str, bytes]
     problems: list[str]
 
+    def save_figures(self, folder: Path) -> None:
+        folder.mkdir(exist_ok=True)
+        for name, image in self.figures.items():
+            (folder / name).write_bytes(image)
+
 
 def run(page: Path) -> Outcome:
     environment = os.environ | {

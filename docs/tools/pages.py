@@ -15,7 +15,22 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[2]
 DOCS = ROOT / "docs"
 README = ROOT / "README.md"
+# The site's navigation.
+PARTS = {
+    "Start": ["tutorial", "choosing", "migrating"],
+    "Models": ["data", "sur", "priors", "panels", "sem", "bvar", "tvp", "sparse"],
+    "After fitting": ["results", "prediction", "robust", "reports"],
+    "At scale": ["cli", "scale"],
+    "Reference": ["api", "jax", "methods", "calibration", "speed", "contributing"],
+}
 
+# A link to a file or a heading. Code matches too, with no target, so that it is passed over.
+LINK = re.compile(
+    r"^```(?s:.*?)^```$|`[^`]*`|\$\$(?s:.*?)\$\$"
+    r"|(?P<image>!?)\[(?P<label>(?:[^][`]|`[^`]*`)*)\]"
+    r"\((?!\w+:)(?P<target>[^)#\s]*)(?P<anchor>#[^)\s]*)?\)",
+    re.MULTILINE,
+)
 _LINES = r"(?:(?!```).*\n)*"
 _FENCE = re.compile(
     r"^(?P<marks>(?:<!-- (?:warns|not run) -->\n+)*)"
