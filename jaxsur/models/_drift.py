@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import betaln, multigammaln
 
+from jaxsur._words import counted
 from jaxsur.errors import SpecificationError, _suggest
 from jaxsur.posterior.state_space import CovariancePrior, DriftingPosterior
 from jaxsur.priors._default import WEAK_SD
@@ -41,7 +42,7 @@ def _vector(name: str, value: Any, names: Sequence[str], default: Any = np.nan) 
     if not isinstance(value, Mapping):
         if np.ndim(value) and np.shape(value) != (len(names),):
             raise SpecificationError(
-                f"{name} has {len(value)} values. Give one number, or one for each of "
+                f"{name} has {counted(len(value), 'value')}. Give one number, or one for each of "
                 f"{', '.join(names)}."
             )
         return np.full(len(names), value, float)
@@ -225,9 +226,9 @@ def _covariance_prior(
         if full:
             if periods * len(embedding) < d + 2:
                 raise SpecificationError(
-                    f"{periods} periods are too few for a full {d} x {d} covariance under the "
-                    f"default prior. Make it diagonal, or give priors.Drifting {prefix}df and "
-                    f"{prefix}scale."
+                    f"{counted(periods, 'period is', 'periods are')} too few for a full {d} x {d} "
+                    "covariance under the default prior. Make it diagonal, or give "
+                    f"priors.Drifting {prefix}df and {prefix}scale."
                 )
             later = np.arange(d)  # a column's partial correlations are beta variates
             scale, constant = np.diag(scale), constant - later @ betaln((later + 1) / 2, 0.5)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsur._words import counted
 from jaxsur.errors import DataError, JaxsurError, SamplingWarning, SpecificationError, _warn
 from jaxsur.models.many import _derived_seeds, _fit_alone, _fit_together
 from jaxsur.posterior.minnesota import MinnesotaPosterior, Volatility
@@ -53,7 +54,7 @@ def _horizons(steps: Any, design: Design, first: int) -> np.ndarray:
         raise SpecificationError("steps is empty. Give a number, or a list such as [1, 4].")
     if steps[-1] > (left := len(design.y) - first):
         raise SpecificationError(
-            f"Step {steps[-1]} cannot be scored on the {left} row{'s' * (left > 1)} from "
+            f"Step {steps[-1]} cannot be scored on the {counted(left, 'row')} from "
             f"{design.index[first]} on. Use an earlier start, or fewer steps."
         )
     return np.array(steps)
@@ -64,8 +65,8 @@ def _check_first_window(model: Any, first: int, step: int) -> None:
     design, least = model._design, max(model._lags, step) + 3
     if first < least:
         raise DataError(
-            f"Only {first} rows are fitted before {design.index[first]}, and the first window "
-            f"needs at least {least}. Use a later start."
+            f"Only {counted(first, 'row is', 'rows are')} fitted before {design.index[first]}, and "
+            f"the first window needs at least {least}. Use a later start."
         )
     window = design.take(np.arange(len(design.y)) < first)
     try:

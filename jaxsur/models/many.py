@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsur._words import counted, plural
 from jaxsur.errors import (
     JaxsurError,
     ResourceError,
@@ -115,7 +116,8 @@ def _listed_seeds(seed: Any, count: int) -> list[int] | None:
     seeds = [whole("Each seed", each, 0) for each in seed]
     if len(seeds) != count:
         raise SpecificationError(
-            f"There are {len(seeds):,} seeds for {count:,} models. Give one each, or one number."
+            f"There {plural(len(seeds), 'is', 'are')} {counted(len(seeds), 'seed')} for "
+            f"{counted(count, 'model')}. Give one each, or one number."
         )
     return seeds
 
@@ -221,7 +223,7 @@ def _sum_up(outcomes: Sequence[Outcome]) -> None:
             names = ", ".join(repr(name) for name, _ in cases[:_MOST_NAMED])
             more = f" and {len(cases) - _MOST_NAMED:,} more" if len(cases) > _MOST_NAMED else ""
             parts.append(
-                f"{len(cases):,} of {len(outcomes):,} models {verdict} ({names}{more}). "
+                f"{len(cases):,} of {counted(len(outcomes), 'model')} {verdict} ({names}{more}). "
                 f"For {cases[0][0]!r}: {cases[0][1]}"
             )
     if parts:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, ClassVar
 
+from jaxsur._words import counted
 from jaxsur.errors import SpecificationError
 from jaxsur.models._classical import InstrumentalClassical
 from jaxsur.models._run import checked_run
@@ -135,7 +136,7 @@ class SEM(InstrumentalClassical, SimultaneousSystem):
         pairs = zip(stage.regressors, stage.f, strict=True)
         text = ", ".join(f"{f:,.1f} for {name}" for name, f in pairs)
         joint = f"; Cragg-Donald F = {stage.cragg_donald:,.1f}" * (len(stage.regressors) > 1)
-        return f"F = {text} in {label} ({count} instrument{'s' * (count > 1)}{joint})"
+        return f"F = {text} in {label} ({counted(count, 'instrument')}{joint})"
 
     def __repr__(self) -> str:
         found = self._identification

@@ -27,6 +27,7 @@ from jaxsur.results.storage.recipe import Recipe, describe
 from jaxsur.spec.allowlist import allowlist_only
 from jaxsur.spec.design import Design
 from jaxsur.spec.misreadings import NO_SUCH_COLUMN
+from jaxsur.spec.origin import bare_name
 
 _ROUNDING = 1e-9  # of a column's largest value: libraries and processors differ in the last bits
 
@@ -70,7 +71,8 @@ class _Saved:
         self._design = parts.read_design(document["design"])
         self._printed = document["printed"]
         data = document["data"] or {"columns": None, "index": None}
-        self._recipe = Recipe(name, self._arguments, data["columns"], data["index"])
+        file = bare_name(document.get("data_file"))
+        self._recipe = Recipe(name, self._arguments, data["columns"], data["index"], file=file)
 
     def fit(self, model: Any) -> Fit:
         """Not by its constructor, which would judge the draws afresh and may need the prior."""

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from jaxsur import noise
+from jaxsur._words import counted
 from jaxsur.errors import ImproperPosteriorError, SpecificationError
 from jaxsur.models import _drift
 from jaxsur.models._jax import LogDensity, density_of_state_space
@@ -248,7 +249,7 @@ class TVP(Model[DriftingFit]):
         """What a printed model or fit says besides its prior."""
         shape, q = self._shape, len(self._state_names)
         motion = "random walk" if (shape.transition == np.eye(q)).all() else "given transition"
-        text = f"{q} over {len(self._times):,} periods, {motion}"
+        text = f"{q} over {counted(len(self._times), 'period')}, {motion}"
         forms = "; ".join(f"{key} {form}" for key, form in shape.forms.items())
         lines = [("States", text), ("Forms", forms)]
         if shape.fixed.any():

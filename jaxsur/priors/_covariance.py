@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsur._words import counted
 from jaxsur.errors import ImproperPosteriorError, SpecificationError
 from jaxsur.posterior.standardise import Standardised
 from jaxsur.priors._values import describe, freeze_matrix, matrix_over_labels, positive_number
@@ -15,8 +16,8 @@ COVARIANCE_CHECKS: dict[str, Any] = {"df": positive_number, "scale": freeze_matr
 def require_proper_df(df: float, m: int, remedy: str) -> None:
     if df <= m - 1:
         raise SpecificationError(
-            f"With {m} equations an inverse Wishart prior needs df > {m - 1}, not {df:g}. "
-            f"Raise df, or {remedy}."
+            f"With {counted(m, 'equation')} an inverse Wishart prior needs df > {m - 1}, not "
+            f"{df:g}. Raise df, or {remedy}."
         )
 
 
@@ -41,9 +42,9 @@ def resolve_covariance(
             matrix = matrix_over_labels("scale", scale, design.labels, "equations")
             standard = matrix / data.units.scale / data.units.scale[:, None]
     tail = data.n + df - flat - m + 1
-    shape = f"{data.n} rows and {m} equations"
+    shape = f"{counted(data.n, 'row')} and {counted(m, 'equation')}"
     if flat:
-        shape += f", and up to {flat} coefficients with a flat prior in one"
+        shape += f", and up to {counted(flat, 'coefficient')} with a flat prior in one"
     if tail < 1 and (flat or not standard.any()):
         raise ImproperPosteriorError(
             f"With {shape}, the posterior need not be proper. Give the prior a larger df, or add "

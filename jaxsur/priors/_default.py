@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxsur._words import counted
 from jaxsur.errors import ImproperPosteriorError
 from jaxsur.posterior.priors.gaussian import GaussianPrior
 from jaxsur.posterior.standardise import Standardised
@@ -38,7 +39,8 @@ class Jeffreys(Prior):
         df = 0.0 if self.power is None else self.power - m - 1
         # The degrees of freedom of the heaviest tail that a coefficient's posterior can have.
         tail = min(design.counts - data.sizes) + df - m + 1
-        shape = f"{data.n} rows, {m} equations and up to {max(data.sizes)} regressors in one"
+        most = counted(max(data.sizes), "regressor")
+        shape = f"{counted(data.n, 'row')}, {counted(m, 'equation')} and up to {most} in one"
         if tail < 1:
             raise ImproperPosteriorError(
                 f"With {shape}, the posterior under {self._describe()} need not be proper. "
@@ -95,9 +97,10 @@ class Weak(Prior):
         if m < _MANY_EQUATIONS or 3 * (m - 1) <= data.n:
             return resolved
         caution = (
-            f"With {m} equations on {data.n} rows, priors.Weak() is likely to mislead: it pulls "
-            "the errors' correlations towards zero, and the coefficients' intervals may be too "
-            "narrow. Use prior=priors.Adaptive(), which learns how far to pull them."
+            f"With {counted(m, 'equation')} on {counted(data.n, 'row')}, priors.Weak() is likely "
+            "to mislead: it pulls the errors' correlations towards zero, and the coefficients' "
+            "intervals may be too narrow. Use prior=priors.Adaptive(), which learns how far to "
+            "pull them."
         )
         return resolved._replace(cautions=(caution,))
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
+from jaxsur._words import counted
 from jaxsur.errors import SpecificationError, _suggest
 from jaxsur.posterior.constraints import Constraints
 from jaxsur.posterior.priors.hierarchical import Affine, HierarchicalPrior
@@ -276,7 +277,7 @@ def _implied_df(name: str, df: float | None, size: int, noun: str) -> float:
 def _loadings(name: str, value: Any, rows: int, noun: str) -> np.ndarray:
     if len(value) != rows:
         raise SpecificationError(
-            f"{name} has {len(value)} rows, but the model has {rows} {noun}. "
-            "Give a row for each, in order."
+            f"{name} has {counted(len(value), 'row')}, but the model has {rows} {noun}. Give a row "
+            "for each, in order."
         )
     return np.array(value)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxsur._words import counted
 from jaxsur.errors import SpecificationError, _suggest
 from jaxsur.spec.arguments import real
 from jaxsur.spec.design import Design
@@ -178,8 +179,8 @@ def matrix_over_coefficients(name: str, value: Any, design: Design, default: flo
 def _in_order(name: str, value: Any, count: int, noun: str) -> np.ndarray:
     if np.ndim(value) and np.shape(value) != (count,):
         raise SpecificationError(
-            f"{name} has {len(value)} values, but the model has {count} {noun}. "
-            "Give one for each, one for all, or a mapping by name."
+            f"{name} has {counted(len(value), 'value')}, but the model has {count} {noun}. Give "
+            "one for each, one for all, or a mapping by name."
         )
     return np.full(count, value, float)
 

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxsur._words import counted
 from jaxsur.noise._base import Serial
 from jaxsur.results.source import Source
 from jaxsur.results.summaries import statistics
@@ -100,8 +101,8 @@ def _of_chains(fit: "Draws", chains: int) -> Iterator[Check]:
     if length < convergence.SHORTEST_CHAIN:
         yield Check(
             "Convergence",
-            f"The chains are too short ({length} draws each) to tell whether they have converged. "
-            "Ask for more draws or fewer chains.",
+            f"The chains are too short ({counted(length, 'draw')} each) to tell whether they have "
+            "converged. Ask for more draws or fewer chains.",
         )
         return
     half = length // 2
@@ -189,7 +190,10 @@ def _notes(fit: "Draws") -> Iterator[tuple[str, str]]:
             note = _tail_note(fit._health.pareto_k)
             yield "Weights", f"Each draw has a weight that corrects it to the posterior. {note}"
     if "divergences" in counts:
-        yield "Divergences", f"{counts['divergences']:,.0f} transitions diverged after warm-up."
+        yield (
+            "Divergences",
+            f"{counted(counts['divergences'], 'transition')} diverged after warm-up.",
+        )
     if "acceptance" in counts:
         yield "Acceptance", f"{counts['acceptance']:.0%} of proposals were accepted."
 
@@ -198,9 +202,10 @@ def _precision_note(draws: int, ess: float) -> str:
     if not ess > 0:
         return "The draws are too few to tell how precise the estimates are."
     return (
-        f"For the least precise parameter, the {draws:,} draws are worth {ess:,.0f} independent "
-        "ones (the effective sample size). With another seed, a mean would typically be off by up "
-        f"to {ess**-0.5:.1%} of its posterior standard deviation; the ends of intervals move more."
+        f"For the least precise parameter, the {counted(draws, 'draw is', 'draws are')} worth "
+        f"{counted(ess, 'independent one')} (the effective sample size). With another seed, a mean "
+        f"would typically be off by up to {ess**-0.5:.1%} of its posterior standard deviation; the "
+        "ends of intervals move more."
     )
 
 

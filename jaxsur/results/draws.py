@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsur._version import __version__
+from jaxsur._words import counted
 from jaxsur.errors import SamplingError, SamplingWarning, SpecificationError, _warn
 from jaxsur.priors._tails import PriorTails, prior_tails
 from jaxsur.results import checks, heteroskedasticity, within_levels
@@ -232,8 +233,8 @@ class Draws:
 
     def __repr__(self) -> str:
         return (
-            f"<{type(self).__name__}: {describe_size(self._design)}; "
-            f"{self._made:,} draws by {self.method}>"
+            f"<{type(self).__name__}: {describe_size(self._design)}; {counted(self._made, 'draw')} "
+            f"by {self.method}>"
         )
 
     def __str__(self) -> str:
@@ -255,8 +256,25 @@ class Draws:
 
     def _printed(self) -> tuple[pd.DataFrame, list[str]]:
         """The table that is printed, and the lines below it on what it leaves out."""
-        table, lines = digest.abridged(self._table_to_show(), self._blocks)
+        table, lines = digest.abridged(self._shared_once(self._table_to_show()), self._blocks)
         return table, ["", *lines] if lines else []
+
+    @property
+    def _shared(self) -> Mapping[str, str]:
+        """For each coefficient that is one and the same in several equations, their one label."""
+        return {}
+
+    def _distinct(self, names: Iterable[str]) -> list[str]:
+        """The names, with only the first of those that stand for one shared coefficient."""
+        shared, first = self._shared, dict[str, str]()
+        for name in names:
+            first.setdefault(shared.get(name, name), name)
+        return list(first.values())
+
+    def _shared_once(self, table: pd.DataFrame) -> pd.DataFrame:
+        if not self._shared:
+            return table
+        return table.loc[self._distinct(table.index)].rename(index=self._shared)
 
     def _table_to_show(self, levels: Iterable[float] = LEVELS) -> pd.DataFrame:
         """The summary, with whatever columns a family adds for a reader."""
@@ -281,7 +299,7 @@ class Draws:
         draws = f"{self._made:,}"
         quality = f"smallest {summary['ess'].min():,.0f}"
         if chains := self._sample.chains:
-            draws += f" in {_count(chains, 'chain')}"
+            draws += f" in {counted(chains, 'chain')}"
             quality += f"; largest R-hat {summary['r_hat'].max():.3f}"
         else:
             draws += " independent" if self._equal_weights else " independent, weighted"
@@ -427,13 +445,9 @@ def describe_size(design: Design) -> str:
     rows, equations = design.y.shape
     notes = [f"{design.dropped:,} dropped for missing values"] if design.dropped else []
     if design.observed is not None:
-        notes.append(f"{_count(int((~design.observed).sum()), 'cell')} unobserved")
+        notes.append(f"{counted(int((~design.observed).sum()), 'cell')} unobserved")
     remark = f" ({'; '.join(notes)})" if notes else ""
-    return f"{_count(equations, 'equation')}, {_count(rows, 'row')}{remark}"
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+    return f"{counted(equations, 'equation')}, {counted(rows, 'row')}{remark}"
 
 
 def read_only(array: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 A family's fit is a subclass, and overrides whichever of these defaults do not suit it:
 
-- warnings and printing (`Draws`): `_checks`, `_table_to_show`, `_printed`;
+- warnings and printing (`Draws`): `_checks`, `_table_to_show`, `_printed`, `_shared`;
 - joint tests (`JointTests`): `_has_prior`, `_check_testable`, `_log_bayes_factor`;
 - plots (`Plots`): `_family_figures`, `_draw_main`, `_draw_side`, `_prior_curves`, `_inclusion`,
   `_coefficients_note` and `_rows_are_periods`;

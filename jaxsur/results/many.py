@@ -10,6 +10,7 @@ from typing import Any, overload
 import numpy as np
 import pandas as pd
 
+from jaxsur._words import counted, plural
 from jaxsur.errors import _suggest
 from jaxsur.results.export import html
 from jaxsur.results.fit import Fit
@@ -134,8 +135,8 @@ class Fits(Sequence[Fit | None]):
             return self.by_name[key]
         if not -len(self) <= operator.index(key) < len(self):
             raise IndexError(
-                f"There are {len(self):,} fits, so none is at position {key}. For a name that is "
-                "an integer, use by_name[...]."
+                f"There {plural(len(self), 'is', 'are')} {counted(len(self), 'fit')}, so none is "
+                f"at position {key}. For a name that is an integer, use by_name[...]."
             )
         return self._outcomes[operator.index(key)].fit
 
@@ -182,7 +183,8 @@ class Fits(Sequence[Fit | None]):
         ranked = sorted(self._outcomes, key=lambda each: (each.error is None, not each.notes))
         shown, notes = ranked[: html.NOTEBOOK_ROWS], []
         troubled = sum(each.error is not None or bool(each.notes) for each in ranked)
-        warned = [f"{troubled:,} of {len(self):,} models failed or warned, and are listed first."]
+        models, are = counted(len(self), "model"), plural(troubled, "is", "are")
+        warned = [f"{troubled:,} of {models} failed or warned, and {are} listed first."]
         if len(shown) < len(self):
             notes.append(f"The first {len(shown)} of {len(self):,} models. status() has them all.")
         table = Fits(shown, self.seed).status() if shown else None
@@ -198,4 +200,4 @@ class Fits(Sequence[Fit | None]):
             parts.append(f"{failed:,} failed")
         if isinstance(self.seed, int):
             parts.append(f"seed {self.seed}")
-        return f"<Fits: {'; '.join([f'{len(self):,} model' + 's' * (len(self) != 1), *parts])}>"
+        return f"<Fits: {'; '.join([counted(len(self), 'model'), *parts])}>"

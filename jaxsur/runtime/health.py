@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsur._words import counted
 from jaxsur.runtime.weights import normalised
 
 PARETO_K_LIMIT = 0.7
@@ -104,13 +105,13 @@ def health_problem(health: WeightHealth, n: int, positive: int) -> str | None:
     if k > PARETO_K_LIMIT and ess < positive / 2:
         return (
             f"The importance weights are degenerate (Pareto k = {k:.2f}, above {PARETO_K_LIMIT}; "
-            f"effective sample size {ess:,.0f} of {n:,} draws), so the estimates and their Monte "
-            "Carlo errors are unreliable. Use method='gibbs' or 'nuts'."
+            f"effective sample size {ess:,.0f} of {counted(n, 'draw')}), so the estimates and "
+            "their Monte Carlo errors are unreliable. Use method='gibbs' or 'nuts'."
         )
     if ess < min(ENOUGH_ESS, n / 4):
         return (
-            f"A few draws carry most of the importance weight (effective sample size {ess:,.0f} "
-            f"of {n:,} draws), so the estimates are unreliable. Ask for more draws, or use "
+            f"A few draws carry most of the importance weight (effective sample size {ess:,.0f} of "
+            f"{counted(n, 'draw')}), so the estimates are unreliable. Ask for more draws, or use "
             "method='gibbs' or 'nuts'."
         )
     return None

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsur._words import counted
 from jaxsur.errors import DataError, SpecificationError, _suggest
 from jaxsur.spec import build
 from jaxsur.spec.arguments import whole
@@ -143,8 +144,8 @@ def _row_at(argument: str, date: Any, index: pd.Index) -> int:
 
 def too_few_rows(rows: int, lags: int) -> DataError:
     return DataError(
-        f"There are too few rows for {lags} lag{'s' * (lags > 1)}: {rows}, of which the first "
-        f"{lags} only supply lags. At least {2 * lags + 3} are needed. Add rows, or use fewer lags."
+        f"There are too few rows for {counted(lags, 'lag')}: {rows}, of which the first {lags} "
+        f"only supply lags. At least {2 * lags + 3} are needed. Add rows, or use fewer lags."
     )
 
 
@@ -182,7 +183,9 @@ def _check_series(design: Design, lags: int) -> None:
         raise too_few_rows(n + lags, lags)
     for j, label in enumerate(design.labels):
         if dependent_columns(np.column_stack([x[:, 0], design.y[:, j]])).any():
-            raise DataError(f"The series {label!r} is constant on the {n} rows used. Remove it.")
+            raise DataError(
+                f"The series {label!r} is constant on the {counted(n, 'row')} used. Remove it."
+            )
         if dependent_columns(np.column_stack([design.y[:, j], own_lags(design, lags, j)]))[0]:
             raise DataError(
                 f"The series {label!r} follows exactly from its own lags, as a trend or a seasonal "

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxsur._words import counted, plural
 from jaxsur.errors import DataError, JaxsurWarning, MissingDataWarning, SpecificationError, _warn
 from jaxsur.spec.absorption import (
     check_absorbed,
@@ -237,8 +238,8 @@ def from_arrays(y: Any, xs: Iterable[Any], *, missing: str = "drop", weights: An
     given = list(xs)
     if len(given) != m:
         raise DataError(
-            f"y has shape {y.shape}, so {m} equations, but xs has {len(given)} arrays. "
-            "Give one (n, p) array for each column of y."
+            f"y has shape {y.shape}, so {counted(m, 'equation')}, but xs has "
+            f"{counted(len(given), 'array')}. Give one (n, p) array for each column of y."
         )
     # Equations that share an array share its copy.
     distinct: dict[int, np.ndarray] = {}
@@ -249,7 +250,9 @@ def from_arrays(y: Any, xs: Iterable[Any], *, missing: str = "drop", weights: An
             name = f"xs[{j}]"
             distinct[id(x)] = values = _matrix(x, name)
             if len(values) != n:
-                raise DataError(f"{name} has {len(values)} rows but y has {n}. They must match.")
+                raise DataError(
+                    f"{name} has {counted(len(values), 'row')} but y has {n}. They must match."
+                )
             gaps[id(x)] = _missing_rows(values, name)
             if gaps[id(x)].any():
                 causes.append(name)
@@ -466,7 +469,8 @@ def _unidentified(label: str, x: Evaluated, observed: np.ndarray) -> np.ndarray:
             _warn(
                 f"Equation {label!r} is never observed where {clean_name(name)} is "
                 f"{_listed(list(map(repr, values[unseen].unique().tolist())))}, so it has no "
-                f"coefficient there, and those {unseen.sum()} cells are not imputed.",
+                f"coefficient there, and {counted(unseen.sum(), 'cell is', 'cells are')} not "
+                "imputed.",
                 MissingDataWarning,
             )
     return lost
@@ -487,7 +491,7 @@ def _misreadings(
         for text in (*equation.misreadings, *empty):
             found.setdefault(text, []).append(repr(label))
     return [
-        f"Equation{'s' * (len(names) > 1)} {_listed(names)}: {text}"
+        f"{plural(len(names), 'Equation')} {_listed(names)}: {text}"
         for text, names in found.items()
     ]
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxsur._words import counted
 from jaxsur.errors import DataError, ImproperPosteriorError
 from jaxsur.spec.design import Design
 
@@ -33,8 +34,9 @@ def check_design(design: Design, *, flat: bool) -> None:
         y, constant = responses[:, j], constants[:, [j]]
         if flat and n <= len(terms):
             raise DataError(
-                f"Equation {label!r} has too few rows: {n}{beyond} for {len(terms)} coefficients. "
-                f"It needs at least {len(terms) + 1}; add rows or remove regressors."
+                f"Equation {label!r} has too few rows: {n}{beyond} for "
+                f"{counted(len(terms), 'coefficient')}. It needs at least {len(terms) + 1}; add "
+                "rows or remove regressors."
             )
         doubtful = not _clearly_independent(np.column_stack([x, y]))
         rank, null = _null_space(_unit(x)) if doubtful else (len(terms), np.zeros(0))
@@ -42,8 +44,8 @@ def check_design(design: Design, *, flat: bool) -> None:
             _refuse_collinear(label, terms, x, null, n < design.free_rows)
         if np.linalg.norm(_residual(y, constant)) < _ROUNDING:
             raise DataError(
-                f"Equation {label!r}: the response {response!r} is constant on the {n} rows used, "
-                "so there is no error to model. Remove the equation."
+                f"Equation {label!r}: the response {response!r} is constant on the "
+                f"{counted(n, 'row')} used, so there is no error to model. Remove the equation."
             )
         # With as many regressors as rows any response is fitted; only a prior can say more.
         if doubtful and rank < n and _exact_combinations(y[:, None], x).size:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxsur._words import counted
 from jaxsur.errors import DataError, SpecificationError, _suggest
 from jaxsur.spec.design import Design
 from jaxsur.spec.factors import level_codes
@@ -102,7 +103,7 @@ def cluster_codes(model: Any, cluster: Any) -> Clusters:
             used = in_time_order(stamps, time, np.arange(len(index)))[1][used]
         codes = level_codes(table, name, used, "cluster")[0]
     number = int(codes.max()) + 1
-    return Clusters(codes, number, f"{number:,} clusters{by}")
+    return Clusters(codes, number, f"{counted(number, 'cluster')}{by}")
 
 
 def too_few(clusters: Clusters, weights: np.ndarray | None = None) -> str | None:
@@ -154,8 +155,8 @@ def _as_table(values: Any, index: pd.Index) -> Table:
                 "Clustering in several dimensions is not offered."
             )
         raise DataError(
-            f"cluster has {len(values):,} values for {len(index):,} rows. Give one for each row "
-            "of the data, including any that the model dropped."
+            f"cluster has {counted(len(values), 'value')} for {counted(len(index), 'row')}. Give "
+            "one for each row of the data, including any that the model dropped."
         )
     return on_labels("clusters", values, index)
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxsur._words import counted
 from jaxsur.errors import DataError, SpecificationError
 from jaxsur.spec.dummies import Dummies
 from jaxsur.spec.table import Table
@@ -66,7 +67,7 @@ class Factors:
 
     def describe(self) -> str:
         pairs = zip(self.names, self.sizes, strict=True)
-        return ", ".join(f"{name} ({size:,} levels)" for name, size in pairs)
+        return ", ".join(f"{name} ({counted(size, 'level')})" for name, size in pairs)
 
 
 class Grouping(NamedTuple):

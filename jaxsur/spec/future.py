@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxsur._words import counted
 from jaxsur.errors import DataError, SpecificationError
 from jaxsur.spec import lags
 from jaxsur.spec.autoregression import positions_of
@@ -136,7 +137,8 @@ def read_paths(given: Any, design: Design, index: pd.Index) -> np.ndarray:
 def _dated(path: Any, times: pd.Index, label: object) -> pd.Series:
     if np.ndim(path) and len(path) != len(times):
         raise DataError(
-            f"given[{label!r}] has {len(path)} values for {len(times)} times. Give one for each."
+            f"given[{label!r}] has {counted(len(path), 'value')} for "
+            f"{counted(len(times), 'time')}. Give one for each."
         )
     return pd.Series(list(path) if np.ndim(path) else path, times)
 
@@ -153,8 +155,8 @@ def _path(path: Any, steps: int, name: str) -> np.ndarray:
             )
     if len(numbers) > steps:
         raise DataError(
-            f"{name} has {len(numbers)} values, but steps is {steps}. Shorten it, or ask for more "
-            "steps."
+            f"{name} has {counted(len(numbers), 'value')}, but steps is {steps}. Shorten it, or "
+            "ask for more steps."
         )
     return np.array(numbers, float)
 
@@ -218,7 +220,8 @@ def _read(
     dated = data is not None and depth > 0 and _continues(design, rows.index, following)
     if len(rows) < steps or (len(rows) > steps and depth > 0 and not dated):
         raise DataError(
-            f"new_data gives {len(rows)} periods, but steps is {steps}. Give one row for each step."
+            f"new_data gives {counted(len(rows), 'period')}, but steps is {steps}. Give one row "
+            "for each step."
         )
     rows = rows[:steps]
     for row, j in np.argwhere(~rows.asked)[:1]:

@@ -6,6 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
+from jaxsur._words import counted
 from jaxsur.errors import ImproperPosteriorError
 from jaxsur.spec.checks import check_proper
 from jaxsur.spec.design import Design
@@ -59,8 +60,8 @@ def check_within(design: Design) -> None:
     except ImproperPosteriorError:
         raise ImproperPosteriorError(
             f"Within the levels of {' and '.join(design.groups.names)}, which leave "
-            f"{within.free_rows:,} degrees of freedom, the regressors can fit a response, or a "
-            f"combination of responses, exactly. This prior then gives no posterior. {_REMEDY}"
+            f"{counted(within.free_rows, 'degree')} of freedom, the regressors can fit a response, "
+            f"or a combination of responses, exactly. This prior then gives no posterior. {_REMEDY}"
         ) from None
 
 
@@ -80,8 +81,8 @@ def group_cautions(design: Design) -> Iterator[str]:
         if size - spent < _FEW_LEVELS - 1:
             taken = f", and regressors that are constant within them take up {spent}" * (spent > 1)
             yield (
-                f"groups: {name!r} has only {size} levels{taken}, so the sd of its effects rests "
-                "largely on the prior. With so few, consider fixed effects."
+                f"groups: {name!r} has only {counted(size, 'level')}{taken}, so the sd of its "
+                "effects rests largely on the prior. With so few, consider fixed effects."
             )
     for a, b in combinations(range(len(groups.names)), 2):
         pairs = groups.codes[:, a].astype(np.int64) * groups.sizes[b] + groups.codes[:, b]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsur._words import counted
 from jaxsur.errors import (
     DataError,
     JaxsurWarning,
@@ -183,8 +184,8 @@ def read_cells(y: Any, index: pd.Index, labels: Sequence[str], wanted: np.ndarra
         values[:, unknown] = partial
     if values.shape != wanted.shape:
         raise DataError(
-            f"y has shape {np.shape(y)}, but the prediction has {len(index)} rows and "
-            f"{len(labels)} equations. Pass an array {wanted.shape}, or a table."
+            f"y has shape {np.shape(y)}, but the prediction has {counted(len(index), 'row')} and "
+            f"{counted(len(labels), 'equation')}. Pass an array {wanted.shape}, or a table."
         )
     if len(infinite := np.argwhere(np.isinf(values))):
         row, j = infinite[0]
@@ -224,8 +225,9 @@ def _equation(design: Design, rows: Rows, label: object) -> int:
 def _check_index(values: Any, index: pd.Index, name: str) -> None:
     if isinstance(values, pd.Series) and not values.index.equals(index):
         raise DataError(
-            f"{name} is not indexed like the {len(index)} rows of the prediction, which run from "
-            f"{index[0]} to {index[-1]}. Align it with them, or pass a plain array in their order."
+            f"{name} is not indexed like the {counted(len(index), 'row')} of the prediction, which "
+            f"run from {index[0]} to {index[-1]}. Align it with them, or pass a plain array in "
+            "their order."
         )
 
 
@@ -236,7 +238,7 @@ def _vector(values: Any, index: pd.Index, name: str) -> np.ndarray:
     if array.shape != (len(index), 1):
         raise DataError(
             f"{name} has shape {np.shape(values)}. Give one number, or one for each of the "
-            f"{len(index)} rows."
+            f"{counted(len(index), 'row')}."
         )
     if (infinite := np.isinf(array[:, 0])).any():
         raise DataError(f"{name} is infinite in row {index[infinite.argmax()]}. Correct the value.")
@@ -257,8 +259,8 @@ def _from_arrays(design: Design, data: Any) -> Rows:
     for j, (x, terms) in enumerate(zip(xs, design.terms, strict=True)):
         if x.shape != (n, len(terms)):
             raise DataError(
-                f"xs[{j}] has shape {x.shape}. It needs the {len(terms)} columns of the fit, and "
-                f"as many rows as xs[0] ({n})."
+                f"xs[{j}] has shape {x.shape}. It needs the {counted(len(terms), 'column')} of the "
+                f"fit, and as many rows as xs[0] ({n})."
             )
         if len(bad := np.argwhere(~np.isfinite(x))):
             row, column = bad[0]
@@ -380,9 +382,9 @@ class _Grid:
             if places.min() >= 0:
                 return places
         raise DataError(
-            f"The table's {len(self.index)} rows cannot be matched with the {len(rows)} of the "
-            f"prediction, which run from {rows.index[0]} to {rows.index[-1]}. Give both the same "
-            "index, without repeats."
+            f"The table's {counted(len(self.index), 'row')} cannot be matched with the {len(rows)} "
+            f"of the prediction, which run from {rows.index[0]} to {rows.index[-1]}. Give both the "
+            "same index, without repeats."
         )
 
     def _side(self, spec: Any, j: int) -> Side:

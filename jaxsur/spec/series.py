@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsur._words import counted
 from jaxsur.errors import DataError
 from jaxsur.spec.design import Design
 from jaxsur.spec.table import Table
@@ -138,8 +139,8 @@ def _refuse_gaps(labels: pd.Index, counts: np.ndarray, what: str) -> None:
         before, after = labels[gaps.argmax() :][:2]
         raise DataError(
             f"{what} need consecutive periods, but those between {before} and {after} are absent "
-            f"or were dropped for missing values ({gaps.sum()} gap{'s' * int(gaps.sum() > 1)} in "
-            f"all). Fill them in, or keep one unbroken stretch. {_RENUMBER}"
+            f"or were dropped for missing values ({counted(gaps.sum(), 'gap')} in all). Fill them "
+            f"in, or keep one unbroken stretch. {_RENUMBER}"
         )
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
+from jaxsur._words import counted, plural
 from jaxsur.errors import SpecificationError, _suggest
 from jaxsur.spec.arguments import whole
 
@@ -124,14 +125,15 @@ def _when(steps: Sequence[float]) -> str:
     listed = ", ".join(map(str, finite))
     if len(finite) > 2 and finite[-1] - finite[0] == len(finite) - 1:
         listed = f"{finite[0]} to {finite[-1]}"
-    text = "on impact" if finite == [0] else f"at step{'s' * (len(finite) > 1)} {listed}"
+    text = "on impact" if finite == [0] else f"at {plural(len(finite), 'step')} {listed}"
     return " and ".join([text] * bool(finite) + ["in the long run"] * (LONG_RUN in steps))
 
 
 def _check(shocks: Sequence[Shock], m: int) -> None:
     if len(shocks) > m:
         raise SpecificationError(
-            f"There are {len(shocks)} shocks, but {m} variables have at most {m}. Remove some."
+            f"There are {len(shocks)} shocks, but {counted(m, 'variable has', 'variables have')} "
+            f"at most {m}. Remove some."
         )
     for place, shock in enumerate(most_zeros_first(shocks), 1):
         if len(shock.zeros) > m - place:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxsur._words import counted
 from jaxsur.errors import DataError, JaxsurWarning, SpecificationError, _suggest, _warn
 
 # Deliberately loose: "1,5", "$1 200" and "12%" are numbers to a person, never levels of a factor.
@@ -264,7 +265,7 @@ def _frame_from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
         first = next(iter(columns))
         if len(columns[name]) != len(columns[first]):
             raise DataError(
-                f"Column {name!r} has {len(columns[name])} rows but {first!r} has "
+                f"Column {name!r} has {counted(len(columns[name]), 'row')} but {first!r} has "
                 f"{len(columns[first])}. All columns need the same length."
             )
     frame = pd.DataFrame(columns, copy=False)

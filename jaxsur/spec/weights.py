@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsur._words import counted, plural
 from jaxsur.errors import DataError, SpecificationError
 from jaxsur.spec.table import Table
 
@@ -27,7 +28,10 @@ def array_weights(weights: Any, index: pd.Index) -> np.ndarray:
             f"a column if there is a table, not {type(weights).__name__}."
         )
     if len(weights) != len(index):
-        raise DataError(f"There are {len(weights)} weights for {len(index)} rows. Give one a row.")
+        raise DataError(
+            f"There {plural(len(weights), 'is', 'are')} {counted(len(weights), 'weight')} for "
+            f"{counted(len(index), 'row')}. Give one a row."
+        )
     return _checked(on_labels("weights", weights, index), "weights", "The weights")
 
 

@@ -100,9 +100,10 @@ class Exports(Draws):
         return _deliver(latex.table(cells, notes, caption, label, unicode), path)
 
     def report(self, path: _Path = None, *, title: str | None = None) -> str:
-        """One HTML page with the warnings, diagnostics, model, tables and plots.
+        """One HTML page with the warnings, plots, tables, diagnostics and model.
 
-        It has no script and loads nothing. A table or plot that fails is named on the page.
+        It has no script and loads nothing. A table or plot that fails is named on the page, and
+        so is the data's file, if `read_table` read it.
         """
         return _deliver(page(self, title), path)
 
@@ -118,7 +119,8 @@ class Exports(Draws):
             "with probability 95%, and q50 is the median. mcse is the simulation error of the "
             f"mean, and ess the effective number of draws. {self._coefficients_note}"
         )
-        yield ReportTable(self._coefficients_title, caption.strip(), source, lambda: table[own])
+        title = self._coefficients_title
+        yield ReportTable(title, caption.strip(), source, lambda: self._shared_once(table[own]))
         yield from self._family_tables()
         title = "Errors and other parameters"
         yield ReportTable(title, self._others_caption, source, lambda: table[~own])

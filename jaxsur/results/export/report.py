@@ -11,9 +11,11 @@ import pandas as pd
 
 from jaxsur.errors import JaxsurWarning
 from jaxsur.results import checks
+from jaxsur.results.draws import describe_size
 from jaxsur.results.export import html
 
 _MOST_ROWS = 500
+_LONGEST_OPEN = 20  # rows; a longer table is folded
 _DPI = 144  # shown at 96, so sharp on dense screens
 
 
@@ -70,6 +72,9 @@ def page(fit: Any, title: str | None) -> str:
     return html.render(
         "report.html",
         title=f"{family} fit" if title is None else title,
+        file=None if fit._model is None else fit._recipe.file,
+        size=describe_size(fit._design),
+        longest_open=_LONGEST_OPEN,
         warnings=fit.warnings,
         failures=findings.failures,
         checks=checks.listed(fit),

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsur._words import counted
 from jaxsur.priors import Minnesota
 from jaxsur.results.checks import Check
 from jaxsur.results.families.effects import Multipliers, dominant_root
@@ -96,8 +97,8 @@ class Autoregressive(Multipliers, Predictive):
         with serial_blas():
             moduli = np.abs(dominant_root(self._lags(), coefficients.mT))
         return (
-            f"stationary in {np.mean(moduli < 1):.0%} of {len(moduli):,} draws; the largest has a "
-            f"median modulus of {np.median(moduli):.3f}"
+            f"stationary in {np.mean(moduli < 1):.0%} of {counted(len(moduli), 'draw')}; the "
+            f"largest has a median modulus of {np.median(moduli):.3f}"
         )
 
     @property

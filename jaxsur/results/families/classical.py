@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxsur._words import counted
 from jaxsur.classical.least_squares import Estimate, LinearSystem
 from jaxsur.errors import DataError, SpecificationError
 from jaxsur.results.draws import describe_size
@@ -84,8 +85,9 @@ class ClassicalFit:
         df = len(values)
         if clusters is not None and df >= clusters.number:
             raise DataError(
-                f"{clusters.description} can test at most {clusters.number - 1} restrictions at "
-                f"once, and {description!r} has {df}. Test fewer, or use finer clusters."
+                f"{clusters.description} can test at most "
+                f"{counted(clusters.number - 1, 'restriction')} at once, and {description!r} has "
+                f"{df}. Test fewer, or use finer clusters."
             )
         # Restated as orthonormal combinations of δ, the restrictions are free of the data's units.
         sizes = lengths(matrix @ self._transform)
@@ -194,7 +196,7 @@ def least_squares_system(model: Source, debiased: bool) -> LinearSystem:
     if n <= sizes.max():
         raise DataError(
             f"Equation {design.labels[sizes.argmax()]!r} has too few rows for least squares: {n} "
-            f"for {sizes.max()} coefficients. Add rows or remove regressors."
+            f"for {counted(sizes.max(), 'coefficient')}. Add rows or remove regressors."
         )
     xs = [columns[:size].T for columns, size in zip(data.columns, sizes, strict=True)]
     origin, basis = np.zeros(sizes.sum()), np.eye(sizes.sum())

@@ -1,6 +1,8 @@
 """The plots and tables of a fit whose coefficients drift."""
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +19,10 @@ from jaxsur.runtime import weights
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_SHARED = (
+    "A shared coefficient is common to the equations that have its term, and leaves out their "
+    "deviations from it. summary() repeats it under each equation's name."
+)
 _PERIODS = 12  # in a report's table of the states
 
 
@@ -61,7 +67,6 @@ class DriftingViews(Fit):
     """The base of `DriftingFit` that declares what its plots and its report show."""
 
     _coefficients_title = "Coefficients in the last period"
-    _coefficients_note = "Coefficients are those of the last period."
     _rows_are_periods = True
     _prior_curves = _DriftingPrior
     _others_caption = (
@@ -71,6 +76,23 @@ class DriftingViews(Fit):
     def plot_states(self, states: Names = None) -> "Figure":
         """The paths of the states that drift, unless others are named."""
         return self._plot(_draw_states, states)
+
+    @cached_property
+    def _shared(self) -> Mapping[str, str]:
+        # From the arguments, which a saved fit has even where its model cannot be built again.
+        if not self._recipe.arguments.get("pooled"):
+            return {}
+        terms = [term for equation in self._design.terms for term in equation]
+        uses, pairs = Counter(terms), zip(self.coefficient_names, terms, strict=True)
+        return {name: f"{term} (shared)" for name, term in pairs if uses[term] > 1}
+
+    @property
+    def _coefficients_note(self) -> str:  # type: ignore[override]
+        return "Coefficients are those of the last period." + f" {_SHARED}" * bool(self._shared)
+
+    def _printed(self) -> tuple[pd.DataFrame, list[str]]:
+        table, lines = super()._printed()
+        return table, [*lines, "", self._coefficients_note] if self._shared else lines
 
     def _draw_main(self, sheet: Sheet) -> None:
         _draw_states(self, sheet, limit=10)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxsur._words import counted
 from jaxsur.errors import JaxsurWarning, SamplingError, SamplingWarning, SpecificationError, _warn
 from jaxsur.results.draws import Draws, read_only
 from jaxsur.results.export import text
@@ -172,7 +173,7 @@ class Effects:
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{name}: {len(labels)}" for name, labels in self.axes.items())
-        return f"<Effects: {len(self._values):,} draws; {sizes}>"
+        return f"<Effects: {counted(len(self._values), 'draw')}; {sizes}>"
 
     def __str__(self) -> str:
         table = self._table(LEVELS, False)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsur._words import counted
 from jaxsur.errors import SamplingError, SpecificationError
 from jaxsur.results.families import identification
 from jaxsur.results.families.autoregressive import Autoregressive
@@ -156,7 +157,7 @@ class Identified:
             for start in range(0, len(positions), DRAWS)
         ]
         counts, impact, volumes = map(np.concatenate, zip(*parts, strict=True))
-        tried = f"{rotations:,} rotations for each of {len(counts):,} draws"
+        tried = f"{counted(rotations, 'rotation')} for each of {counted(len(counts), 'draw')}"
         if not counts.any():
             raise SamplingError(
                 f"None of {tried} obeys the signs, so they contradict each other or the data. Drop "

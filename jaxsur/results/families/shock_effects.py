@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsur._words import counted
 from jaxsur.results.export import text
 from jaxsur.results.families.effects import Effects
 from jaxsur.runtime import weights
@@ -41,7 +42,7 @@ class ShockEffects(Effects):
             heading = text.label(periods[at]) if axis == "time" else f"step {periods[at]}"
             columns[heading] = [_interval(*each) for each in limits.T]
         parts = [
-            f"{self._title}: medians and 90% intervals, from {len(self._values):,} draws",
+            f"{self._title}: medians and 90% intervals, from {counted(len(self._values), 'draw')}",
             text.table(pd.DataFrame(columns, pairs[:_ROWS])),
         ]
         if len(pairs) > _ROWS or len(shown) < len(periods):

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import null_space
 
+from jaxsur._words import counted
 from jaxsur.classical.full_information import Concentrated, Maxima
 from jaxsur.classical.instrumental import Instrumented, k_class, own_bases
 from jaxsur.classical.least_squares import Estimate, LinearSystem
@@ -170,8 +171,9 @@ class Estimators:
         count = max(each.shape[1] for each in self._structure.own_instruments)
         if self._n < count + extra:
             raise DataError(
-                f"{method} needs {count + extra} rows with {count} instruments, but there are "
-                f"{self._n}. Add rows, or use the posterior under a proper prior."
+                f"{method} needs {counted(count + extra, 'row')} with "
+                f"{counted(count, 'instrument')}, but there are {self._n}. Add rows, or use the "
+                "posterior under a proper prior."
             )
 
     def two_stage(self) -> Estimate:

@@ -22,13 +22,14 @@ def densities(
     limit: int = canvas.PANELS,
 ) -> None:
     names = sheet.parameters(fit, parameters, coefficients(fit, sheet, limit), limit)
-    inclusion = fit._inclusion
+    inclusion, shared = fit._inclusion, fit._shared if parameters is None else {}
     curves = fit._prior_curves(fit, simulate) if prior else None
     # Equations of one length get a row each.
     sizes = {len(terms) for terms in fit._design.terms}
     panels = sheet.grid("Posterior densities", len(names), 4 if sizes == {4} else 3, 1.6)
     missing: dict[str, list[str]] = {}
     for axes, name in zip(panels, names, strict=True):
+        canvas.name_panel(axes, label := shared.get(name, name))
         grid = _posterior(fit, axes, name, inclusion.get(name, 1))
         axes.set_yticks([])
         axes.spines["left"].set_visible(False)
@@ -36,7 +37,7 @@ def densities(
         if curves is not None and grid is not None:
             curve = curves.curve(name, grid)
             if isinstance(curve, str):
-                missing.setdefault(curve, []).append(name)
+                missing.setdefault(curve, []).append(label)
             else:
                 axes.plot(grid, curve, "--", color=RED, gid="prior", zorder=3)
                 top = axes.get_ylim()[1]
@@ -62,7 +63,6 @@ def densities(
 def _posterior(fit: Any, axes: Any, name: str, share: float) -> np.ndarray | None:
     """Draw a marginal that is nonzero with probability `share`; return its density's grid."""
     draws = fit._parameters[name]
-    canvas.name_panel(axes, name)
     if share < 1:
         draws = draws[draws != 0]
         style = {"color": "black", "transform": axes.get_xaxis_transform(), "clip_on": False}

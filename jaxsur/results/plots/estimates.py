@@ -27,7 +27,7 @@ def quantiles_of(fit: Draws, names: Sequence[str]) -> np.ndarray:
 
 def coefficients(fit: Any, sheet: Sheet, limit: int) -> list[str]:
     """In the order in which a plot that cannot show all should take them."""
-    names, inclusion = list(fit.coefficient_names), fit._inclusion
+    names, inclusion = fit._distinct(fit.coefficient_names), fit._inclusion
     if inclusion and len(names) > limit:
         sheet.order = BY_INCLUSION
         names.sort(key=lambda name: -inclusion.get(name, 1))
@@ -41,7 +41,8 @@ def forest(fit: Draws, sheet: Sheet, parameters: Any = None, limit: int = ROWS) 
     quantiles = dict(zip(names, quantiles_of(fit, names).T, strict=True))
     groups = _by_term(fit, names) or _by_scale(quantiles)
     title = "Coefficients" if set(names) <= set(fit.coefficient_names) else "Parameters"
-    stack(sheet, title, [{name: quantiles[name] for name in group} for group in groups])
+    shared = fit._shared if parameters is None else {}
+    stack(sheet, title, [{shared.get(n, n): quantiles[n] for n in group} for group in groups])
     sheet.notes += remarks(fit, names)
 
 

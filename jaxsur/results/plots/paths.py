@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsur._words import counted
 from jaxsur.noise._base import Serial
 from jaxsur.results.plots import canvas
 from jaxsur.results.plots.canvas import BLUE, GREY, LEVELS, RED, Sheet
@@ -135,7 +136,7 @@ def cumulative_scores(sheet: Sheet, differences: pd.DataFrame, variables: Any, s
     if at is None:
         at = np.arange(1, len(differences) + 1)
         sheet.notes.append("Windows count from the first.")
-    title = f"Cumulative log score less an AR(1)'s, {step} step{'s' * (step > 1)} ahead"
+    title = f"Cumulative log score less an AR(1)'s, {counted(step, 'step')} ahead"
     for axes, label in zip(sheet.grid(title, len(chosen), 2, 2.0), chosen, strict=True):
         axes.plot(at, differences[label].cumsum(), ".-", color=BLUE, lw=1.3, ms=3, gid="scores")
         axes.axhline(0, color=GREY, linewidth=0.7, zorder=0.5)

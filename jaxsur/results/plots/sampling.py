@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsur._words import counted
 from jaxsur.errors import SpecificationError
 from jaxsur.results.draws import Draws
 from jaxsur.results.plots import canvas
@@ -58,7 +59,7 @@ def weights(fit: Draws, sheet: Sheet) -> None:
         "equal weights follow the dashed line."
     )
     if zeros := n - len(positive):
-        sheet.notes.append(f"{zeros:,} draws have no weight, and no bar.")
+        sheet.notes.append(f"{counted(zeros, 'draw has', 'draws have')} no weight, and no bar.")
     if powers.min() == _SMALLEST:
         sheet.notes.append("The first bar holds all smaller weights too.")
     _note_kept(fit, sheet)
@@ -78,7 +79,7 @@ def _chains(fit: Draws, sheet: Sheet, parameters: Any, limit: int) -> dict[str, 
     table = fit._kept_moments
     moving = table[table["sd"] != 0].sort_values("ess", kind="stable").index
     sheet.order = "those of smallest ESS"
-    names = sheet.parameters(fit, parameters, list(moving), limit)
+    names = sheet.parameters(fit, parameters, fit._distinct(moving), limit)
     _note_kept(fit, sheet)
     return {name: by_chain(fit._parameters[name][None], chains)[0] for name in names}
 
@@ -87,11 +88,13 @@ def trace(fit: Draws, sheet: Sheet, parameters: Any = None, limit: int = _WORST)
     draws = _chains(fit, sheet, parameters, limit)
     count, length = next(iter(draws.values())).shape
     at = np.arange(0, length, stride := -(-length // _POINTS))
+    shared = fit._shared if parameters is None else {}
     for axes, name in zip(sheet.grid("Traces", len(draws), 2), draws, strict=True):
         for chain, colour in zip(draws[name], CHAINS, strict=False):
             axes.plot(at + 1, chain[at], color=colour, linewidth=0.5, alpha=0.7)
         row = fit._kept_moments.loc[name]
-        canvas.name_panel(axes, name, f"ESS {row['ess']:,.0f}, R-hat {row['r_hat']:.3f}")
+        remark = f"ESS {row['ess']:,.0f}, R-hat {row['r_hat']:.3f}"
+        canvas.name_panel(axes, shared.get(name, name), remark)
     shown = f", for {len(CHAINS)} of the {count}" * (count > len(CHAINS))
     thinned = f", showing one draw in {stride}" * (stride > 1)
     sheet.notes.insert(0, f"Draws after the warm-up, a colour for each chain{shown}{thinned}.")
@@ -105,6 +108,7 @@ def autocorrelation(fit: Draws, sheet: Sheet, parameters: Any = None, limit: int
     curves = {name: _autocorrelations(chains) for name, chains in draws.items()}
     faded = max(int(np.argmax(np.append(curve, 0) < 0.05)) for curve in curves.values())
     lags = int(np.clip(1.5 * faded, *_LAGS))
+    shared = fit._shared if parameters is None else {}
     for axes, name in zip(sheet.grid("Autocorrelations", len(draws)), draws, strict=True):
         curve = curves[name][: lags + 1]
         axes.fill_between(np.arange(len(curve)), curve, color=BLUE, alpha=0.18, linewidth=0)
@@ -113,7 +117,9 @@ def autocorrelation(fit: Draws, sheet: Sheet, parameters: Any = None, limit: int
         canvas.zero_line(axes, "y")
         fixed = np.ptp(draws[name]) == 0
         ess = fit._kept_moments.loc[name, "ess"]
-        canvas.name_panel(axes, name, "never moves" if fixed else f"ESS {ess:,.0f}")
+        canvas.name_panel(
+            axes, shared.get(name, name), "never moves" if fixed else f"ESS {ess:,.0f}"
+        )
     sheet.notes.insert(0, "By lag, over all chains and about their common mean.")
     if ranked:
         sheet.notes.append("A parameter that has no variance is replaced by its normal scores.")

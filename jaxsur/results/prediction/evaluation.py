@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxsur._words import counted
 from jaxsur.errors import SamplingError, SpecificationError
 from jaxsur.results.export import html, text
 from jaxsur.results.plots import paths
@@ -57,7 +58,7 @@ def scored(fit: Any, design: Design, steps: np.ndarray) -> Window:
     except (FloatingPointError, np.linalg.LinAlgError):
         raise SamplingError(
             f"Some draws of the window that ends in {design.index[origin - 1]} explode within "
-            f"{steps[-1]} steps. Use a later start, fewer steps or a tighter prior."
+            f"{counted(steps[-1], 'step')}. Use a later start, fewer steps or a tighter prior."
         ) from None
     scores, unreliable = np.full((len(steps), m + 1, len(_COLUMNS)), np.nan), []
     for h, j in np.ndindex(len(steps), m + 1):
@@ -78,8 +79,8 @@ def scored(fit: Any, design: Design, steps: np.ndarray) -> Window:
         )
     if np.any(fit._power_limit(steps[-1]).orders <= 1):
         notes.append(
-            f"On so few rows the forecast {steps[-1]} steps ahead need have no mean, so its RMSE "
-            "is unreliable. Use a later start."
+            f"On so few rows the forecast {counted(steps[-1], 'step')} ahead need have no mean, so "
+            "its RMSE is unreliable. Use a later start."
         )
     return Window(origin, steps, scores, tuple(notes))
 
@@ -170,16 +171,16 @@ class ForecastEvaluation:
     @property
     def _caution(self) -> list[str]:
         return [
-            f"{len(self.warnings):,} of {self._count:,} windows gave warnings, which the result's "
-            f"`warnings` lists. For the one that ends in {end}: {notes[0]}"
+            f"{len(self.warnings):,} of {counted(self._count, 'window')} gave warnings, which the "
+            f"result's `warnings` lists. For the one that ends in {end}: {notes[0]}"
             for end, notes in list(self.warnings.items())[:1]
         ]
 
     def _shown(self) -> tuple[str, pd.DataFrame, list[str]]:
         origins, table = self.scores["origin"], self.summary()
         title = (
-            f"{self._count:,} expanding window{'s' * (self._count > 1)}, the first ending in "
-            f"{origins.iloc[0]}; seed {self.seed}"
+            f"{counted(self._count, 'expanding window')}, the first ending in {origins.iloc[0]}; "
+            f"seed {self.seed}"
         )
         notes = ["A positive difference, or an RMSE ratio below 1, beats an AR(1) of each series."]
         if table["se"].isna().any():
@@ -194,7 +195,8 @@ class ForecastEvaluation:
 
     def __repr__(self) -> str:
         return (
-            f"<ForecastEvaluation: {self._count:,} windows, {len(self.warnings):,} with warnings>"
+            f"<ForecastEvaluation: {counted(self._count, 'window')}, {len(self.warnings):,} with "
+            "warnings>"
         )
 
     def _repr_html_(self) -> str:

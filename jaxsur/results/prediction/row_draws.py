@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxsur._words import counted
 from jaxsur.errors import DataError, SamplingWarning, SpecificationError, _warn
 from jaxsur.results.export import html, text
 from jaxsur.results.summaries import statistics
@@ -118,7 +119,9 @@ class RowDraws:
 
     def _repr_html_(self) -> str:
         cells, count = self._cells.asked.sum(), self._equal.size
-        facts = [(type(self).__name__, f"{count:,} draws of each of {cells:,} values")]
+        facts = [
+            (type(self).__name__, f"{counted(count, 'draw')} of each of {counted(cells, 'value')}")
+        ]
         if cells * count > _SHOWN_NUMBERS:
             return html.for_notebook(facts, None, notes=["See summary()."])
         return html.for_notebook(facts, self.summary())
@@ -190,7 +193,8 @@ class Prediction(RowDraws):
             what, remedy = "the joint density", "Score fewer rows at once, use by_row=True, or fit"
             if by_row:
                 first = self.index[unreliable[0]]
-                what = f"the density in {len(unreliable)} of {len(table)} rows, from row {first}"
+                rows = counted(len(table), "row")
+                what = f"the density in {len(unreliable)} of {rows}, from row {first}"
                 remedy = "Check those rows, or fit"
             _warn(
                 f"A few draws carry {what} (effective sample size {table['ess'].min():,.0f} of "

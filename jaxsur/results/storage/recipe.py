@@ -13,6 +13,7 @@ from jaxsur.priors import Custom
 from jaxsur.priors._plain import encode, to_plain
 from jaxsur.spec.clusters import Snapshot
 from jaxsur.spec.design import Design
+from jaxsur.spec.origin import file_of
 from jaxsur.spec.table import Table
 
 Constructor = TypeVar("Constructor", bound=Callable[..., Any])
@@ -25,6 +26,7 @@ class Recipe(NamedTuple):
     columns: dict[str, Any] | None = None
     rows: pd.Index | None = None
     snapshot: Snapshot | None = None  # the whole table, which is never saved
+    file: str | None = None  # the name of the file that the table was read from
 
     def plain_arguments(self) -> dict[str, Any]:
         """The arguments, with the prior and the error model as in a spec file."""
@@ -98,7 +100,7 @@ def _recipe(name: str, arguments: dict[str, Any], model: Any) -> Recipe:
     held = _held(design)
     columns = {key: _own(table.raw(key), held.get(key)) for key in table.columns if key in used}
     snapshot = Snapshot.of(data, kept.get("time"), used)
-    return Recipe(name, kept, columns, table.index.copy(deep=True), snapshot)
+    return Recipe(name, kept, columns, table.index.copy(deep=True), snapshot, file_of(data))
 
 
 def _frozen(value: Any) -> Any:

@@ -89,6 +89,7 @@ class Saving(Draws):
             "constructor": recipe.constructor,
             "arguments": recipe.plain_arguments(),
             "data": None if recipe.columns is None else {"columns": columns, "index": recipe.rows},
+            **({} if recipe.file is None else {"data_file": recipe.file}),
             "design": parts.write_design(self._design),
             "structure": None,
             "printed": {

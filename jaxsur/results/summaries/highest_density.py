@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsur._words import counted
 from jaxsur.errors import SamplingError
 from jaxsur.posterior.system import lower_root
 from jaxsur.results.summaries.statistics import Layout, moments
@@ -65,8 +66,8 @@ def highest_density_level(draws: np.ndarray, point: np.ndarray, layout: Layout) 
     warnings = []
     if ess < _DRAWS_PER_PARAMETER * max(q, 10):
         warnings.append(
-            f"The level rests on about {ess:,.0f} effective draws, which are too few to show the "
-            "posterior's shape. Fit with more draws."
+            f"The level rests on about {counted(ess, 'effective draw')}, which is too few to show "
+            "the posterior's shape. Fit with more draws."
         )
     elif len(whole) == 1 and _skewed(whole[0], draws, point, weights, ess):
         warnings.append(

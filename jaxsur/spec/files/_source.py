@@ -17,6 +17,7 @@ from jaxsur.spec.files._spss_sas import read_sas, read_spss
 from jaxsur.spec.files._text import read_text
 from jaxsur.spec.files._typed import read_parquet, read_stata
 from jaxsur.spec.files._workbook import read_workbook
+from jaxsur.spec.origin import mark
 
 # What it is, how it starts, the suffixes that promise it, and its reader. Many a ".xls" is text.
 _FORMATS = (
@@ -58,10 +59,10 @@ def load(source: Any, options: Options, name: str | None = None) -> pd.DataFrame
     if not found and b"\0" in content[:4096] and not content.startswith((b"\xff\xfe", b"\xfe\xff")):
         found = [each for each in _FORMATS if name.lower().endswith(each[2])]
     if not found:
-        return read_text(content, name, options)
+        return mark(read_text(content, name, options), source)
     kind, _, _, reader = found[0]
     with _damage(name, kind):
-        return reader(content, name, options)
+        return mark(reader(content, name, options), source)
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsur._words import counted
 from jaxsur.errors import DataError
 from jaxsur.spec.files import _layout, _publishers
 from jaxsur.spec.files._blocks import Block
@@ -46,7 +47,7 @@ def read_text(content: bytes, name: str, options: Options) -> pd.DataFrame:
     def cells(block: Block, lines: Sequence[int]) -> pd.DataFrame:
         if (row := block.ragged) is not None:
             raise DataError(
-                f"{name}, line {row.line}: {len(row.cells)} cells, but the header has "
+                f"{name}, line {row.line}: {counted(len(row.cells), 'cell')}, but the header has "
                 f"{len(block.header.cells)}. A cell that holds {delimiter!r} needs quotes; if the "
                 "header or the delimiter is another, give header_row= (--header-row) or "
                 "delimiter= (--delimiter)."

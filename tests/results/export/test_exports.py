@@ -19,10 +19,11 @@ from hypothesis import strategies as st
 from oracles import simulate
 
 import jaxsur
-from jaxsur import SUR, TVP, SparseSUR, SpecificationError
+from jaxsur import SUR, TVP, SparseSUR, SpecificationError, cli
 from jaxsur.cli._output import FORMATS
 from jaxsur.results.export.exports import table_text
 from jaxsur.results.export.report import ReportTable
+from jaxsur.results.families.drifting import DriftingFit
 from jaxsur.results.families.selection import SparseFit
 from jaxsur.results.many import Fits, Outcome
 from jaxsur.results.plots import estimates
@@ -96,8 +97,8 @@ def no_plots(monkeypatch):
 
 
 def top(html):
-    """What a reader sees before the diagnostics."""
-    return Page(html[html.index("<main>") : html.index('<h2 id="checks"')]).text
+    """What a reader sees before the plots."""
+    return Page(html[html.index("<main>") : html.index('<h2 id="plots"')]).text
 
 
 def test_csv_has_every_digit_and_no_formula(fit):
@@ -290,6 +291,92 @@ def test_report_passes_only_a_sound_simulation(model):
         shown = top(fit.report())
         assert all(word in shown for word in words)
         assert all(warning in shown for warning in fit.warnings)
+
+
+@pytest.mark.usefixtures("no_plots")
+def test_report_leads_with_plots_and_folds_long_tables(fit, large):
+    html = large.report()
+    assert [each["id"] for each in Page(html).all("h2")] == ["plots", "tables", "checks", "model"]
+    (folded,) = re.findall("<details>.*?</details>", html, re.DOTALL)
+    assert [row[0] for row in Page(folded).rows[1:]] == list(large.coefficient_names)
+    assert not Page(fit.report()).all("details")
+
+
+def data_line(html):
+    return Page(re.search('<p id="data">.*', html)[0]).text
+
+
+@pytest.fixture
+def data_file(tmp_path):
+    (tmp_path / "private").mkdir()
+    path = tmp_path / "private" / "R&D 'é' &lt;.csv"
+    jaxsur.datasets.load("kmenta").to_csv(path, index=False)
+    return path
+
+
+@pytest.mark.usefixtures("no_plots")
+def test_report_names_the_file_and_not_its_folder(data_file, tmp_path):
+    table = jaxsur.read_table(data_file).iloc[1:].assign(extra=1)
+    fit = invented(SUR("consump ~ price", table))
+    fit.save(tmp_path / "fit.nc")
+    jaxsur.load(tmp_path / "fit.nc").save(tmp_path / "again.nc")
+    for each in (fit, jaxsur.load(tmp_path / "again.nc")):
+        assert data_line(each.report()) == f"Data: {data_file.name}; 1 equation, 19 rows."
+        assert "private" not in each.report()
+    assert b"private" not in (tmp_path / "fit.nc").read_bytes()
+
+
+@pytest.mark.usefixtures("no_plots")
+def test_only_a_file_has_a_name(data_file, tmp_path):
+    with data_file.open("rb") as file:
+        assert data_file.name in data_line(
+            invented(SUR("consump ~ price", jaxsur.read_table(file))).report()
+        )
+    table = jaxsur.read_table(io.BytesIO(data_file.read_bytes()))
+    invented(SUR("consump ~ price", table)).save(tmp_path / "fit.nc")
+    assert data_line(jaxsur.load(tmp_path / "fit.nc").report()) == "Data: 1 equation, 20 rows."
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("no_plots")
+@pytest.mark.parametrize("from_spec", [False, True])
+def test_the_command_names_the_file(data_file, tmp_path, from_spec):
+    spec, report = tmp_path / "model.toml", tmp_path / "a.html"
+    spec.write_text('[equations]\ndemand = "consump ~ price"\n')
+    model = ["--spec", str(spec)] if from_spec else ["-e", "consump ~ price"]
+    options = ["--report", str(report), "--seed", "0", "--no-cache"]
+    assert cli.main(["fit", str(data_file), *model, *options]) == 0
+    assert data_line(report.read_text("utf-8")) == f"Data: {data_file.name}; 1 equation, 20 rows."
+
+
+@pytest.mark.usefixtures("no_plots")
+def test_one_of_a_thing_is_singular():
+    fit = invented(SUR.from_arrays(*simulate(0, n=25, sizes=(2,))), draws=1)
+    assert "1 equation, 25 rows; 1 draw by" in repr(fit)
+    assert not re.findall(r"(?<![\d.,])1 (?:draws|chains|equations)", str(fit) + fit.report())
+
+
+@pytest.mark.parametrize("pooled", [True, False])
+@pytest.mark.usefixtures("no_plots")
+def test_a_shared_coefficient_is_shown_once(pooled):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(30, 4)), columns=[*"yzxw"])
+    model = TVP(["y ~ x", "z ~ x + w"], data, pooled=pooled)
+    names, q = list(model.coefficient_names), len(model._state_names)
+    variances = rng.gamma(9, size=(400, 1, 1))
+    values = {"states": rng.normal(size=(400, 30, q)), "drift": variances * np.eye(q)}
+    fit = invented(model, kind=DriftingFit, sample={"chains": 2}, **values)
+    assert list(fit.summary().index[:5]) == list(fit.coefficient_names) == names
+    shown = ["Intercept (shared)", "x (shared)", "z[w]"] if pooled else names
+    for html in (fit._repr_html_(), fit.report()):
+        *rows, following = (row[0] for row in Page(html).rows[1 : len(shown) + 2])
+        assert rows == shown
+        assert following not in names
+    assert str(fit).count("x (shared)") == pooled != ("\nz[x]" in str(fit))
+    forest = [tick.get_text() for axes in fit.plot_forest().axes for tick in axes.get_yticklabels()]
+    assert sorted(forest) == sorted(shown)
+    assert [axes.get_title() for axes in fit.plot_density(prior=False).axes] == shown
+    assert fit.plot_density("z[x]", prior=False).axes[0].get_title() == "z[x]"
 
 
 def test_a_failed_part_is_named_and_the_rest_is_kept(fit, monkeypatch):
