@@ -92,7 +92,7 @@ def test_a_spec_builds_what_python_builds(text, family, options):
 
 
 def test_the_examples_in_the_docs_build():
-    page = (Path(__file__).parents[2] / "docs" / "spec.md").read_text("utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "cli.md").read_text("utf-8")
     examples = re.findall(r"```toml\n(# data: (\w+)\n.*?)```", page, re.DOTALL)
     with pytest.warns(jaxsur.MissingDataWarning):  # Klein's first year has no lags
         models = [from_spec(tomllib.loads(t), jaxsur.datasets.load(name)) for t, name in examples]
