@@ -13,7 +13,7 @@ from jaxsur._words import counted, plural
         (1, "1 draw"),
         (np.int64(1), "1 draw"),
         (1.3, "1 draw"),
-        (1e4, "10,000 draws"),
+        (1e3, "1,000 draws"),
     ],
 )
 def test_a_noun_agrees_with_the_number_that_is_shown(number, text):

@@ -27,7 +27,7 @@ from jaxsur.results.storage.recipe import Recipe, describe
 from jaxsur.spec.allowlist import allowlist_only
 from jaxsur.spec.design import Design
 from jaxsur.spec.misreadings import NO_SUCH_COLUMN
-from jaxsur.spec.origin import bare_name
+from jaxsur.spec.origin import bare_name, mark
 
 _ROUNDING = 1e-9  # of a column's largest value: libraries and processors differ in the last bits
 
@@ -160,7 +160,7 @@ class _Saved:
             return _arrays(self._design)
         columns = {name: series(values) for name, values in self._recipe.columns.items()}
         frame = pd.DataFrame(columns, pd.RangeIndex(len(index)), copy=False)
-        return {"data": frame.set_axis(index)}
+        return {"data": mark(frame.set_axis(index), self._recipe.file)}
 
     def _difference(self, model: Any) -> str | None:
         """What differs between a rebuilt model's numbers and those that were fitted."""
