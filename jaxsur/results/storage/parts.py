@@ -1,6 +1,6 @@
 """The design, the parameters' names and the draws, to and from a saved fit's document.
 
-The keys are the format, which docs/saving.md describes. They are listed here, not taken from the
+The keys are the format, which docs/reports.md describes. They are listed here, not taken from the
 classes' fields, so that a new field cannot change the files.
 """
 
