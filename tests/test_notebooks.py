@@ -50,7 +50,8 @@ def test_a_notebook_shows_a_whole_run_and_nothing_of_the_machine(path):
     for output in (output for cell in code for output in cell.outputs):
         assert output.output_type != "error"
         output.get("data", {}).pop("image/png", None)
-        assert not re.findall(r"(?<![\w<])/\w+/\w|[A-Z]:\\\\|\.py:\d|\\r", json.dumps(output))
+        assert not re.findall(r"(?<![\w<])/\w+/\w|[A-Z]:\\\\|\.py:\d", json.dumps(output))
+        assert "\r" not in output.get("text", "")
 
 
 def test_outputs_lose_paths_progress_timings_and_pixels():
