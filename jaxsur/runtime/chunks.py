@@ -141,7 +141,6 @@ class Job(NamedTuple):
     kernel: ChunkKernel
     arguments: Any
     size: int
-    size_in_batch: int | None = None  # smaller, if a batch's runs may be too short to fill a chunk
     pad: Callable[["Job"], "Job"] | None = None  # the same draws from arrays of common sizes
     rows: Mapping[str, int] = {}  # of the outputs that are padded
 

@@ -77,8 +77,7 @@ class Scheme(NamedTuple):
 
     def job(self, pilot: bool = False) -> Job:
         kernel = (pilot and self.pilot_kernel) or self.kernel
-        in_batch = min(self.size, _TRIAL_DRAWS) if self.stages.trial else None
-        return Job(kernel, (self.target, self.proposal), self.size, in_batch, self.pad)
+        return Job(kernel, (self.target, self.proposal), self.size, self.pad)
 
     def sample(self, run: Run) -> Sample:
         return run_chunks(self.job(), run)

@@ -1,7 +1,5 @@
 """Independent draws with random effects: weighted covariances, then exact coefficients."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from jax import Array
 
@@ -54,8 +52,3 @@ def scheme(posterior: WithEffects) -> Scheme:
     # A draw that factorises components is costly, and long pilot runs would take most of the time.
     pilot = max(_LEAST_PILOT, 4 * len(modes[0].centre) ** 2)
     return found._replace(stages=Stages((pilot, pilot, 2 * pilot, 4 * pilot), patience=1))
-
-
-def notable(posteriors: Sequence[WithEffects]) -> list[Scheme | None]:
-    """Each posterior's sampler, if it has several modes."""
-    return [each if len(each.modes) > 1 else None for each in map(scheme, posteriors)]
