@@ -1,4 +1,4 @@
-"""Zellner and Ando's recursive form of a system.
+"""Ando and Zellner's (2010) recursive form of a system.
 
 Equation j is regressed on its own regressors and on the errors of the equations before it:
 

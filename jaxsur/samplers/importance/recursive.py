@@ -1,4 +1,4 @@
-"""Zellner and Ando's (2010) equation-by-equation sampler, with the weights that make it exact.
+"""Ando and Zellner's (2010) equation-by-equation sampler, with the weights that make it exact.
 
 An equality is imposed on the last equation that it involves. Hyperparameters and bounded
 combinations of coefficients come first, from an importance function, and are then held fixed.
