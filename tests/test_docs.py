@@ -23,7 +23,7 @@ def code(page, language):
 
 def commands(page):
     text = "".join(code(page, "sh")).replace("\\\n", " ").replace("$SLURM_ARRAY_TASK_ID", "1")
-    lines = re.findall(r"^jaxsur (.*?)(?: [|>] .*)?$", text, re.MULTILINE)
+    lines = re.findall(r"^jaxsur (.*)", text, re.MULTILINE)
     return [shlex.split(line, comments=True) for line in lines]
 
 
@@ -57,8 +57,10 @@ def test_commands_take_the_options_shown(monkeypatch):
 
 
 def test_the_specs_shown_are_valid():
-    specs = code(pages.DOCS / "cli.md", "toml")
-    assert [Specification({"equations": "y ~ x"} | tomllib.loads(spec)) for spec in specs]
+    specs = [tomllib.loads(spec) for page in PAGES for spec in code(page, "toml")]
+    assert len(specs) > 3
+    for spec in specs:  # some show only a table
+        Specification(spec if "variables" in spec else {"equations": "y ~ x"} | spec)
 
 
 @pytest.mark.slow

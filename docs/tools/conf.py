@@ -24,12 +24,22 @@ html_static_path = ["site.css"]
 html_css_files = ["site.css"]
 html_copy_source = html_show_copyright = html_use_index = False
 
+# Left as the converter has them, a determinant's bars are spaced like the bar of "given",
+# and "is distributed as" and "log" are not spaced at all.
+_SPACING = {
+    r"<mo[^>]*>(&#x0007C;|&#x0002F;)</mo>": r'<mo stretchy="false" lspace="0" rspace="0">\1</mo>',
+    r"<m[io]>(?:&#x0007E;|~|&#x0223C;)</m[io]>": '<mo lspace="0.28em" rspace="0.28em">∼</mo>',
+    r"<mi>(log|exp)</mi>": r'<mo lspace="0.1em" rspace="0.17em">\1</mo>',
+}
+
 
 def _write_math(writer: HTML5Translator, node: nodes.Element) -> None:
     is_block = isinstance(node, nodes.math_block)
     # The converter knows `aligned` only by the name `align*`.
     latex = node.astext().replace("{aligned}", "{align*}")
     markup = convert(latex, display="block" if is_block else "inline")
+    for pattern, spaced in _SPACING.items():
+        markup = re.sub(pattern, spaced, markup)
     if unknown := re.findall(r"\\[A-Za-z]+", markup):
         logging.getLogger(__name__).warning("unknown LaTeX: %s", unknown, location=node)
     writer.body.append(f'<div class="formula">{markup}</div>' if is_block else markup)
