@@ -141,6 +141,7 @@ class Job(NamedTuple):
     kernel: ChunkKernel
     arguments: Any
     size: int
+    size_in_batch: int | None = None  # smaller, if a batch's runs may be too short to fill a chunk
     pad: Callable[["Job"], "Job"] | None = None  # the same draws from arrays of common sizes
     rows: Mapping[str, int] = {}  # of the outputs that are padded
 
@@ -307,8 +308,8 @@ def _stacked_draws(
     jobs: Sequence[Job], keys: np.ndarray, only: tuple[str, ...] | None, run: Run, work: Work
 ) -> dict[str, np.ndarray]:
     """Arrays (data sets, ..., draws)."""
-    kernel, arguments, whole, smaller, *_ = jobs[0]
-    size = smaller or whole
+    kernel, arguments, whole = jobs[0].kernel, jobs[0].arguments, jobs[0].size
+    size = jobs[0].size_in_batch or whole
     stacked = batches.stack([job.arguments for job in jobs])
     stacked, each = narrow(stacked) if run.single else stacked, -(-run.draws // size)
     total, devices = len(jobs) * each, run.devices

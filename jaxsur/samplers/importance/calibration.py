@@ -77,7 +77,8 @@ class Scheme(NamedTuple):
 
     def job(self, pilot: bool = False) -> Job:
         kernel = (pilot and self.pilot_kernel) or self.kernel
-        return Job(kernel, (self.target, self.proposal), self.size, self.pad)
+        in_batch = min(self.size, _TRIAL_DRAWS) if self.stages.trial else None
+        return Job(kernel, (self.target, self.proposal), self.size, in_batch, self.pad)
 
     def sample(self, run: Run) -> Sample:
         return run_chunks(self.job(), run)
