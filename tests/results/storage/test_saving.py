@@ -31,6 +31,7 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore::jaxsur.errors.SamplingWarning", "ignore::jaxsur.errors.MissingDataWarning"
 )
 NAMES = ["sur-weighted", "sur-chains", "streamed", "sem", "var", "tvp", "sparse"]
+NAMES += ["absorbed", "grouped", "bvar"]
 FLAT = priors.Custom(lambda p: 0.0 * p["a[x]"], proper=True)
 
 
