@@ -27,6 +27,7 @@ def _tidy_output(output: NotebookNode) -> None:
         # A progress bar redraws its line, and a warning starts with its file's path.
         lines = [line for line in output.text.split("\n") if "\r" not in line.rstrip("\r")]
         text = _WARNING.sub(r"\1", "\n".join(lines))
+        text = re.sub(r"(?m)^TqdmWarning: IProgress.*\n", "", text)  # of this machine's widgets
         output.text = text if text.strip() else ""
     data = output.get("data", {})
     if "image/png" in data:
