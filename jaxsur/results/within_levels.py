@@ -25,8 +25,9 @@ _COLLINEAR = 1e-10
 
 def notes(fit: Any) -> list[str]:
     """At most one for each kind of departure, on the coefficient that shows it most."""
-    design: Design = fit._design
-    if design.factors is None or not (fit._follows_data and fit._assumes_error_model):
+    if fit._model is None or fit._design.factors is None:
+        return []
+    if not (fit._follows_data and fit._assumes_error_model):
         return []
     try:
         with serial_blas():
