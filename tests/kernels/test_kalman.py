@@ -160,6 +160,7 @@ def derivatives(key, model, y):
     return summaries(key, model, y), jax.jacrev(summaries, 1)(key, model, y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["regular", "no drift", "no noise", "known start"])
 def test_gradients_match_finite_differences(case):
     (model, y), key, rng = problem(**CASES[case]), jax.random.key(0), np.random.default_rng(1)

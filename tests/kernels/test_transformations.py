@@ -79,6 +79,7 @@ def calls(monkeypatch):
     return counts
 
 
+@pytest.mark.slow
 def test_tvp_runs_the_code_of_the_public_kernels(calls):
     def reached(action):
         calls.clear()

@@ -113,6 +113,7 @@ def test_the_density_is_the_dense_formula(x64):
     assert np.abs(jax.grad(target)(target.start)).max() < 0.05
 
 
+@pytest.mark.slow
 def test_programs_trace_once_and_take_any_key():
     target, sampler = built("plain")[1], sampler_of("plain")
 

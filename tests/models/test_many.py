@@ -91,6 +91,7 @@ def test_errors_are_honest_and_members_independent(points, no_single_fits):
     assert len(np.unique(draws)) == draws.size
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "gibbs"])
 @settings(max_examples=5, deadline=None, derandomize=True, database=None)
 @given(chosen=st.lists(st.integers(0, 3), min_size=1, max_size=11))

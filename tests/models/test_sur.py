@@ -21,6 +21,7 @@ def model(seed=0, **options):
     return SUR.from_arrays(*simulate(seed, n=40, sizes=(3, 3)), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [*METHODS[:3], pytest.param("nuts", marks=pytest.mark.slow)])
 def test_a_seed_reproduces_the_draws_on_any_number_of_cores(method, monkeypatch):
     first = model().fit(9001, method=method, seed=None if method == "dmc" else 5)

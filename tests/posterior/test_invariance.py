@@ -40,6 +40,7 @@ def test_order_of_rows_and_equations_does_not_matter(prior, method, rows):
     assert_matches(other.fit(20_000, seed=2, method=method), fit_moments(first, names), names)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["dmc", "dmc-recursive", "gibbs", "nuts"])
 def test_a_year_and_its_square_with_a_nearly_perfect_fit(method):
     year = np.arange(1981.0, 2021.0)

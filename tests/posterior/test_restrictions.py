@@ -45,6 +45,7 @@ def free():
     return SUR.from_arrays(Y, XS).fit(100_000, seed=0).summary()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_equalities_and_a_bound_that_leaves_a_millionth(method):
     equalities = ["y0[x0] = y1[x0]", "y1[x1] + 2*y1[x2] = -1e-3 + y0[x1]"]

@@ -22,6 +22,7 @@ def partly_shared(n):
     return simulate(1, n, (1, 1, 1), 0.8)[0], xs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [22, 200])
 def test_partly_shared_regressors_match_a_dense_sampler(n):
     y, xs = partly_shared(n)

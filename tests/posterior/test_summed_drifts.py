@@ -46,6 +46,7 @@ def test_the_density_is_the_priors_times_the_jacobian():
             assert density[0] == pytest.approx(expected + np.linalg.slogdet(jacobian)[1])
 
 
+@pytest.mark.slow
 def test_draws_match_the_prior_weighted_by_a_dense_likelihood():
     model = TVP("y ~ x + w", levels())._space
     (y,), (z,), drift, omega = model.y, model.z, model.priors["drift"], model.priors["omega"]

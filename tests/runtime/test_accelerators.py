@@ -45,6 +45,7 @@ def sent(monkeypatch):
     return sizes
 
 
+@pytest.mark.slow
 def test_a_long_run_uses_the_draws_that_it_makes(accelerator, made):
     expected = model().fit(10**6, seed=0, keep=10_000).summary()
     accelerator()
@@ -118,6 +119,7 @@ def test_sampling_loops_have_fixed_lengths_on_a_gpu(name, accelerator, lowered_f
     assert bool(sum(map(open_loops, texts))) == unbounded
 
 
+@pytest.mark.slow
 def test_auto_says_that_a_cpu_may_suit_a_few_chains(accelerator):
     assert "a CPU may suit" not in str(model().fit(2000, seed=0, method="gibbs"))
     accelerator()
@@ -142,6 +144,7 @@ def test_a_batch_fills_more_lanes_of_a_larger_device(accelerator, monkeypatch):
     assert widest[1] >= 4 * widest[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["dmc", pytest.param("gibbs", marks=pytest.mark.slow)])
 def test_a_batch_in_float32_refuses_only_the_members_that_it_would_spoil(method):
     y, xs = simulate(0, n=40, sizes=(3, 3))

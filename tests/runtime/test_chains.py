@@ -46,6 +46,7 @@ def test_more_draws_continue_the_chains_and_their_statistics():
     assert more.statistics == {"acceptance": 4 / 6, "divergences": 4, "warmup": 1}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chains", [3, 40])
 def test_a_batch_gives_each_job_the_draws_of_its_own_run(chains):
     jobs = [counting(i, 100 * i, vectorise=i % 3 > 0, warmup=i % 2) for i in range(14)]

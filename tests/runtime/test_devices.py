@@ -44,6 +44,7 @@ def assert_same_draws(results, expected):
         np.testing.assert_allclose(results[name].summary()["sd"], fit.summary()["sd"], tolerance)
 
 
+@pytest.mark.slow
 def test_four_devices_make_the_draws_of_one(tmp_path):
     (results,) = in_processes(tmp_path, [4])
     assert max(results["mesh sizes"]) == 4

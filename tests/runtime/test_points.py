@@ -18,6 +18,7 @@ def assert_honest(estimates, errors):
     assert np.abs(np.log(ratio)).max() < Z_LIMIT * np.sqrt(2 / (len(estimates) - 1)), ratio
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("points", ["sobol", "random"])
 def test_errors_are_the_spread_over_seeds(points):
     estimates, errors = [], []
@@ -73,6 +74,7 @@ def test_a_streamed_run_and_a_saved_fit_have_the_same_errors(tmp_path):
     pd.testing.assert_frame_equal(loaded.summary(errors=True), fit.summary(errors=True))
 
 
+@pytest.mark.slow
 def test_a_batch_is_evenly_spread_unless_asked_otherwise():
     for points, low, high in (("sobol", 0, 0.7), ("random", 0.999, 1.001)):
         fits = jaxsur.fit_many([MODEL] * 3, 4000, seed=0, points=points)

@@ -177,6 +177,7 @@ assert dict(jax.config.values) == before
     assert python(code, **OTHER_SETTINGS) == f"{scope['model'].fit(seed=0)}\n"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_fit_in_a_forked_process_is_refused():
     code = """

@@ -45,6 +45,7 @@ def test_adding_or_removing_a_regressor_compiles_nothing():
         assert events
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formulas", "rows", "prior"),
     [

@@ -69,6 +69,7 @@ def test_shared_regressors_give_the_closed_form(method):
     assert_matches(fit, shared_regressors(y, x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["dmc", "dmc-recursive", "gibbs"])
 def test_one_equation_is_the_ordinary_regression(method):
     y, xs = simulate(2, n=18, sizes=(2,))
@@ -144,6 +145,7 @@ def test_drawing_the_covariance_first_is_exact_too():
     assert_matches(SUR.from_arrays(y, xs).fit(100_000, seed=3, method="dmc-covariance"), reference)
 
 
+@pytest.mark.slow
 def test_eleven_firms_need_a_proper_prior():
     with pytest.raises(jaxsur.ImproperPosteriorError, match=r"priors\.Adaptive\(\)"):
         grunfeld("grunfeld11")
@@ -163,6 +165,7 @@ def test_more_equations_than_rows():
     assert np.linalg.eigvalsh(fit.draws["omega"][::50]).min() > 0
 
 
+@pytest.mark.slow
 def test_chains_that_condition_on_the_rows_covariance_match_the_dense_oracle(lowered_for_cuda):
     y, xs = simulate(6, n=5, sizes=(2,) * 6)
     scale = 3 * np.eye(6) + 1

@@ -20,7 +20,7 @@ CASES = {
     "drifting": (lambda: jaxsur.TVP.from_panel("y ~ x", LONG, **PANEL), "10,000 values of 'id'"),
     "transposed": (lambda: jaxsur.SUR.from_arrays(np.ones((2, 5000)), []), "columns of y"),
     "factor": (lambda: jaxsur.SUR("y ~ x + C(g)", LONG), r"C\(g\) has 49,999"),
-    "computed": (lambda: jaxsur.SparseSUR("y ~ x:C(g + 1)", LONG), "each group's mean"),
+    "computed": (lambda: jaxsur.SparseSUR("y ~ x:C(g + 1)", LONG), "absorb="),
     "crossed": (lambda: jaxsur.SUR("y ~ C(id):C(t)", LONG), "fewer levels"),
     "instrument": (lambda: jaxsur.SEM("y ~ [x ~ C(g)]", LONG), r"C\(g\) has 49,999"),
     "power": (lambda: jaxsur.SUR("x0 ~ (.)**4", WIDE), "102,090 terms"),

@@ -121,6 +121,7 @@ def student_moments():
     return chain_moments(reference(HOLES, XS, student=True))
 
 
+@pytest.mark.slow
 def test_the_update_keeps_the_joint_distribution_and_a_wrong_one_does_not():
     rng, count, m, n = np.random.default_rng(0), 20_000, 3, 6
     stated = hyper_draws(rng, count, m)
@@ -152,6 +153,7 @@ def test_the_update_keeps_the_joint_distribution_and_a_wrong_one_does_not():
 SLOW = [pytest.param(method, marks=pytest.mark.slow) for method in ("dmc", "nuts")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", *SLOW])
 def test_normal_errors_match_a_dense_sampler(method, normal_moments, lowered_for_cuda):
     fit = adaptive().fit(seed=0, method=method)

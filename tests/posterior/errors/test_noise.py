@@ -215,6 +215,7 @@ def test_every_method_matches_the_dense_sampler(student, method, lowered_for_cud
     assert lowered_for_cuda()
 
 
+@pytest.mark.slow
 def test_weights_are_rows_scaled_by_their_roots():
     y, xs, weights = problem()
     y, root = np.nan_to_num(y), np.sqrt(weights)[:, None]

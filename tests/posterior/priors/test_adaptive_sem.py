@@ -29,6 +29,7 @@ def market(n=500):
     return pd.DataFrame({"q": q, "p": p, "z1": z1, "z2": z2, "state": np.arange(n) % 50})
 
 
+@pytest.mark.slow
 @weak
 @pytest.mark.parametrize(("n", "f", "correlation"), [(200, 3.5, 0.5), (200, 1, 0.8), (30, 4, 0.5)])
 def test_weak_instruments_match_the_quadrature_from_either_side(n, f, correlation):

@@ -193,6 +193,7 @@ def test_it_mixes_when_tau2_is_tiny(method, restrictions, floor, lost):
     assert fit.summary()["ess"].min() > 800
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_a_step_keeps_the_joint_distribution(variant):
     """Geweke's test, with the parameters drawn as the paper writes them and Ω known."""

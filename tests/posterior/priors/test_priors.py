@@ -109,6 +109,7 @@ def references():
     return {case: posterior_from_prior(draw(rng, 1_000_000)) for case, (_, draw) in CASES.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "case"),
     [
@@ -133,6 +134,7 @@ def test_every_method_matches_weighted_prior_draws(case, method, references, low
         assert lowered_for_cuda()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case", [*CASES, "normal", "the paper's proposal"], ids=lambda case: case.split()[-1]
 )

@@ -39,6 +39,7 @@ def test_the_plan_reorders_and_leaves_restricted_coefficients_to_sampling():
     assert rescaled.hybrid_plan().equals(SUR(nested, DATA).hybrid_plan())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The instruments are weak")
 @pytest.mark.parametrize("prior", ["NI", pytest.param("TR", marks=pytest.mark.slow)])
 def test_klein(prior, lowered_for_cuda):

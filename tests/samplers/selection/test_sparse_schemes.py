@@ -23,6 +23,7 @@ def model():
     return jaxsur.SparseSUR(enumeration.EQUATIONS, enumeration.table(), prior=prior)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_matches_enumeration_from_empty_and_full_starts(model, method, lowered_for_cuda):
     fit = model.fit(DRAWS, seed=0, method=method, progress=False)
