@@ -14,7 +14,6 @@ from jaxsur.results.comparison.evidence import (
     _log_ratio,
     _training_rows,
 )
-from jaxsur.results.families.autoregressive import Autoregressive
 from jaxsur.results.families.prior import PriorDraws
 from jaxsur.results.families.shocks import Shocks
 from jaxsur.results.fit import Fit
