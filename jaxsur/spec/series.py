@@ -139,8 +139,8 @@ def _refuse_gaps(labels: pd.Index, counts: np.ndarray, what: str) -> None:
         before, after = labels[gaps.argmax() :][:2]
         raise DataError(
             f"{what} need consecutive periods, but those between {before} and {after} are absent "
-            f"or were dropped for missing values ({counted(gaps.sum(), 'gap')} in all). Fill them "
-            f"in, or keep one unbroken stretch. {_RENUMBER}"
+            f"or were dropped for missing values ({counted(int(gaps.sum()), 'gap')} in all). "
+            f"Fill them in, or keep one unbroken stretch. {_RENUMBER}"
         )
 
 
