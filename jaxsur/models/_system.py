@@ -44,7 +44,7 @@ from jaxsur.samplers.importance import (
     recursive,
 )
 from jaxsur.samplers.importance.hybrid_plan import HybridPlan, plan_hybrid
-from jaxsur.samplers.mcmc import equationwise, gibbs, learned_equationwise
+from jaxsur.samplers.mcmc import equationwise, gibbs, learned_equationwise, pooled_rows
 from jaxsur.spec.checks import check_design
 from jaxsur.spec.design import Design
 from jaxsur.spec.existence import check_identified, check_nonsingular
@@ -208,16 +208,19 @@ class System(Classical, Bootstraps, Model[Fit]):
             if reduced := integrated_out(self._posterior, most_own=equationwise.LARGE - 1):
                 return self._gibbs_plan(orders.samplers(reduced))
             return self._gibbs_plan(reason="a large system, drawn equation by equation")
-        if self._among_rows is not None and len(self.coefficient_names) > orders.MOST_COEFFICIENTS:
+        if self._many_equations:
             return self._gibbs_plan(reason="the equations are as many as the rows")
         if self._noise._may_have_unit_root(self._posterior.errors):
             return self._gibbs_plan(reason="the errors may have a unit root")
         return self._gibbs_plan(self._importance())
 
     def _gibbs_plan(self, importance: tuple[Importance, ...] = (), reason: str = "") -> Plan:
-        """A large system's modes are not searched for, since each step of that would cost K³."""
+        """A large system's modes are not searched for, since each step of that would cost K³.
+
+        Nor are a mixed model's, whose maxima in so many dimensions are not where its mass is.
+        """
         large = len(self.coefficient_names) >= equationwise.LARGE
-        search = None if large else Importance(survey.notable, self._posterior)
+        search = None if large or self._mixed else Importance(survey.notable, self._posterior)
         # A `reason` comes from method="auto", which is free to change its mind.
         return Plan(
             importance,
@@ -261,7 +264,20 @@ class System(Classical, Bootstraps, Model[Fit]):
             return learned_equationwise.chains(self._posterior, self._data)
         if equationwise.applies(self._posterior):
             return equationwise.chains(self._posterior, self._data, self._resolved.scale)
+        if self._mixed is not None:
+            return pooled_rows.chains(self._mixed)
         return gibbs.chains(self._posterior, self._among_rows)
+
+    @property
+    def _many_equations(self) -> bool:
+        """As many as the rows, with too many coefficients for any proposal."""
+        many = len(self.coefficient_names) > orders.MOST_COEFFICIENTS
+        return many and self._among_rows is not None
+
+    @cached_property
+    def _mixed(self) -> pooled_rows.MixedModel | None:
+        among_rows = self._among_rows if self._many_equations else None
+        return pooled_rows.mixed_model(self._posterior, among_rows)
 
     @cached_property
     def _among_rows(self) -> RowCovariance | None:
