@@ -220,7 +220,7 @@ class Criteria(Predictive):
                 f"Pareto k is above {limit:.2g} in {high} of {len(index)} rows (largest "
                 f"{shapes.max():.2f}, in row {index[shapes.argmax()]}), so leave-one-out is "
                 "unreliable and probably too high. Fit again without each such row and predict it, "
-                "or use noise.StudentT() or a tighter prior."
+                "or use a tighter prior or, in SUR and SEM, noise.StudentT()."
             )
         return Criterion(
             "loo",
