@@ -1,13 +1,15 @@
 """Programs: functions compiled once for each shape of their arguments."""
 
+import gc
 import threading
 from collections.abc import Callable, Hashable
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 
 from jaxsur._cache import despite_cache_faults
+from jaxsur.runtime.memory import share_of_mappings
 from jaxsur.runtime.settings import in_precision
 
 # On a CPU, use whole AVX-512 registers, and keep a program on one thread: the workers fill the
@@ -17,7 +19,11 @@ _COMPILER_OPTIONS = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+_MOST_PROGRAMS = 256
+# A program maps hundreds of pieces of memory, and XLA crashes if the system refuses it one.
+_MOST_MAPPINGS = 0.7  # of the limit
 _compiling = threading.Lock()
+_kept: dict[Hashable, Any] = {}  # in the order of their last use
 
 
 class Donated(NamedTuple):
@@ -42,8 +48,23 @@ def _type(leaf: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type, sharding=sharding)
 
 
-@lru_cache(maxsize=256)
-def _compile(
+def _compile(*signature: Any) -> Any:
+    if (compiled := _kept.pop(signature, None)) is None:
+        _make_room()
+        compiled = _compile_anew(*signature)
+    _kept[signature] = compiled
+    return compiled
+
+
+def _make_room() -> None:
+    """If need be, forget the quarter of the programs that have gone unused for longest."""
+    if len(_kept) >= _MOST_PROGRAMS or share_of_mappings() > _MOST_MAPPINGS:
+        for signature in list(_kept)[: len(_kept) // 4]:
+            del _kept[signature]
+        gc.collect()
+
+
+def _compile_anew(
     function: Callable[..., Any],
     static: tuple[Hashable, ...],
     structure: Any,

@@ -254,9 +254,9 @@ def test_bad_arguments(models, options, message):
 @pytest.mark.parametrize("method", ["auto", "gibbs"])
 def test_neither_members_nor_draws_cause_a_compilation(models, method):
     fit_many(models[:1], 1000, seed=0, method=method)
-    before = programs._compile.cache_info().misses
+    before = set(programs._kept)
     fit_many(models * 5, 1777, seed=1, method=method, chains=3, warmup=50)
-    assert programs._compile.cache_info().misses == before
+    assert set(programs._kept) == before
 
 
 @pytest.mark.slow
@@ -340,7 +340,7 @@ def test_mixed_shapes_and_families(models):
 )
 def test_stacked_arguments_batch_no_lapack_call(options, monkeypatch):
     """Two threads in batched LAPACK calls can deadlock."""
-    texts, compile_ = set(), programs._compile.__wrapped__
+    texts, compile_ = set(), programs._compile_anew
 
     def trace(function, static, structure, types, setting):
 

@@ -56,9 +56,9 @@ def test_a_batch_gives_each_job_the_draws_of_its_own_run(chains):
         alone = run_chains(job, replace(run, seed=seed))
         np.testing.assert_equal(sample.values, alone.values)
         assert sample.statistics == alone.statistics
-    compiled = programs._compile.cache_info().misses
+    compiled = set(programs._kept)
     run_batch(jobs * 3, range(45), run)
-    assert programs._compile.cache_info().misses == compiled
+    assert set(programs._kept) == compiled
 
 
 def test_a_failed_batch_leaves_the_others_alone():

@@ -14,7 +14,7 @@ from oracles import simulate
 
 import jaxsur
 from jaxsur import SUR, ResourceError, SpecificationError, kernels
-from jaxsur.runtime import cgroups, chunks, memory, threads
+from jaxsur.runtime import cgroups, chunks, memory, programs, threads
 
 GB = 2**30
 OTHER_SETTINGS = {
@@ -231,3 +231,24 @@ def test_public_kernels_multiply_float32_in_full_precision():
     products = [line for line in text.splitlines() if "dot_general" in line]
     assert products
     assert all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
+def test_old_programs_give_up_their_mappings_before_the_system_refuses_more(monkeypatch):
+    def compile_(size):
+        return programs.program(jax.numpy.cumsum, (), np.zeros(size, np.float32))
+
+    monkeypatch.setattr(programs, "_kept", {})
+    often = compile_(2)
+    for size in range(3, 10):
+        compile_(size)
+    assert compile_(2) is often
+    assert len(programs._kept) == 8
+    before = memory.share_of_mappings()
+    assert 0 < before < 1
+    monkeypatch.setattr(programs, "_MOST_MAPPINGS", 0)
+    for _ in range(4):
+        programs._make_room()
+    assert memory.share_of_mappings() < before
+    assert len(programs._kept) == 3
+    assert compile_(2) is often
