@@ -215,14 +215,11 @@ class System(Classical, Bootstraps, Model[Fit]):
         return self._gibbs_plan(self._importance())
 
     def _gibbs_plan(self, importance: tuple[Importance, ...] = (), reason: str = "") -> Plan:
-        """A large system's modes are not searched for, since each step of that would cost K³.
-
-        Nor are a mixed model's, whose maxima in so many dimensions are not where its mass is.
-        """
+        """A large system's modes are not searched for, since each step of that would cost K³."""
         large = len(self.coefficient_names) >= equationwise.LARGE
-        search = None if large or self._mixed else Importance(survey.notable, self._posterior)
+        search = None if large else Importance(survey.notable, self._posterior)
         # A `reason` comes from method="auto", which is free to change its mind.
-        return Plan(
+        plan = Plan(
             importance,
             self._gibbs,
             reason=reason,
@@ -230,6 +227,11 @@ class System(Classical, Bootstraps, Model[Fit]):
             chains_from=partial(gibbs.chains_from, errors=self._among_rows),
             weighs_modes=bool(reason),
         )
+        if self._mixed is None:
+            return plan
+        if pooled_rows.starts_on_both_sides(self._mixed):
+            return plan._replace(search=None, one_chain_warning=pooled_rows.ONE_CHAIN_WARNING)
+        return plan._replace(chains_from=partial(pooled_rows.chains_from, model=self._mixed))
 
     def _causes_in_errors(self) -> list[str]:
         design, causes = self._design, []

@@ -62,6 +62,7 @@ class Plan(NamedTuple):
     warnings: tuple[str, ...] = ()
     # If chains are a poor substitute here, what to say on taking them; it has a {reason}.
     fallback_warning: str = ""
+    one_chain_warning: str = ""  # if the chains' different starts are all that shows a second mode
     # For samplers that do not look for modes themselves: a scheme where the modes call for care.
     search: Importance | None = None
     chains_from: Callable[[Located], Chains] | None = None  # `chains`, started at those modes
@@ -283,6 +284,8 @@ def _chains(plan: Plan, fallback: _Fallback) -> Chains:
 def _chained(plan: Plan, sample: Sample, fallback: _Fallback) -> Drawn:
     reason, survey, _ = fallback
     warning = [plan.fallback_warning.format(reason=reason)] if plan.fallback_warning else []
+    if plan.one_chain_warning and sample.chains == 1:
+        warning.append(plan.one_chain_warning)
     return Drawn(sample, plan.chain_method, reason, (*plan.warnings, *warning), survey=survey)
 
 

@@ -72,4 +72,8 @@ def among_rows(errors: object, data: Standardised, scale: np.ndarray) -> RowCova
     """None unless the errors are normal, and the prior on Ω has a scale of full rank."""
     if not isinstance(errors, NormalErrors) or np.linalg.matrix_rank(scale) < len(scale):
         return None
-    return RowCovariance(errors, data.columns, np.linalg.inv(scale))
+    columns = data.columns
+    if columns.shape[-1] > data.n:  # absorbed effects leave rows that depend on the others
+        axes = np.linalg.svd(columns.reshape(-1, columns.shape[-1]), full_matrices=False)[2]
+        columns = columns @ axes[: data.n].T
+    return RowCovariance(errors, columns, np.linalg.inv(scale))

@@ -2,8 +2,9 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
-from oracles import Z_LIMIT, assert_matches, chain_moments, paired_z
+from oracles import Z_LIMIT, assert_matches, chain_moments, fit_moments, paired_z
 from scipy import linalg, stats
 
 import jaxsur
@@ -75,7 +76,9 @@ def test_it_matches_a_dense_sampler(lowered_for_cuda):
 
 @pytest.mark.slow
 def test_it_mixes_when_tau2_is_tiny():
-    fit = model(tau2=(20, 2e-12)).fit(8000, seed=0)
+    built = model(tau2=(20, 2e-12))
+    assert built._mixed is not None
+    fit = built.fit(8000, seed=0)
     tau2, row = stats.invgamma(10, scale=1e-12), fit.summary().loc["tau2"]  # which the data miss
     assert abs(row["mean"] - tau2.mean()) < Z_LIMIT * row["mcse"]
     assert fit.summary()["ess"].min() > 800
@@ -101,7 +104,7 @@ def test_a_step_keeps_the_joint_distribution():
     def step(mixed, key, columns, delta, scales):
         before = pooled_rows.State(delta, None, UpperStages(scales, np.zeros(4)))
         after = pooled_rows.PooledRows().step(key, before, mixed._replace(columns=columns), 0)
-        return after.delta, after.prior.scales, mixed.posterior.prior.report(after.prior)["beta0"]
+        return after.delta, after.prior.scales, mixed.prior.report(after.prior)["beta0"]
 
     def features(delta, scales, beta0):
         own = (units.centre + delta @ units.transform.T - np.tile(beta0, M))[:, :4]
@@ -111,11 +114,10 @@ def test_a_step_keeps_the_joint_distribution():
 
     keys = jax.random.split(jax.random.PRNGKey(0), count)
     run = jax.jit(jax.vmap(step, (None, 0, 0, 0, 0)))
-    errors = mixed.posterior.errors
     for wrong in (0, 1):
-        posterior = mixed.posterior._replace(errors=errors._replace(df=errors.df + wrong))
+        errors = mixed.errors._replace(df=mixed.errors.df + wrong)
         with jax.enable_x64(True):
-            after = run(mixed._replace(posterior=posterior), keys, columns, delta, scales)
+            after = run(mixed._replace(errors=errors), keys, columns, delta, scales)
         z = paired_z(features(delta, scales, beta0), features(*jax.device_get(after)))
         assert (z > Z_LIMIT) == bool(wrong)
 
@@ -126,9 +128,11 @@ def test_a_step_keeps_the_joint_distribution():
         {"scale": np.diag(SCALE) + 0.01},
         {"B0": np.eye(2 * M) + 0.001},
         {"restrictions": "y0[x1] < 0"},
+        {"B1": 1e13, "M0": 1e13},
+        {"pool": "x1", "tau2": (20, 1e-13)},
     ],
 )
-def test_whatever_links_the_equations_leaves_them_to_the_dense_sampler(options):
+def test_linked_equations_and_extreme_scales_are_left_to_the_dense_sampler(options):
     assert not isinstance(model(**options)._gibbs().kernel, pooled_rows.PooledRows)
 
 
@@ -145,3 +149,38 @@ def test_chains_from_both_sides_show_a_second_mode():
     with pytest.warns(jaxsur.SamplingWarning, match="have not converged"):
         fit = built.fit(400, seed=0, warmup=20)
     assert 0.2 < np.mean(fit.draws["tau2"] < 0.2) < 0.8
+
+
+@pytest.mark.slow
+def test_one_chain_warns_that_it_sees_one_side():
+    with pytest.warns(jaxsur.SamplingWarning, match="Use two chains or more"):
+        model().fit(4000, seed=0, chains=1)
+
+
+@pytest.mark.slow
+def test_chains_start_at_the_heavy_mode_of_a_prior_in_conflict_with_least_squares():
+    """Least squares has τ² = 6e4, at which this prior has fallen by e^80. A large Ω costs less."""
+    rng = np.random.default_rng(0)
+    xs = [np.c_[np.ones(8), 1 + rng.normal(size=(8, 2))] for _ in range(17)]
+    y = np.column_stack([x @ rng.normal([1, -0.5, 0.3], 0.3) for x in xs])
+    prior = priors.Hierarchical(["x0", "x1"], df=30, tau2=(16, 16))
+    built = jaxsur.SUR.from_arrays(1e3 * rng.normal(y, 0.5), xs, prior=prior)
+    assert not pooled_rows.starts_on_both_sides(built._mixed)
+    row = built.fit(4000, seed=0, chains=1).summary().loc["tau2"]
+    assert abs(row["mean"] - stats.invgamma.mean(8, scale=8)) < Z_LIMIT * row["mcse"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "prior", [priors.Hierarchical(df=7, A0=np.ones((M, 1))), priors.Normal(sd=1.0, df=7, scale=1)]
+)
+def test_absorbed_rows_of_their_own_change_nothing(prior):
+    rng, levels = np.random.default_rng(3), np.r_[np.arange(5).repeat(2), np.arange(5, 25)]
+    columns = {f"{letter}{j}": rng.normal(size=30) for letter in "xy" for j in range(M)}
+    data, formulas = pd.DataFrame(columns).assign(g=levels), [f"y{j} ~ x{j}" for j in range(M)]
+    whole, pairs = (
+        jaxsur.SUR(formulas, rows, absorb="g", prior=prior).fit(8000, seed=seed, method="gibbs")
+        for seed, rows in enumerate([data, data[:10]])
+    )
+    names = whole.coefficient_names
+    assert_matches(whole, fit_moments(pairs, names), names)
