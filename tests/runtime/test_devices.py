@@ -84,11 +84,12 @@ def test_an_accelerator_takes_as_many_chunks_a_call_as_its_memory_allows(monkeyp
         return call(placed, *arguments)
 
     monkeypatch.setattr(chunks.Chunks, "__call__", watched)
-    for memory in (10**8, 10**10):
+    small, large = 5 * 10**7, 10**10  # this run asks for four chunks a call, of 4 MB each
+    for memory in (small, large):
         accelerator(memory)
         wide = model().fit(1_100_000, seed=0)
         np.testing.assert_allclose(wide.weighted_draws["omega"], plain.weighted_draws["omega"])
-    assert 1 < counts[10**8] < counts[10**10]
+    assert 1 < counts[small] < counts[large]
 
 
 @pytest.mark.parametrize("devices", ["gpu", [], [1], 2, jax.devices()[:1] * 2])
