@@ -207,14 +207,18 @@ def test_partial_with_weights_and_a_restriction():
 
 
 @pytest.mark.slow
-def test_very_heavy_tails_give_a_rough_estimate_and_a_warning():
+def test_very_heavy_tails_give_a_rough_estimate_and_a_warning(monkeypatch):
     rng = np.random.default_rng(1)
     x, y = rng.normal(size=(30, 4)), rng.normal(size=(30, 8))
+    exact = matrix_t_predictive(y, x, np.arange(30) < 17)
     fit = SUR.from_arrays(y, [x] * 8).fit(seed=0)
+    assert fit.log_partial_marginal_likelihood(17).value == pytest.approx(exact, abs=1e-8)
+    # Only shared regressors have a closed form to check against, so here they are sampled.
+    monkeypatch.setattr(marginal_likelihood.coefficients_first, "integrated_out", lambda _: None)
     with pytest.warns(SamplingWarning, match="more training rows"):
         estimate = fit.log_partial_marginal_likelihood(17)
     assert estimate.method == "annealing"
-    assert_agrees(estimate, matrix_t_predictive(y, x, np.arange(30) < 17), most=0.1)
+    assert_agrees(estimate, exact, most=0.1)
 
 
 def test_warns_if_annealing_fails_too(monkeypatch):
