@@ -67,6 +67,22 @@ def test_no_thinning_is_worse_than_a_random_sample():
         assert squares.mean() < 1 + 4.5 * stats.sem(squares)
 
 
+@pytest.mark.slow
+def test_no_pair_of_coordinates_is_uneven_in_every_run():
+    """The mean of a product of two normals has variance 1 / draws under random points."""
+    draws, seeds, coordinates = 4096, 200, 128
+
+    def products(key, size):
+        z = normal(key, (coordinates, size))
+        return z @ z.T
+
+    with jax.enable_x64(True):
+        sums = jax.jit(lambda key: evenly(lambda k: products(k, draws), key, np.uint32(0), draws))
+        runs = np.array([sums(np.array([seed, 7], np.uint32)) for seed in range(seeds)])
+    squares = runs[:, *np.triu_indices(coordinates, 1)] ** 2 / draws
+    assert (squares.mean(0) < 2 + 4.5 * stats.sem(squares)).all()
+
+
 def test_a_kernel_gets_new_coordinates_each_time_and_random_ones_after_the_last():
     def kernel(key, size):
         parts = [normal(each, (600, size)) for each in split(key, 2)]
