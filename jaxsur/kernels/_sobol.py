@@ -38,26 +38,29 @@ def directions(dimensions: int) -> np.ndarray:
 
 
 @cache
-def _shuffled() -> np.ndarray:
-    """(DIMENSIONS, SCRAMBLES): the dimensions, in each scramble's order within each octave."""
-    order, rng = np.tile(np.arange(DIMENSIONS)[:, None], SCRAMBLES), np.random.default_rng(0)
-    for start in 2 ** np.arange(_IN_ORDER.bit_length() - 1, DIMENSIONS.bit_length() - 1):
-        order[start : 2 * start] = rng.permuted(order[start : 2 * start], axis=0)
-    return order.astype(np.uint32)
+def _dealt() -> np.ndarray:
+    """(DIMENSIONS, SCRAMBLES): each row is a hand of dimensions from its own octave.
 
-
-def _dealt(factors: Array) -> Array:
-    """(coordinates, SCRAMBLES): the dimension that serves each coordinate, within its octave.
-
-    Some pairs of late dimensions are far from even. Were a pair of coordinates to meet them more
-    often than others do, in every run, a quantity that rests on it would be estimated much worse
-    than from random points. So the high bits of each octave's first factor reorder the octave.
+    Some pairs of late dimensions are far from even. Were they the same in all scrambles, a quantity
+    that rests on such a pair would be estimated much worse than from random points.
     """
-    order = _shuffled()[: len(factors)]
-    octaves = np.array([1 << max(row.bit_length() - 1, 0) for row in range(len(order))], np.uint32)
-    masks = np.where(octaves < _IN_ORDER, 0, octaves - 1).astype(np.uint32)
-    words = factors.at[np.where(masks > 0, octaves, 0)].get(mode="promise_in_bounds")
-    return (words >> (_BITS - DIMENSIONS.bit_length()) & masks[:, None]) ^ order
+    dealt, rng = np.tile(np.arange(DIMENSIONS)[:, None], SCRAMBLES), np.random.default_rng(0)
+    for start in 2 ** np.arange(_IN_ORDER.bit_length() - 1, DIMENSIONS.bit_length() - 1):
+        dealt[start : 2 * start] = rng.permuted(dealt[start : 2 * start], axis=0)
+    return dealt
+
+
+def _hands(words: Array) -> Array:
+    """The row of `_dealt` for each coordinate, given a random word for each.
+
+    Two hands may still hold several uneven pairs. So that no two coordinates get them in every run,
+    the high bits of each octave's first word reorder the octave.
+    """
+    rows = np.arange(len(words), dtype=np.uint32)
+    starts = np.array([1 << max(row.bit_length() - 1, 0) for row in range(len(words))], np.uint32)
+    masks = np.where(rows < _IN_ORDER, 0, starts - 1).astype(np.uint32)
+    first = words.at[np.minimum(starts, rows)].get(mode="promise_in_bounds")
+    return (first >> (_BITS - DIMENSIONS.bit_length()) & masks) ^ rows
 
 
 def _reversed(words: Array | np.ndarray) -> Array | np.ndarray:
@@ -87,24 +90,27 @@ def points(chunk: Array, size: int, offsets: Array, factors: Array) -> Array:
     count = size // SCRAMBLES
     if count * SCRAMBLES != size or count.bit_count() != 1:
         raise ValueError(f"A chunk of {size} draws does not divide among the scrambles.")
-    varying, dealt = count.bit_length() - 1, _dealt(factors[1:])
+    varying, hands = count.bit_length() - 1, _hands(factors[1:, 0])
     order = _reversed(chunk.astype(np.uint32) * count + lax.iota(np.uint32, count))
     order = _scrambled(jnp.asarray(order), offsets[0, 0], factors[0, 0])
     bits = (order[:, None] >> np.arange(_BITS, dtype=np.uint32)[::-1]) & 1  # (count, bits)
+    table = directions(max(1 << (len(hands) - 1).bit_length(), _IN_ORDER))
+    dealt = _dealt()[: len(table), None]
+    # One lookup of whole rows, since looking up each direction by itself slows a draw by a tenth.
+    rows = np.hstack([dealt.astype(np.uint32), *(table[dealt, b] for b in range(varying))])
+    held = jnp.asarray(rows).at[hands].get(mode="promise_in_bounds")
     # The high bits of the index are the same throughout a chunk.
-    table = directions(max(1 << (len(dealt) - 1).bit_length(), _IN_ORDER))
     shared = lax.reduce(table[:, varying:] * bits[0, varying:], np.uint32(0), lax.bitwise_xor, (1,))
-    columns = jnp.concatenate([shared[None], table.T[:varying]])
-    columns = columns.at[:, dealt].get(mode="promise_in_bounds")
+    shared = shared.at[held[:, 0].astype(np.int32)].get(mode="promise_in_bounds")
 
     def words() -> Array:
-        words = columns[0][:, None]
+        words = shared[:, None]
         for b in range(varying):
-            words ^= columns[1 + b][:, None] * bits[:, b, None]
+            words ^= held[:, 1 + b, None] * bits[:, b, None]
         return jnp.asarray(_reversed(_scrambled(words, offsets[1:, None], factors[1:, None])))
 
     # A branch that is always taken keeps XLA from fusing this loop with its neighbours on a CPU,
     # where the fused loop would not vectorise.
     always = lax.platform_dependent(cpu=lambda: chunk != np.uint32(2**32 - 1), default=lambda: True)
-    made = lax.cond(always, words, lambda: jnp.zeros((len(dealt), count, SCRAMBLES), np.uint32))
-    return jnp.asarray(made).reshape(len(dealt), size)
+    made = lax.cond(always, words, lambda: jnp.zeros((len(hands), count, SCRAMBLES), np.uint32))
+    return jnp.asarray(made).reshape(len(hands), size)

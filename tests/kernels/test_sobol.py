@@ -69,8 +69,8 @@ def test_no_thinning_is_worse_than_a_random_sample():
 
 @pytest.mark.slow
 def test_no_pair_of_coordinates_is_uneven_in_every_run():
-    """The mean of a product of two normals has variance 1 / draws under random points."""
-    draws, seeds, coordinates = 4096, 200, 128
+    """The worst case for a variance is a parameter that rests equally on two coordinates."""
+    draws, seeds, coordinates = 4096, 500, 128
 
     def products(key, size):
         z = normal(key, (coordinates, size))
@@ -79,8 +79,10 @@ def test_no_pair_of_coordinates_is_uneven_in_every_run():
     with jax.enable_x64(True):
         sums = jax.jit(lambda key: evenly(lambda k: products(k, draws), key, np.uint32(0), draws))
         runs = np.array([sums(np.array([seed, 7], np.uint32)) for seed in range(seeds)])
-    squares = runs[:, *np.triu_indices(coordinates, 1)] ** 2 / draws
-    assert (squares.mean(0) < 2 + 4.5 * stats.sem(squares)).all()
+    i, j = np.triu_indices(coordinates, 1)
+    variances = (runs[:, i, i] / 2 + runs[:, j, j] / 2 + runs[:, i, j]) / draws
+    losses = (variances - 1) ** 2 / (2 / draws)  # which average 1 under random points
+    assert (losses.mean(0) < 2 + 4.5 * stats.sem(losses)).all()
 
 
 def test_a_kernel_gets_new_coordinates_each_time_and_random_ones_after_the_last():
