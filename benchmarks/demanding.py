@@ -13,6 +13,7 @@ import jaxsur
 from benchmarks import measure
 from benchmarks.measure import Tables
 
+_SEEDS = 5  # a chain's ESS depends on whether it meets a minor mode
 _QUARTERS, _YEARS, _STATES = 4, 10, 51
 _RETURN_TO_SCHOOLING = 0.08
 _LARGEST_GAP = 4  # posterior standard deviations from the true return
@@ -55,19 +56,23 @@ _MODELS = {
 def _default_fit(build: Callable[[bool], Any], quick: bool) -> dict[str, Any]:
     """Call it `in_new_process`. The cold time includes building the model."""
     measure.forget_compilation_cache()
-    warnings.simplefilter("ignore")  # the table carries those of the fit
+    warnings.simplefilter("ignore")  # the table counts those of the fits
     building, model = measure.timed(build, quick)
     cold = building + measure.timed(model.fit, seed=0, progress=False)[0]
-    seconds, fit = measure.timed(model.fit, seed=1, progress=False)
-    peak, ess = measure.peak_bytes(), fit.summary(levels=())["ess"].min()
+    peak, runs = measure.peak_bytes(), []
+    for seed in range(1, 2 if quick else _SEEDS + 1):
+        seconds, fit = measure.timed(model.fit, seed=seed, progress=False)
+        runs.append((seconds, fit.summary(levels=())["ess"].min(), bool(fit.warnings)))
+    seconds, ess, warned = np.array(runs).T
     return {
         "sampler": fit.method,
         "cold s": cold,
-        "seconds": seconds,
-        "smallest ESS": ess,
-        "ESS/s": ess / seconds,
+        "seconds": np.median(seconds),
+        "smallest ESS": np.median(ess),
+        "in the worst run": ess.min(),
+        "ESS/s": np.median(ess / seconds),
         "peak MB": peak / 1e6,
-        "warnings": " ".join(fit.warnings),
+        "runs that warn": int(warned.sum()),
     }
 
 
@@ -76,6 +81,7 @@ def _comparison(quick: bool) -> dict[str, Any]:
     from linearmodels.datasets import french
 
     measure.forget_compilation_cache()
+    warnings.simplefilter("ignore", jaxsur.SamplingWarning)  # a few extreme months have large k
     months = french.load().head(100 if quick else None)
     portfolios = list(months.loc[:, "NoDur" : "Manuf" if quick else None])
     months[portfolios] = months[portfolios].sub(months["RF"], axis=0)
