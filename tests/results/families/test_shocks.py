@@ -222,19 +222,22 @@ def paper_log_weight(rows, impact):
     return -(2 * 3 + 8 + 1) * np.linalg.slogdet(a0)[1] - np.linalg.slogdet(along.T @ along)[1] / 2
 
 
+@pytest.mark.filterwarnings("ignore:The draws that obey the signs")  # for long-tailed weights
 def test_the_weights_of_zeros_are_the_papers(fit):
     # One sign a shock accepts every rotation, so that the volume element is all of the weight.
     result = fit.impulse_responses(0, signs={"two": {"b": 1}, "one": {"a": 1}}, zeros=ZEROS)
     assert result.accepted == pytest.approx(1)
     rows, _, omega = parameters(fit)
     sd, expected = np.exp(np.log(omega.diagonal(0, 1, 2)).mean(0) / 2), []
-    for d, found in zip(np.flatnonzero(result._kept)[:8], result.weighted_draws, strict=False):
+    some = np.r_[:8, result.log_weights.argmax()]
+    kept = np.flatnonzero(result._kept)
+    for d, found in zip(kept[some], result.weighted_draws[some], strict=True):
         root, impact = np.linalg.cholesky(omega[d]), found[0, ::-1].T
         impact = np.c_[impact, root @ linalg.null_space(np.linalg.solve(root, impact).T)]
         standard = rows[d] / sd[:, None] * np.r_[1, sd, sd, 1]
         expected.append(paper_log_weight(standard, impact / sd[:, None]))
     assert np.ptp(expected) > 0.1
-    assert np.ptp(result.log_weights[:8] - expected) < 1e-5
+    assert np.ptp(result.log_weights[some] - expected) < 1e-5
 
 
 def test_a_column_is_uniform_within_its_zeros(fit):
