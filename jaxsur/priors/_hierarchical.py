@@ -198,7 +198,7 @@ class Hierarchical(Prior):
         else:
             maps["tau2"], reported["tau2"] = Affine(np.eye(1, len(gammas)), np.zeros(1)), {}
         loadings = left.T @ triangle[:q] @ stages.a1 @ mu_root
-        prior = HierarchicalPrior.build(parts, eta_loadings, loadings, gammas, maps)
+        prior = HierarchicalPrior.build(parts, eta_loadings, loadings, gammas, maps, data.equations)
         df, scale, cautions = resolve_covariance(self.df, self.scale, design, data)
         if self.B0_df is None and self._tau2[0] + k - q <= 4:
             cautions += (

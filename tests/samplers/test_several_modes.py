@@ -2,6 +2,7 @@
 
 import re
 import warnings
+import zlib
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from scipy import stats
 from scipy.special import logsumexp, multigammaln
 
 import jaxsur
+from calibration.designs.two_equations import hierarchical
 from jaxsur import SUR, SamplingWarning, noise, priors
 from jaxsur.samplers import survey
 from jaxsur.samplers.evidence import marginal_likelihood
@@ -252,3 +254,12 @@ def test_a_simultaneous_system_names_the_instruments_as_a_cause_of_its_modes():
     fit = fit_with_modes(model, "some are invalid")
     stated = re.search(r"with (\d+)% and", " ".join(fit.warnings))[1]
     assert abs(fit.probability("y[x] < 0") - int(stated) / 100) < 0.05
+
+
+@pytest.mark.slow
+def test_a_hierarchy_may_pool_near_either_equation():
+    """The slopes differ, and τ²'s prior denies it: pooled near a, pooled near b, or not pooled."""
+    rng = np.random.default_rng([zlib.crc32(b"hierarchical-conflict"), 10])
+    with pytest.warns(SamplingWarning, match="3 modes"):
+        outcome = hierarchical(True, rng, seed=10)
+    assert not outcome.faults

@@ -39,6 +39,9 @@ _LATTICE = 32  # scalings that one move chooses among
 _SPACING = 0.1  # their mean distance, in log standard deviations
 _RANK_TOLERANCE = 1e-13
 _SEPARATE = 2.0  # the least distance between two starts of log s0
+_FAR = 3.0  # standard errors from the pooled value, beyond which an equation may draw it away
+_MOST_FAVOURED = 4
+_FAVOUR = 1e4  # the weight of a favoured equation in the pooled value
 
 
 class Affine(NamedTuple):
@@ -88,6 +91,7 @@ class HierarchicalPrior(NamedTuple):
     guess: Any
     reported: dict[str, Affine]  # "beta0" and "mu" from η and ξ, and "tau2" from the scales
     frame: Frame
+    equations: Any  # (K,): that of each coefficient
 
     @classmethod
     def build(
@@ -97,6 +101,7 @@ class HierarchicalPrior(NamedTuple):
         loadings: np.ndarray,
         gammas: list[tuple[float, float]],
         reported: dict[str, Affine],
+        equations: np.ndarray,
     ) -> "HierarchicalPrior":
         """From `contrasts`, `common` and `other`, and each scale's shape and rate."""
         matrix, offset = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
@@ -107,10 +112,8 @@ class HierarchicalPrior(NamedTuple):
         guess = np.log(rates / shapes)
         guess[0] = _modal_log_scales(parts[0], *gammas[0])[0]
         root = Affine(inverse, -inverse @ offset)
-        frame = _frame(*parts, None)
-        return cls(
-            *parts, root, eta_loadings, loadings, shapes, rates, constant, guess, reported, frame
-        )
+        stages = *parts, root, eta_loadings, loadings, shapes, rates
+        return cls(*stages, constant, guess, reported, _frame(*parts, None), equations)
 
     def within(self, constraints: Constraints | None) -> "HierarchicalPrior":
         """In NumPy: the same prior, ready to `step` under these restrictions."""
@@ -198,7 +201,8 @@ class HierarchicalPrior(NamedTuple):
     def joint_starts(self, delta: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """The other modes of log s0, and its prior's, where a larger Ω may absorb the contrasts.
 
-        The funnel moves δ to suit each.
+        The funnel moves δ to suit each. The least s0 may have a mode near each equation's own
+        estimate, since Ω can absorb the misfit of any of the others.
         """
         if not len(self.contrasts.offset):
             return []
@@ -206,7 +210,21 @@ class HierarchicalPrior(NamedTuple):
         for scale in (*_modal_log_scales(self.contrasts, shape, rate), math.log(rate / shape)):
             if np.abs(np.subtract(scales, scale)).min() > _SEPARATE:
                 scales.append(scale)
-        return [(delta, np.append(scale, self.guess[1:])) for scale in scales[1:]]
+        starts = [(delta, scale) for scale in scales[1:]]
+        if starts:
+            starts += [(pooled, min(scales)) for pooled in self._pooled_near_each(delta)]
+        return [(at, np.append(scale, self.guess[1:])) for at, scale in starts]
+
+    def _pooled_near_each(self, delta: np.ndarray) -> list[np.ndarray]:
+        """δ with no contrasts, and as near as may be to each of the most dissenting equations."""
+        matrix, contrasts = self.contrasts.matrix, self.contrasts(delta)
+
+        def move(sds: np.ndarray) -> np.ndarray:
+            return sds * np.linalg.lstsq(matrix * sds, -contrasts)[0]
+
+        gaps = np.bincount(self.equations, move(np.ones(len(delta))) ** 2)
+        far = [j for j in np.argsort(-gaps)[:_MOST_FAVOURED] if gaps[j] > _FAR**2]
+        return [delta + move(np.where(self.equations == j, _FAVOUR**-0.5, 1)) for j in far]
 
     def state_at(self, key: Array, delta: Array, own: Array) -> UpperStages:
         return UpperStages(jnp.exp(own), jnp.zeros(sum(self.loadings.shape), delta.dtype))
