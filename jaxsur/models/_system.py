@@ -216,7 +216,7 @@ class System(Classical, Bootstraps, Model[Fit]):
 
     def _gibbs_plan(self, importance: tuple[Importance, ...] = (), reason: str = "") -> Plan:
         """A large system's modes are not searched for, since each step of that would cost K³."""
-        large = len(self.coefficient_names) >= equationwise.LARGE
+        large = sum(self._data.sizes) >= equationwise.LARGE
         search = None if large else Importance(survey.notable, self._posterior)
         # A `reason` comes from method="auto", which is free to change its mind.
         plan = Plan(
@@ -259,7 +259,7 @@ class System(Classical, Bootstraps, Model[Fit]):
         return causes
 
     def _importance(self) -> tuple[Importance, ...]:
-        return orders.samplers(integrated_out(self._posterior) or self._posterior)
+        return orders.samplers(self._posterior)
 
     def _gibbs(self) -> Chains:
         if learned_equationwise.applies(self._posterior):
@@ -273,7 +273,7 @@ class System(Classical, Bootstraps, Model[Fit]):
     @property
     def _many_equations(self) -> bool:
         """As many as the rows, with too many coefficients for any proposal."""
-        many = len(self.coefficient_names) > orders.MOST_COEFFICIENTS
+        many = sum(self._data.sizes) > orders.MOST_COEFFICIENTS
         return many and self._among_rows is not None
 
     @cached_property

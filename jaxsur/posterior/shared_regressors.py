@@ -7,7 +7,8 @@ regressors are shared, no φ is left and the posterior is in closed form (Tiao a
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +22,7 @@ from jaxsur.posterior.priors.gaussian import GaussianPrior
 from jaxsur.posterior.standardise import Units
 from jaxsur.posterior.system import Posterior
 from jaxsur.posterior.target import Parts, Target
+from jaxsur.runtime.batches import grouped
 
 _SAME = 1e-12  # the squared sines of the angles between a direction and each equation's regressors
 
@@ -56,47 +58,84 @@ def with_shared(key: Array, units: Units, own: Array, omega_root: Array) -> dict
 
 def integrated_out(posterior: Posterior, most_own: float = math.inf) -> Reduced | None:
     """None if nothing integrates out, or if φ would have more than `most_own` elements."""
+    return each_integrated_out([posterior], most_own)[0]
+
+
+def each_integrated_out(
+    posteriors: Sequence[Any], most_own: float = math.inf
+) -> list[Reduced | None]:
+    """`integrated_out` of each posterior. Those with the same layout are reduced together."""
+    results: list[Reduced | None] = [None] * len(posteriors)
+    flat = [i for i, each in enumerate(posteriors) if _is_flat_and_normal(each)]
+    slots = [posteriors[i].errors.slots for i in flat]
+    for group in grouped((each.shape, each.tobytes()) for each in slots):
+        members, (m, width) = np.array(flat)[group], slots[group[0]].shape
+        used = slots[group[0]][:, :-1] < len(posteriors[members[0]].units.centre)
+        gram = np.array([posteriors[i].errors.gram for i in members])
+        # Q_j · white_j is orthonormal, as Q_j is not on a part of the rows.
+        squares = np.einsum("sjajb->sjab", gram)[..., :-1, :-1] + ~used[:, None] * np.eye(width - 1)
+        white = np.linalg.inv(np.linalg.cholesky(squares)).mT
+        cosines = white[:, :1].mT @ gram[:, 0, :-1, :, :-1].swapaxes(1, 2) @ white
+        sines, directions = np.linalg.eigh(m * np.eye(width - 1) - (cosines @ cosines.mT).sum(1))
+        counts = np.count_nonzero(sines < _SAME, axis=1)
+        for count in set(counts.tolist()) - {0}:
+            if used.sum() - m * count > most_own:
+                continue
+            alike = counts == count
+            span = directions[alike, :, :count]
+            shared = cosines[alike].mT @ _basis(span @ span.mT)[:, None, :, :count]
+            wholes = [posteriors[i] for i in members[alike]]
+            reduced = _reduced(wholes, gram[alike], used, white[alike], shared)
+            for i, each in zip(members[alike], reduced, strict=True):
+                results[i] = each
+    return results
+
+
+def _is_flat_and_normal(posterior: Any) -> bool:
+    if type(posterior) is not Posterior:
+        return False
     errors, prior, units, limits = posterior
-    if not (type(posterior) is Posterior and isinstance(errors, NormalErrors) and limits is None):
-        return None
-    if not isinstance(prior, GaussianPrior) or prior.precision.any() or not len(units.centre):
-        return None
-    gram, m, p = np.asarray(errors.gram), len(errors.slots), errors.slots.shape[1] - 1
-    used, each = errors.slots[:, :p] < len(errors.positions), np.arange(m)
-    # Q_j · white_j is orthonormal, as Q_j is not on a part of the rows.
-    squares = gram[each, :p, each, :p] + ~used[:, None] * np.eye(p)
-    white = np.linalg.inv(np.linalg.cholesky(squares)).mT
-    cosines = white[0].T @ gram[0, :p, :, :p].swapaxes(0, 1) @ white
-    sines, directions = np.linalg.eigh(m * np.eye(p) - (cosines @ cosines.mT).sum(0))
-    count = np.count_nonzero(sines < _SAME)
-    if not count or used.sum() - m * count > most_own:
-        return None
-    shared = cosines.mT @ _basis(directions[:, :count] @ directions[:, :count].T)[:, :count]
+    flat = isinstance(prior, GaussianPrior) and not prior.precision.any()
+    return flat and isinstance(errors, NormalErrors) and limits is None and len(units.centre) > 0
+
+
+def _reduced(
+    posteriors: list[Any], gram: np.ndarray, used: np.ndarray, white: np.ndarray, shared: np.ndarray
+) -> Iterator[Reduced]:
+    """From A_j in the whitened columns, (data sets, m, p, count). `used` (m, p) masks padding."""
+    sets, m, p, count = shared.shape
     own = _basis(used[:, None] * np.eye(p) - shared @ shared.mT)[..., : p - count]
     shared, own, kept = white @ shared, white @ own, used[:, count:]
-    fitted = shared[0].T @ gram[0, :p, :, p]  # Z'e
+    fitted = shared[:, 0].mT @ gram[:, 0, :p, :, p]  # Z'e
 
-    change = np.zeros((m, p + 1, p + 1 - count))
-    change[:, :p, :-1], change[:, p, -1] = own, 1
+    width = p + 1 - count
+    change = np.zeros((sets, m, p + 1, width))
+    change[..., :p, :-1], change[..., p, -1] = own, 1
     for _ in range(2):
-        gram = (change.mT @ gram.reshape(m, p + 1, -1)).reshape(m * (p + 1 - count), -1).T
-    gram = gram.reshape(m, p + 1 - count, m, -1).copy()
-    gram[:, -1, :, -1] -= fitted.T @ fitted
-    df = float(errors.df) - count
-    constant = errors.log_constant + np.log(white.diagonal(0, 1, 2)).sum()
-    constant += log_wishart_integral(df, m) - log_wishart_integral(df + count, m)
-    constant += m * count / 2 * math.log(2 * math.pi)
-    positions = np.flatnonzero(np.column_stack([kept, np.zeros(m, bool)]))
+        gram = (change.mT @ gram.reshape(sets, m, p + 1, -1)).reshape(sets, m * width, -1).mT
+    gram = gram.reshape(sets, m, width, m, width).copy()
+    gram[:, :, -1, :, -1] -= fitted.mT @ fitted
+    constants = np.log(white.diagonal(0, 2, 3)).sum((1, 2)) + m * count / 2 * math.log(2 * math.pi)
 
-    columns = [_block_diagonal(own)[:, kept.ravel()], _block_diagonal(shared)]
-    transform = units.transform @ np.hstack(columns)[used.ravel()]
-    centre = units.centre + transform[:, (k := len(positions)) :] @ fitted.T.ravel()
-    reduced = Posterior(
-        NormalErrors.from_gram(gram, df, positions, constant),
-        GaussianPrior.build(np.zeros(k), np.zeros(k))._replace(log_constant=prior.log_constant),
-        Units(np.zeros(k), np.eye(k), np.ones(m)),
-    )
-    return Reduced(reduced, Units(centre, transform, units.scale))
+    k = int(kept.sum())
+    columns = [_block_diagonal(own)[..., kept.ravel()], _block_diagonal(shared)]
+    transforms = np.array([each.units.transform for each in posteriors])
+    transforms = transforms @ np.concatenate(columns, -1)[:, used.ravel()]
+    shifts = np.vecdot(transforms[..., k:], fitted.mT.reshape(sets, 1, -1))
+
+    positions = np.flatnonzero(np.column_stack([kept, np.zeros(m, bool)]))
+    layout = NormalErrors.from_gram(gram[0], 0.0, positions, 0.0)
+    flat = GaussianPrior.build(np.zeros(k), np.zeros(k))
+    unchanged = Units(np.zeros(k), np.eye(k), np.ones(m))
+    for i, (errors, prior, units, _) in enumerate(posteriors):
+        df = errors.df - count
+        constant = errors.log_constant + constants[i]
+        constant += log_wishart_integral(df, m) - log_wishart_integral(errors.df, m)
+        own_errors = layout._replace(gram=gram[i], df=df, log_constant=constant)
+        yield Reduced(
+            Posterior(own_errors, flat._replace(log_constant=prior.log_constant), unchanged),
+            Units(units.centre + shifts[i], transforms[i], units.scale),
+        )
 
 
 def _basis(projector: np.ndarray) -> np.ndarray:
@@ -114,5 +153,6 @@ def _basis(projector: np.ndarray) -> np.ndarray:
 
 
 def _block_diagonal(blocks: np.ndarray) -> np.ndarray:
-    m, rows, columns = blocks.shape
-    return (np.eye(m)[:, None, :, None] * blocks[:, :, None]).reshape(m * rows, m * columns)
+    sets, m, rows, columns = blocks.shape
+    spread = np.eye(m)[:, None, :, None] * blocks[:, :, :, None]
+    return spread.reshape(sets, m * rows, m * columns)

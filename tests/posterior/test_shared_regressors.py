@@ -1,12 +1,13 @@
 """Regressors that all equations share, against closed forms and a dense Gibbs sampler."""
 
+import jax
 import numpy as np
 import pytest
 from oracles import assert_matches, chain_moments, dense_gibbs, shared_regressors, simulate
 from scipy import special
 
-from jaxsur import SUR, priors
-from jaxsur.posterior.shared_regressors import integrated_out
+from jaxsur import SUR, fit_many, priors
+from jaxsur.posterior.shared_regressors import each_integrated_out, integrated_out
 
 
 def own_coefficients(y, xs, **options):
@@ -73,3 +74,28 @@ def test_units_change_no_draw():
     first = SUR.from_arrays(y, xs).fit(500, seed=0).weighted_draws["beta"]
     second = SUR.from_arrays(3e5 * y, [7e-4 * x for x in xs]).fit(500, seed=0)
     np.testing.assert_allclose(second.weighted_draws["beta"] * 7e-4 / 3e5, first, rtol=1e-6)
+
+
+def test_a_batch_is_reduced_as_each_of_its_members_is_alone():
+    y, (x, other) = simulate(0, 30, (3, 3))
+    designs = [[x, other], [x, x], [x[:, 1:], other[:, 1:]], [x, np.c_[x[:, :2], other[:, 2]]]]
+    designs += [[x[:, :2], other], [x, other[:, :2]], [other, x]]
+    models = [
+        SUR.from_arrays((y * (i + 1))[i:], [z[i:] for z in xs]) for i, xs in enumerate(designs)
+    ]
+    models.append(SUR.from_arrays(y, [x, x], prior=priors.Weak()))
+    together = each_integrated_out([model._posterior for model in models])
+    sizes = [each and len(each.own.units.centre) for each in together]
+    assert sizes == [4, 0, None, 2, 3, 3, 4, None]
+    for model, found in zip(models, together, strict=True):
+        jax.tree.map(np.testing.assert_array_equal, found, integrated_out(model._posterior))
+
+
+@pytest.mark.slow
+def test_one_batch_may_share_different_numbers_of_regressors():
+    y, (x, other) = simulate(0, 60, (2, 2))
+    designs = [[x, other], [x, x], [x, np.c_[x[:, 1] ** 2, other[:, 1]]]]
+    fits = fit_many([SUR.from_arrays(y, xs) for xs in designs], 20_000, seed=0)
+    for fit, xs in zip(fits, designs, strict=True):
+        assert fit.method == "dmc"
+        assert_matches(fit, chain_moments(dense_gibbs(y, xs)))

@@ -1,16 +1,16 @@
 """The order of integration: whether the proposal draws the coefficients or Ω."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from jaxsur.posterior.errors.normal import NormalErrors
 from jaxsur.posterior.priors.gaussian import GaussianPrior
-from jaxsur.posterior.shared_regressors import Reduced
+from jaxsur.posterior.shared_regressors import Reduced, each_integrated_out
 from jaxsur.posterior.system import Posterior
 from jaxsur.posterior.target import Located, locate_all
+from jaxsur.runtime.batches import grouped
 from jaxsur.runtime.weights import effective_size
 from jaxsur.samplers.auto import Importance
 from jaxsur.samplers.importance import coefficients_first, covariance_first
@@ -25,11 +25,11 @@ _UNEVEN = 0.75  # the weights' effective sample size, as a share of those draws
 
 
 def samplers(target: Posterior | Reduced) -> tuple[Importance, ...]:
-    """The order that is likely to do better, and the other in case its weights are poor."""
-    own = _own(target)
-    if covariance_first.applies(own) and 0 < len(own.units.centre) <= MOST_COEFFICIENTS:
-        return Importance(_likelier, target), Importance(_other, target)
-    return (Importance(_likelier, target),)
+    """The order that is likely to do better, and the other in case its weights are poor.
+
+    Both integrate out the regressors that all equations share.
+    """
+    return Importance(_likelier, target), Importance(_other, target)
 
 
 def _own(target: Posterior | Reduced) -> Posterior:
@@ -44,20 +44,32 @@ def _other(targets: Sequence[Any]) -> list[Scheme | None]:
     return _schemes(targets, likelier=False)
 
 
-def _schemes(targets: Sequence[Posterior | Reduced], likelier: bool) -> list[Scheme | None]:
+def _schemes(wholes: Sequence[Posterior | Reduced], likelier: bool) -> list[Scheme | None]:
+    pairs = zip(each_integrated_out(wholes), wholes, strict=True)
+    targets = [reduced or whole for reduced, whole in pairs]
     schemes: list[Scheme | None] = [None] * len(targets)
-    for i, located in enumerate(locate_all([_own(target) for target in targets])):
-        if located is None:
-            continue
-        target = targets[i]
-        if _is_far_from_a_t(located) != likelier:
-            schemes[i] = coefficients_first.first_scheme(located, target)._replace(pad=padded)
-            continue
-        with suppress(np.linalg.LinAlgError):
-            mode = _deltas(located, located.centre)
-            scheme = covariance_first.scheme(_own(target), target.units, mode)
-            schemes[i] = scheme._replace(may_miss_modes=len(located.modes) > 1, pad=padded)
+    for group in grouped(len(_own(target).units.centre) for target in targets):
+        owns = [_own(targets[i]) for i in group]
+        if likelier or _has_both_orders(owns[0]):
+            for i, located in zip(group, locate_all(owns), strict=True):
+                if located is not None:
+                    schemes[i] = _scheme(located, targets[i], likelier)
     return schemes
+
+
+def _has_both_orders(own: Posterior) -> bool:
+    return covariance_first.applies(own) and 0 < len(own.units.centre) <= MOST_COEFFICIENTS
+
+
+def _scheme(located: Located, target: Posterior | Reduced, likelier: bool) -> Scheme | None:
+    if _is_far_from_a_t(located) != likelier:
+        return coefficients_first.first_scheme(located, target)._replace(pad=padded)
+    try:
+        mode = _deltas(located, located.centre)
+        scheme = covariance_first.scheme(_own(target), target.units, mode)
+    except np.linalg.LinAlgError:
+        return None
+    return scheme._replace(may_miss_modes=len(located.modes) > 1, pad=padded)
 
 
 def _deltas(located: Located, points: np.ndarray) -> np.ndarray:
