@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsur._words import counted
-from jaxsur.runtime.weights import normalised
+from jaxsur.runtime.pareto import pareto_k, tail_length
 
 PARETO_K_LIMIT = 0.7
 ENOUGH_ESS = 100
@@ -60,34 +60,6 @@ def weight_health(log_weights: np.ndarray) -> WeightHealth:
 def _largest(values: np.ndarray, count: int) -> np.ndarray:
     """The `count` largest values, in rising order."""
     return np.sort(np.partition(values, len(values) - count)[-count:])
-
-
-def tail_length(draws: int) -> int:
-    """How many of the largest weights give the Pareto index."""
-    return math.ceil(min(draws / 5, 3 * math.sqrt(draws)))
-
-
-def pareto_k(log_tail: np.ndarray) -> float:
-    """Zhang and Stephens's (2009) estimate, with the prior of Vehtari et al. (2024).
-
-    `log_tail` is sorted, and its first element is the cutoff.
-    """
-    log_tail = log_tail - log_tail[-1]
-    if log_tail[np.isfinite(log_tail)][0] > -1e-9:  # equal but for rounding
-        return -math.inf
-    excess = np.exp(log_tail[1:]) - np.exp(log_tail[0])
-    excess = excess[excess > 1e-300]
-    n = len(excess)
-    if n < 5:
-        return math.inf
-    points = 30 + int(math.sqrt(n))
-    grid = 1 - np.sqrt(points / (np.arange(points) + 0.5))
-    grid = grid / (3 * excess[int(n / 4 + 0.5) - 1]) + 1 / excess[-1]
-    grid = grid[grid != 0]
-    shapes = np.array([np.log1p(-point * excess).sum() for point in grid]) / n
-    profile = n * (np.log(-grid / shapes) - shapes - 1)
-    k = np.log1p(-(grid @ normalised(profile)) * excess).mean()
-    return float((n * k + 5) / (n + 10))
 
 
 def weight_problem(log_weights: np.ndarray, health: WeightHealth | None = None) -> str | None:

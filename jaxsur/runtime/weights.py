@@ -56,8 +56,7 @@ def between_scrambles(sums: np.ndarray, draws: int) -> np.ndarray:
 
 def normalised(log_weights: np.ndarray) -> np.ndarray:
     """w / Σw."""
-    weights = np.exp(log_weights - log_weights.max(axis=-1, keepdims=True))
-    return np.asarray(weights / weights.sum(axis=-1, keepdims=True))
+    return _log_sum_and_shares(log_weights)[1]
 
 
 def positive(log_weights: np.ndarray) -> tuple[np.ndarray | None, np.ndarray | None]:
@@ -87,13 +86,20 @@ def log_mean(log_weights: np.ndarray, scrambles: int | None = None) -> tuple[flo
     return float(top + np.log(mean)), float(error / mean)
 
 
-def log_average(log_values: np.ndarray, log_weights: np.ndarray) -> tuple[float, np.ndarray]:
+def log_average(log_values: np.ndarray, log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """log f̄, for f̄ = Σ w f / Σw, and each draw's term w (f / f̄ - 1) / Σw in its error."""
-    log_products = log_weights + log_values
-    weights, shares = normalised(log_weights), normalised(log_products)
-    # log Σw is any log weight less the log of its share, and the largest cannot underflow.
-    log_ratio = log_products.max() - log_weights.max() - np.log(shares.max() / weights.max())
-    return float(log_ratio), shares - weights
+    log_total, weights = _log_sum_and_shares(log_weights)
+    log_sum, shares = _log_sum_and_shares(log_weights + log_values)
+    shares -= weights
+    return log_sum - log_total, shares
+
+
+def _log_sum_and_shares(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    top = log_weights.max(axis=-1, keepdims=True)
+    weights = np.exp(log_weights - top)
+    total = weights.sum(axis=-1, keepdims=True)
+    weights /= total
+    return (top + np.log(total))[..., 0], weights
 
 
 def tempered(log_weights: np.ndarray, least: float) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,11 +14,14 @@ from jaxsur.results.summaries import arviz_adapter
 from jaxsur.runtime import convergence
 from jaxsur.runtime.health import PARETO_K_LIMIT
 from jaxsur.runtime.memory import require_memory
+from jaxsur.runtime.pareto import smoothed
+from jaxsur.runtime.threads import Work
 from jaxsur.runtime.weights import log_average, normalised
 from jaxsur.spec.arguments import choice
 from jaxsur.spec.new_data import fitted_responses, fitted_rows
 
 _FEWEST_LOO_DRAWS = 100
+_LOO_ROWS = 16  # whose draws stay in the cache together
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -205,14 +208,12 @@ class Criteria(Predictive):
             )
         records, errors = [], np.zeros(count)
         for block in self._log_likelihoods(self._supported):
-            for row in np.ascontiguousarray(block.T):
-                efficiency = convergence.efficiency(np.exp(row - row.max()), chains)
-                # Smoothing the product of both ratios lets k judge the sampler's weights too.
-                smoothed, k = arviz_adapter.psis(log_weights - row, efficiency)
-                left_out, terms = log_average(row, smoothed)
-                records.append((left_out, log_average(row, log_weights)[0], k))
+            parts = np.array_split(block, -(-block.shape[1] // _LOO_ROWS), axis=1)
+            tasks = [partial(_left_out, part, log_weights, chains) for part in parts]
+            for record, terms in Work(0, "", False).run(tasks):
+                records.append(record)
                 errors += terms  # rows share the draws, so their errors are correlated
-        elpd, within, shapes = np.array(records).T
+        elpd, within, shapes = np.hstack(records)
         limit = min(1 - 1 / np.log10(count), PARETO_K_LIMIT)
         warnings = []
         if high := np.count_nonzero(~(shapes <= limit)):
@@ -230,6 +231,20 @@ class Criteria(Predictive):
             pd.Series(shapes, index),
             tuple(warnings),
         )
+
+
+def _left_out(
+    log_likelihoods: np.ndarray, log_weights: np.ndarray, chains: int | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's log density without it and with it, and its k; then each draw's error term."""
+    rows = np.ascontiguousarray(log_likelihoods.T)
+    # Smoothing the product of both ratios lets k judge the sampler's weights too.
+    ratios, shapes = log_weights - rows, np.empty(len(rows))
+    for i, row in enumerate(rows):
+        efficiency = convergence.efficiency(np.exp(row - row.max()), chains) if chains else 1.0
+        ratios[i], shapes[i] = smoothed(ratios[i], efficiency)
+    without, terms = log_average(rows, ratios)
+    return np.array([without, log_average(rows, log_weights)[0], shapes]), terms.sum(axis=0)
 
 
 def _announced(criterion: Criterion) -> Criterion:

@@ -185,7 +185,7 @@ class Prediction(RowDraws):
             efficiency = convergence.efficiency(terms, density.layout.chains)
             health = weight_health(density.log_weights + column)
             health = health._replace(ess=health.ess * min(efficiency, 1))
-            records.append((value, density.layout.error(terms), health.ess))
+            records.append((float(value), density.layout.error(terms), health.ess))
             if weight_problem(column, health):
                 unreliable.append(position)
         table = pd.DataFrame(records, columns=["log_density", "mcse", "ess"])

@@ -44,31 +44,6 @@ def _spare_home() -> Iterator[None]:
                 os.environ[name] = value
 
 
-def _psislw(values: np.ndarray, efficiency: float) -> tuple[np.ndarray, float]:
-    with np.errstate(all="ignore"):  # the Pareto fit overflows harmlessly on its grid
-        if _arviz().__version__.startswith("0."):
-            smoothed, k = _arviz().psislw(values, efficiency)
-        else:
-            from arviz_stats.base import array_stats
-
-            smoothed, k = array_stats.psislw(values, r_eff=efficiency)
-    return np.asarray(smoothed), float(k)
-
-
-@cache
-def _psis_sign() -> int:
-    """ArviZ 0.23 takes log ratios and 1.x their negatives, so see which this one does."""
-    smoothed, _ = _psislw(np.linspace(0, 1, 100), 1.0)
-    return 1 if smoothed[-1] > smoothed[0] else -1
-
-
-def psis(log_ratios: np.ndarray, efficiency: float) -> tuple[np.ndarray, float]:
-    """Pareto-smoothed, normalised log weights (draws,), and Pareto k."""
-    if np.ptp(log_ratios) < 1e-12:
-        return np.full(len(log_ratios), -np.log(len(log_ratios))), -np.inf
-    return _psislw(_psis_sign() * log_ratios, efficiency)
-
-
 def add_log_likelihood(data: Any, values: np.ndarray, rows: np.ndarray) -> None:
     """Give the result of `inference_data` a group with `values` (draws, rows) as "y"."""
     import xarray

@@ -11,7 +11,8 @@ from jaxsur.errors import SamplingError
 from jaxsur.results.summaries.parameters import Block, Parameters
 from jaxsur.results.summaries.statistics import HEAVY_KURTOSIS, at_least_one_draw
 from jaxsur.runtime import convergence
-from jaxsur.runtime.health import WeightHealth, pareto_k, tail_length
+from jaxsur.runtime.health import WeightHealth
+from jaxsur.runtime.pareto import pareto_k, tail_length
 from jaxsur.runtime.sample import Sample
 from jaxsur.runtime.tally import BATCHES, Frame, Tally, squash
 from jaxsur.runtime.weights import between_scrambles
