@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsur.errors import DataError, SpecificationError
+from jaxsur.models._rejected_restrictions import rejected_restrictions
 from jaxsur.posterior.conjugate_regression import Conjugate
 from jaxsur.posterior.errors.normal import log_wishart_integral
 from jaxsur.posterior.minnesota import Equalities, Hyperprior, MinnesotaPosterior, Volatility
@@ -133,11 +134,9 @@ class MinnesotaSetup(NamedTuple):
         ]
         return x[used], y[used]
 
-    def _equalities(
-        self, centre: np.ndarray, scale: np.ndarray
-    ) -> tuple[Equalities | None, np.ndarray]:
-        """In standard units, and the order of the equations that puts the restricted ones first."""
-        k, m = centre.shape
+    def _solved_equalities(self) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients that equalities determine, and for each a row that is zero on (β, 1)."""
+        k, m = self.zeros.shape
         excluded = np.flatnonzero(self.zeros.T)
         given = [each for each in self.restrictions if each.equality]
         for text, weights, _ in given:
@@ -146,16 +145,23 @@ class MinnesotaSetup(NamedTuple):
                     f"The restriction {text!r} contradicts block_exogenous. Remove one of them."
                 )
         free = np.append(~self.zeros.T.ravel(), True)
-        sizes = (scale[:, None] * self._sds()[0]).ravel()
+        sizes = (np.sqrt(self.variances)[:, None] * self._sds()[0]).ravel()
         solved = solved_for_pivots(
             [each._replace(weights=each.weights * free) for each in given], sizes
         )
         pivots = np.array([*excluded, *solved], int)
-        if not len(pivots):
-            return None, np.arange(m)
         rows = np.zeros((len(pivots), k * m + 1))
         rows[range(len(excluded)), excluded] = 1
         rows[len(excluded) :] = np.reshape(list(solved.values()), (-1, k * m + 1))
+        return pivots, rows
+
+    def _equalities(
+        self, centre: np.ndarray, scale: np.ndarray
+    ) -> tuple[Equalities | None, np.ndarray]:
+        """In standard units, and the order of the equations that puts the restricted ones first."""
+        (k, m), (pivots, rows) = centre.shape, self._solved_equalities()
+        if not len(pivots):
+            return None, np.arange(m)
         weights = rows[:, :-1].reshape(-1, m, k).mT
         values = -rows[:, -1] - (weights * centre).sum(axis=(1, 2))
         touched = np.asarray(weights.any(axis=0))
@@ -171,7 +177,7 @@ class MinnesotaSetup(NamedTuple):
         return Equalities(chosen, block, None, pivots, exact), order
 
     def checks(self) -> Iterator[Check]:
-        """Where the defaults do not suit the data."""
+        """Where the defaults or the restrictions do not suit the data."""
         yield from self._persistence()
         if self.prior.variances is None:
             yield from self._twins()
@@ -179,6 +185,11 @@ class MinnesotaSetup(NamedTuple):
             yield from self._level_at_zero()
         if not len(self.dates):
             yield from self._late_volatility()
+        equalities, steady = (
+            self._solved_equalities()[1],
+            min(self.dates, default=len(self.design.y)),
+        )
+        yield from rejected_restrictions(self.design, self.lags, equalities, steady)
 
     def _level_at_zero(self) -> Iterator[Check]:
         """Dummy rows at a level of zero say nothing, so a trend must loosen or tighten the rest."""

@@ -15,7 +15,8 @@ def fit(y, **options):
 
 
 def test_a_zero_against_the_priors_mean_leaves_no_false_mode_at_zero_tightness():
-    table = fit(WALKS, restrictions=["a[lag(a, 1)] = 0", "a[lag(a, 2)] = 0"]).summary()
+    with pytest.warns(SamplingWarning, match="The data reject"):
+        table = fit(WALKS, restrictions=["a[lag(a, 1)] = 0", "a[lag(a, 2)] = 0"]).summary()
     x = np.column_stack([np.ones(118), WALKS[1:-1, 1:], WALKS[:-2, 1:]])
     least_squares = np.linalg.lstsq(x, WALKS[2:, 0])[1][0] / 118
     assert 0.8 * least_squares < table.loc["omega[a,a]", "mean"] < WALKS[:, 0].var()
