@@ -94,6 +94,7 @@ class BVAR(Model[AutoregressiveFit]):
         self._design, self._noise, self._stationary = design, noise.Normal(), bool(stationary)
         self._prior = Minnesota() if prior is None else prior
         self._lags, self._stated = autoregression.lag_count(design), restriction_texts(restrictions)
+        autoregression.check_lag_names(self._stated, design)
         self._block = autoregression.names("block_exogenous", block_exogenous)
         self._dates = autoregression.rows_at("volatility", volatility, design.index)
         zeros = autoregression.block_zeros(design, self._block)

@@ -4,6 +4,7 @@ Every equation has the same regressors: an intercept, all series at lag 1, all a
 and then the exogenous variables.
 """
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -26,6 +27,7 @@ from jaxsur.spec.table import Table
 
 _OUTLYING = 10.0  # standard deviations; the swings of interest rates in 1980 stay below it
 _EPISODE = 3  # the largest errors, which do not count towards the usual size
+_LAG_TERM = re.compile(r"\[(lag\(([^\[\]]+?)(?:,(\d{1,6}))?\))\]")  # in text without spaces
 
 
 def from_series(
@@ -142,10 +144,39 @@ def _row_at(argument: str, date: Any, index: pd.Index) -> int:
     return int(found[0])
 
 
+def check_lag_names(statements: Any, design: Design) -> None:
+    """Refuse a lag that is no term. The nearest name in spelling is often another series' lag."""
+    known, lags = set(map(_squeezed, design.terms[0])), lag_count(design)
+    series = {
+        _squeezed(name): response
+        for label, response in zip(design.labels, design.responses, strict=True)
+        for name in (response, re.sub(r"^I\((.*)\)$", r"\1", response), label)
+    }
+    for text in statements if isinstance(statements, list | tuple) else [statements]:
+        for term, name, back in _LAG_TERM.findall(_squeezed(str(text))):
+            if term in known:
+                continue
+            if name not in series:
+                exogenous = design.terms[0][1 + lags * len(design.labels) :]
+                lagged = [each for each in exogenous if each.startswith("lag(")]
+                terms = [*(f"lag({y}, 1)" for y in design.responses), *lagged]
+                remedy = f"Lags are written as in {', '.join(terms)}."
+            elif 1 <= int(back or 1) <= lags:
+                remedy = f"Write lag({series[name]}, {int(back or 1)})."
+            else:
+                remedy = f"The model has {counted(lags, 'lag')}. Correct the number, or `lags`."
+            raise SpecificationError(f"{text!r} has the unknown term {term}. {remedy}")
+
+
+def _squeezed(text: str) -> str:
+    return "".join(text.split())
+
+
 def too_few_rows(rows: int, lags: int) -> DataError:
+    fewer = ", or use fewer lags" if rows >= 5 else ""  # which one lag needs
     return DataError(
-        f"There are too few rows for {counted(lags, 'lag')}: {rows}, of which the first {lags} "
-        f"only supply lags. At least {2 * lags + 3} are needed. Add rows, or use fewer lags."
+        f"There are too few rows for {counted(lags, 'lag')}: {rows}. At least {2 * lags + 3} are "
+        f"needed, besides any that missing values or lags within a variable cost. Add rows{fewer}."
     )
 
 
@@ -158,7 +189,7 @@ def _response(text: str, table: Table) -> Equation:
         raise SpecificationError(f"{where} is a formula. Name the series alone, as in 'log(gdp)'.")
     with suppress(SpecificationError):
         found = parse(f"{text} ~ 1", table, where)
-        if "".join(found.response_name.split()) == "".join(text.replace("`", "").split()):
+        if _squeezed(found.response_name) == _squeezed(text.replace("`", "")):
             return found
     found = parse(f"I({text}) ~ 1", table, where)
     return found

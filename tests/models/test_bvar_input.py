@@ -1,5 +1,7 @@
 """What a vector autoregression makes of its input. Nothing here samples."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -90,6 +92,42 @@ def test_bad_data_are_refused(options, message):
 def test_bad_arguments_are_refused(options, message):
     with pytest.raises(SpecificationError, match=message):
         model(**options)
+
+
+LABELLED = {"gdp": "100 * log(a)", "rate": "b"}
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        ("lag(gdp, 2)", "lag(I(100 * log(a)), 2)"),
+        ("lag(100*log(a), 1)", "lag(I(100 * log(a)), 1)"),
+        ("lag(rate)", "lag(b, 1)"),
+        ("lag(b)", "lag(b, 1)"),
+    ],
+)
+def test_a_misspelt_lag_is_told_its_own_name(written, meant):
+    with pytest.raises(SpecificationError, match=re.escape(f"Write {meant}.")):
+        model(LABELLED, restrictions=f"rate[{written}] = 0")
+    assert model(LABELLED, restrictions=f"rate[{meant}] = 0").restrictions
+
+
+def test_a_lag_that_the_model_lacks_is_offered_no_other():
+    with pytest.raises(SpecificationError, match="The model has 2 lags"):
+        model(LABELLED, restrictions="rate[lag(b, 3)] = 0")
+    options = {"exogenous": "lag(c)"}
+    with pytest.raises(SpecificationError, match=re.escape("log(a)), 1), lag(b, 1), lag(c).")):
+        model(LABELLED, restrictions="rate[lag(a, 1)] = 0", **options)
+    assert model(LABELLED, restrictions="rate[lag(c)] = 0", **options).restrictions
+
+
+def test_fewer_lags_are_suggested_only_if_some_would_do():
+    with pytest.raises(DataError, match=r"Add rows\.$"):
+        model(data=DATA.head(4))
+    with pytest.raises(DataError, match=r"At least 7 .* or use fewer lags"):
+        model(data=DATA.head(5))
+    assert model(data=DATA.head(5), lags=1).lags == 1
+    assert model(data=DATA.head(7)).lags == 2
 
 
 @pytest.mark.parametrize(

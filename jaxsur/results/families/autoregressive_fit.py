@@ -19,9 +19,12 @@ from jaxsur.results.families.shocks import Shocks
 from jaxsur.results.fit import Fit
 from jaxsur.results.plots.priors import UNKNOWN, Curve, PriorCurves
 from jaxsur.results.prediction.autoregressive import AutoregressiveForecasts
+from jaxsur.results.summaries.joint_test import JointTest
 from jaxsur.results.summaries.parameters import Block
+from jaxsur.results.summaries.statements import Probability
 from jaxsur.runtime.driver import Run
 from jaxsur.samplers.evidence.marginal_likelihood import Integral
+from jaxsur.spec.autoregression import check_lag_names
 from jaxsur.spec.hypotheses import Hypothesis, as_restrictions
 
 
@@ -59,6 +62,23 @@ class AutoregressiveFit(Shocks, AutoregressiveForecasts, Fit):
     _prior_draws = AutoregressivePriorDraws
     _prior_curves = _MinnesotaCurves
     _prior_free = (*Fit._prior_free, "_lags", "_dates", "_stationary", "_stated", "_cautions")
+
+    def probability(self, statement: str) -> Probability:
+        """As `Fit.probability`. A lagged series is named by its expression, not by its label."""
+        check_lag_names(statement, self._design)
+        return super().probability(statement)
+
+    def test(
+        self,
+        statement: str | list[str],
+        *,
+        bayes_factor: bool = True,
+        draws: int = _DRAWS,
+        seed: int | None = None,
+    ) -> JointTest:
+        """As `Fit.test`. A lagged series is named by its expression, not by its label."""
+        check_lag_names(statement, self._design)
+        return super().test(statement, bayes_factor=bayes_factor, draws=draws, seed=seed)
 
     def log_marginal_likelihood(
         self, draws: int = _DRAWS, *, seed: int | None = None

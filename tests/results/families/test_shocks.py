@@ -36,6 +36,14 @@ def fit():
     return fitted(simulated())
 
 
+def test_statements_tell_a_misspelt_lag_its_own_name(fit):
+    for call, statement in ((fit.test, ["a[lag(b)] = 0"]), (fit.probability, "a[lag(b)] > 0")):
+        with pytest.raises(SpecificationError, match=r"Write lag\(b, 1\)"):
+            call(statement)
+    assert fit.test("a[lag(b, 1)] = 0", bayes_factor=False).df == 1
+    assert 0 <= fit.probability("a[lag(b, 1)] > 0") <= 1
+
+
 def parameters(fit):
     """Each draw's coefficients (3, 8), lag matrices (2, 3, 3) and covariance."""
     draws = fit.weighted_draws
