@@ -1,9 +1,10 @@
 """The result of fitting a vector autoregression."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxsur.errors import SpecificationError
 from jaxsur.posterior.minnesota import DECAY_PRIOR
 from jaxsur.priors import Minnesota
 from jaxsur.priors._minnesota import HYPERPRIORS
@@ -16,7 +17,10 @@ from jaxsur.results.comparison.evidence import (
 )
 from jaxsur.results.families.prior import PriorDraws
 from jaxsur.results.families.shocks import Shocks
+from jaxsur.results.families.structural_views import _draw_multipliers
 from jaxsur.results.fit import Fit
+from jaxsur.results.plots import NO_MULTIPLIERS
+from jaxsur.results.plots.canvas import Names
 from jaxsur.results.plots.priors import UNKNOWN, Curve, PriorCurves
 from jaxsur.results.prediction.autoregressive import AutoregressiveForecasts
 from jaxsur.results.summaries.joint_test import JointTest
@@ -26,6 +30,9 @@ from jaxsur.runtime.driver import Run
 from jaxsur.samplers.evidence.marginal_likelihood import Integral
 from jaxsur.spec.autoregression import check_lag_names
 from jaxsur.spec.hypotheses import Hypothesis, as_restrictions
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class AutoregressivePriorDraws(Shocks, PriorDraws):
@@ -62,6 +69,22 @@ class AutoregressiveFit(Shocks, AutoregressiveForecasts, Fit):
     _prior_draws = AutoregressivePriorDraws
     _prior_curves = _MinnesotaCurves
     _prior_free = (*Fit._prior_free, "_lags", "_dates", "_stationary", "_stated", "_cautions")
+
+    def plot_multipliers(
+        self,
+        kind: str | None = None,
+        *,
+        causes: Names = None,
+        effects: Names = None,
+        steps: int | None = None,
+        cumulative: bool = False,
+    ) -> "Figure":
+        """The effects of the exogenous variables, as in `multipliers`; by default "interim"."""
+        if len(self._design.terms[0]) == 1 + len(self._lags()):
+            raise SpecificationError(NO_MULTIPLIERS)
+        kind = "interim" if kind is None else kind
+        result = self.multipliers(kind, steps=steps, cumulative=cumulative)
+        return self._plot(_draw_multipliers, result, kind, causes, effects, cumulative)
 
     def probability(self, statement: str) -> Probability:
         """As `Fit.probability`. A lagged series is named by its expression, not by its label."""

@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 NO_MULTIPLIERS = (
-    "Only an SEM fit with exogenous variables has multipliers. Use plot_forest for the "
-    "coefficients or, for a BVAR, multipliers().plot()."
+    "Only an SEM or BVAR fit with exogenous variables has multipliers. Use plot_forest for the "
+    "coefficients or, for a BVAR's shocks, impulse_responses().plot()."
 )
 
 
@@ -112,7 +112,7 @@ class Plots(Draws):
         steps: int | None = None,
         cumulative: bool = False,
     ) -> "Figure":
-        """For `SEM`: as `multipliers`; by default "interim" if there are lags, else "impact"."""
+        """For `SEM` and `BVAR`: as `multipliers`; by default "interim" with lags, else "impact"."""
         raise SpecificationError(NO_MULTIPLIERS)
 
     def _plot(self, draw: Callable[..., None], *arguments: Any, **options: Any) -> "Figure":

@@ -15,7 +15,8 @@ from every_sampler import SAMPLERS
 from oracles import simulate
 from scipy import stats
 
-from jaxsur import SEM, SUR, TVP, SparseSUR, SpecificationError, priors
+from jaxsur import BVAR, SEM, SUR, TVP, SparseSUR, SpecificationError, priors
+from jaxsur.results.families.autoregressive_fit import AutoregressiveFit
 from jaxsur.results.families.drifting import DriftingFit
 from jaxsur.results.families.selection import SparseFit
 from jaxsur.results.families.structural import StructuralFit
@@ -279,6 +280,17 @@ def test_multipliers():
     expected = np.quantile((a / (1 - lag))[stable], LEVELS, **options)
     np.testing.assert_allclose(bars(figure)["u"], expected)
     assert "Given stability" in note(figure)
+
+
+def test_multipliers_of_an_autoregression():
+    fit = made_up(BVAR(["u"], DATA, lags=1, exogenous="a"), AutoregressiveFit, scale=0.4)
+    _, lag, a = fit.weighted_draws["beta"].T
+    (axes,) = fit.plot_multipliers(steps=4).axes
+    paths = a[:, None] * lag[:, None] ** np.arange(5)
+    np.testing.assert_allclose(bands(axes)[1], quantiles(paths, fit))
+    np.testing.assert_allclose(bars(fit.plot_multipliers("impact"))["u"], quantiles(a, fit))
+    with pytest.raises(SpecificationError, match="impulse_responses"):
+        made_up(BVAR(["u"], DATA, lags=1), AutoregressiveFit).plot_multipliers()
 
 
 def test_refusals_name_the_remedy(fit, chained):
