@@ -84,6 +84,17 @@ class VARState(NamedTuple):
     accepted: Arrays  # the share of the last sweep's two proposals
 
 
+class Given(NamedTuple):
+    """What the density needs of A and Ω, whatever δ is."""
+
+    a: Array
+    omega: Array
+    whitener: Array  # the inverse of Ω's Cholesky factor, times B
+    first_root: Array  # V's Cholesky factor
+    stationary: Array
+    log_density: Array  # without the two sums of squared errors
+
+
 class AutoregressiveErrors(NamedTuple):
     """An `Errors`, with A = initial.a + left · X · right and Ω's Cholesky factor left · T.
 
@@ -174,28 +185,31 @@ class AutoregressiveErrors(NamedTuple):
         v = self.lagged.multipliers(delta)[: len(self.first)]
         return dot_first(trailing(self.first.T, delta), v.swapaxes(0, 1))
 
-    def log_density(self, delta: Array, extra: Array) -> tuple[Array, Any]:
-        (m, q), batch = self.initial.a.shape, delta.shape[1:]
+    def given(self, extra: Array) -> Given:
+        (m, q), batch = self.initial.a.shape, extra.shape[1:]
         x, logs, below = jnp.split(extra, [m * q, m * q + m])
-        left, right = trailing(self.left, delta), trailing(self.right, delta)
+        left, right = trailing(self.left, extra), trailing(self.right, extra)
         change = product_last(product_last(left, x.reshape(m, q, *batch)), right)
-        a = trailing(self.initial.a, delta) + change
+        a = trailing(self.initial.a, extra) + change
         root = product_last(left, lower_last(jnp.exp(self.step * logs), self.step * below))
-        identity = jnp.broadcast_to(trailing(jnp.eye(m), delta), root.shape)
+        identity = jnp.broadcast_to(trailing(jnp.eye(m), extra), root.shape)
         omega = outer_last(root)
         white = product_last(solve_lower_last(identity, root), jnp.concatenate([identity, -a], 1))
-        squares = (product_last(white, self.lagged.cross_products(delta)) * white).sum((0, 1))
+        factor = (cholesky_last if batch else jnp.linalg.cholesky)(_stationary(a, omega))
         # The likelihood's and the prior's powers of T's diagonal, and the Jacobian's.
         powers = -(self.lagged.df + np.arange(m)) * self.step
-        value = powers @ logs - (squares + self.tightness * (a * a).sum((0, 1))) / 2
+        value = self.lagged.log_constant + powers @ logs - self.tightness * (a * a).sum((0, 1)) / 2
+        value -= self.exact * sum_first(log(diagonal_last(factor)))
+        return Given(a, omega, white, factor, jnp.isfinite(factor).all((0, 1)), value)
 
-        factor = (cholesky_last if batch else jnp.linalg.cholesky)(_stationary(a, omega))
+    def log_density(self, delta: Array, extra: Array) -> tuple[Array, Any]:
+        a, omega, white, factor, stationary, value = self.given(extra)
+        squares = (product_last(white, self.lagged.cross_products(delta)) * white).sum((0, 1))
         # Reversed and transposed, the factor is lower triangular again.
         flipped = factor[::-1, ::-1].swapaxes(0, 1)
         z = solve_lower_last(self._first_errors(delta)[None, ::-1], flipped)
-        start = -sum_first(log(diagonal_last(factor)) + z[0] ** 2 / 2)
-        value += self.lagged.log_constant + self.exact * start
-        return jnp.where(jnp.isfinite(factor).all((0, 1)), value, -jnp.inf), (a, omega)
+        value -= (squares + self.exact * sum_first(z[0] ** 2)) / 2
+        return jnp.where(stationary, value, -jnp.inf), (a, omega)
 
     def complete(
         self, key: Array, delta: Array, extra: Array, reused: Any, units: Units, weighted: bool

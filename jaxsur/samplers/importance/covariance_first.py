@@ -12,15 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxsur.kernels._elementary import log, split
-from jaxsur.kernels._small import (
-    cholesky_last,
-    diagonal_last,
-    lower_last,
-    outer_last,
-    solve_lower_last,
-    sum_first,
-)
-from jaxsur.kernels._variates import normal
+from jaxsur.kernels._small import lower_last, outer_last, solve_lower_last, sum_first
 from jaxsur.posterior.constraints import Constraints
 from jaxsur.posterior.errors.normal import NormalErrors
 from jaxsur.posterior.modes import delta_at, first_mode
@@ -30,7 +22,7 @@ from jaxsur.posterior.shared_regressors import with_shared
 from jaxsur.posterior.standardise import Arrays, Units
 from jaxsur.posterior.system import Posterior, covariance_root
 from jaxsur.runtime.chunks import chunk_size
-from jaxsur.samplers.importance import coefficients_first
+from jaxsur.samplers.importance import coefficients_first, quadratic_forms
 from jaxsur.samplers.importance.calibration import Scheme, Stages
 from jaxsur.samplers.proposals.student import StudentT
 
@@ -60,17 +52,15 @@ class Quadratic(NamedTuple):
 
     def log_density(self, point: Array) -> tuple[Array, _Parts]:
         """With δ integrated out, and up to a constant."""
-        m, k = len(self.powers), len(self.slopes) - 1
+        m = len(self.powers)
         exponents = 1.5 * self.powers[:, None]
         inside = point[:m] > _NEGLIGIBLE ** (1 / (exponents + 1))
         powered = jnp.where(inside, point[:m], 1)
         factor = lower_last(powered * jnp.sqrt(powered), point[m:])
         products = outer_last(factor.swapaxes(0, 1))[np.tril_indices(m)]
-        root = cholesky_last(self.slopes @ jnp.concatenate([products, jnp.ones_like(point[:1])]))
-        # The factor's last row holds the whitened mean of δ, then the root of the form's minimum.
-        diagonal = diagonal_last(root)
-        value = sum_first(jnp.where(inside, exponents * log(powered), -jnp.inf))
-        value -= diagonal[k] ** 2 / 2 + sum_first(log(diagonal[:k]))
+        form = self.slopes @ jnp.concatenate([products, jnp.ones_like(point[:1])])
+        value, root = quadratic_forms.integrated(form)
+        value += sum_first(jnp.where(inside, exponents * log(powered), -jnp.inf))
         # The factorisation may fail far beyond where the density has vanished.
         remote = sum_first(point**2) > 100 * (self.powers.sum() + len(point))
         value = jnp.where(jnp.isnan(value) & (remote | ~inside.all(0)), -jnp.inf, value)
@@ -78,11 +68,8 @@ class Quadratic(NamedTuple):
 
     def complete(self, key: Array, parts: _Parts, weighted: bool) -> dict[str, Array]:
         (factor, root), (own_key, shared_key) = parts, split(key, 2)
-        k, size = len(root) - 1, root.shape[-1]
-        white = root[k, :k] + normal(own_key, (k, size), root.dtype)
-        delta = solve_lower_last(white[None], root[:k, :k])[0] if k else white
-        delta = delta if self.limits is None else self.limits.delta(delta)
-        log_weight = jnp.zeros(size, root.dtype)
+        delta = quadratic_forms.draw(own_key, root, self.limits)
+        log_weight = jnp.zeros(root.shape[-1], root.dtype)
         if self.weighted_prior is not None:
             log_weight += self.weighted_prior.marginal_log_density(delta)
         inverse = jnp.broadcast_to(self.inverse[..., None], factor.shape)
@@ -108,7 +95,8 @@ def scheme(
     """
     errors, prior, own_units, limits = posterior
     assert isinstance(errors, NormalErrors)
-    pairs, penalty = _forms(posterior)
+    pairs = quadratic_forms.of_products(errors, limits)
+    penalty = quadratic_forms.of_prior(posterior)
     m = len(pairs)
     powers = float(errors.df) - m + np.arange(m) + 1 / 3
     start = delta_at(posterior, first_mode(posterior).centre) if mode is None else mode
@@ -117,31 +105,13 @@ def scheme(
     rotation = np.linalg.inv(inverse)
     for _ in range(2):
         pairs = np.tensordot(rotation, pairs, (1, 1))
-    rows, columns = np.tril_indices(m)
-    slopes = pairs[rows, columns] * (1 + (rows > columns))[:, None, None]
-    slopes = np.moveaxis(np.concatenate([slopes, penalty[None]]), 0, -1).copy()
+    slopes = quadratic_forms.slopes(penalty, pairs)
     weighted_prior = prior if isinstance(prior, InvariantPrior) else None
     target = Quadratic(slopes, powers, inverse, units or own_units, limits, weighted_prior)
-    df = max(_LEAST_DF, 4.0 * len(rows))
+    df = max(_LEAST_DF, 2.0 * m * (m + 1))
     proposal = StudentT.build(*_laplace(pairs, penalty, positive), df, 10 * df)
     size = chunk_size(max(len(penalty) ** 2 // 2, m * m, len(target.units.centre)))
     return Scheme(coefficients_first.draw, target, proposal, size, _STAGES, may_miss_modes=True)
-
-
-def _forms(posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
-    """The symmetric matrices, in v, of each element of S(δ) (m, m, ...) and of the prior."""
-    errors, prior, units, limits = posterior
-    assert isinstance(errors, NormalErrors)
-    if not isinstance(prior, GaussianPrior):
-        prior = GaussianPrior.build(*np.zeros((2, len(units.centre))))
-    k = len(prior.mean)
-    expand = errors.multiplier_map() * np.append(-np.ones(k), 1)
-    offsets = np.column_stack([np.eye(k), prior.mean])
-    if limits is not None:
-        change = np.block([[limits.basis, -limits.origin[:, None]], [0 * limits.basis[:1], 1]])
-        expand, offsets = expand @ change, offsets @ change
-    pairs = expand.mT[:, None] @ np.asarray(errors.gram).swapaxes(1, 2) @ expand
-    return (pairs + pairs.mT) / 2, offsets.T @ prior.curvature(prior.mean)[1] @ offsets
 
 
 def _moments(form: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

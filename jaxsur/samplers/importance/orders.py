@@ -1,4 +1,4 @@
-"""The order of integration: whether the proposal draws the coefficients or Ω."""
+"""The order of integration: whether the proposal draws the coefficients or the errors' part."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,7 +13,7 @@ from jaxsur.posterior.target import Located, locate_all
 from jaxsur.runtime.batches import grouped
 from jaxsur.runtime.weights import effective_size
 from jaxsur.samplers.auto import Importance
-from jaxsur.samplers.importance import coefficients_first, covariance_first
+from jaxsur.samplers.importance import autoregression_first, coefficients_first, covariance_first
 from jaxsur.samplers.importance.calibration import Scheme
 from jaxsur.samplers.importance.padding import padded
 
@@ -58,12 +58,15 @@ def _schemes(wholes: Sequence[Posterior | Reduced], likelier: bool) -> list[Sche
 
 
 def _has_both_orders(own: Posterior) -> bool:
-    return covariance_first.applies(own) and 0 < len(own.units.centre) <= MOST_COEFFICIENTS
+    conditional = covariance_first.applies(own) or autoregression_first.applies(own)
+    return conditional and 0 < len(own.units.centre) <= MOST_COEFFICIENTS
 
 
 def _scheme(located: Located, target: Posterior | Reduced, likelier: bool) -> Scheme | None:
     if _is_far_from_a_t(located) != likelier:
         return coefficients_first.first_scheme(located, target)._replace(pad=padded)
+    if autoregression_first.applies(_own(target)):
+        return autoregression_first.scheme(located) if len(located.modes) == 1 else None
     try:
         mode = _deltas(located, located.centre)
         scheme = covariance_first.scheme(_own(target), target.units, mode)
@@ -82,6 +85,9 @@ def _is_far_from_a_t(located: Located) -> bool:
     """Whether a t at the only mode gives uneven weights. A trial in NumPy compiles nothing."""
     posterior, k = located.target.posterior, len(located.centre)
     errors, prior = posterior.errors, posterior.prior
+    if autoregression_first.applies(posterior):
+        few = 0 < k - len(errors.guess) <= _FEW_COEFFICIENTS
+        return few and len(located.modes) == 1 and _FEW_ROWS * errors.tail < k
     if not (covariance_first.applies(posterior) and isinstance(prior, GaussianPrior)):
         return False
     if len(located.modes) > 1 or not _FEW_ROWS * errors.tail < k <= _FEW_COEFFICIENTS:
