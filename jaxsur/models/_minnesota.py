@@ -185,10 +185,8 @@ class MinnesotaSetup(NamedTuple):
             yield from self._level_at_zero()
         if not len(self.dates):
             yield from self._late_volatility()
-        equalities, steady = (
-            self._solved_equalities()[1],
-            min(self.dates, default=len(self.design.y)),
-        )
+        equalities = self._solved_equalities()[1]
+        steady = min(self.dates, default=len(self.design.y))
         yield from rejected_restrictions(self.design, self.lags, equalities, steady)
 
     def _level_at_zero(self) -> Iterator[Check]:

@@ -17,10 +17,10 @@ from jaxsur.results.comparison.evidence import (
 )
 from jaxsur.results.families.prior import PriorDraws
 from jaxsur.results.families.shocks import Shocks
-from jaxsur.results.families.structural_views import _draw_multipliers
 from jaxsur.results.fit import Fit
 from jaxsur.results.plots import NO_MULTIPLIERS
 from jaxsur.results.plots.canvas import Names
+from jaxsur.results.plots.effects import draw_multipliers
 from jaxsur.results.plots.priors import UNKNOWN, Curve, PriorCurves
 from jaxsur.results.prediction.autoregressive import AutoregressiveForecasts
 from jaxsur.results.summaries.joint_test import JointTest
@@ -84,7 +84,7 @@ class AutoregressiveFit(Shocks, AutoregressiveForecasts, Fit):
             raise SpecificationError(NO_MULTIPLIERS)
         kind = "interim" if kind is None else kind
         result = self.multipliers(kind, steps=steps, cumulative=cumulative)
-        return self._plot(_draw_multipliers, result, kind, causes, effects, cumulative)
+        return self._plot(draw_multipliers, result, kind, causes, effects, cumulative)
 
     def probability(self, statement: str) -> Probability:
         """As `Fit.probability`. A lagged series is named by its expression, not by its label."""

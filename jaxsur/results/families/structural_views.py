@@ -12,8 +12,8 @@ from jaxsur.results.families.effects import Effects, Stability
 from jaxsur.results.families.instruments import Instruments
 from jaxsur.results.fit import Fit
 from jaxsur.results.plots import NO_MULTIPLIERS
-from jaxsur.results.plots.canvas import Names, ReportFigure, Sheet
-from jaxsur.results.plots.effects import draw
+from jaxsur.results.plots.canvas import Names, ReportFigure
+from jaxsur.results.plots.effects import draw_multipliers
 from jaxsur.spec import lags
 from jaxsur.spec.first_stage import WEAK_F
 
@@ -39,7 +39,7 @@ class StructuralViews(Instruments, Fit):
         if kind is None:
             kind = "interim" if self._has_lags or steps is not None or cumulative else "impact"
         result = self.multipliers(kind, steps=steps, cumulative=cumulative)
-        return self._plot(_draw_multipliers, result, kind, causes, effects, cumulative)
+        return self._plot(draw_multipliers, result, kind, causes, effects, cumulative)
 
     @property
     def _has_exogenous(self) -> bool:
@@ -104,21 +104,6 @@ class StructuralViews(Instruments, Fit):
                 'fit.multipliers("long-run").summary()',
                 lambda: _effects(self.multipliers("long-run"), True).filter(regex="^q|^ess"),
             )
-
-
-def _draw_multipliers(
-    fit: Fit, sheet: Sheet, result: Effects, kind: str, causes: Any, effects: Any, cumulative: bool
-) -> None:
-    if kind != "interim":
-        draw(sheet, result, f"{kind.capitalize()} multipliers", causes, effects)
-        return
-    draw(sheet, result, f"{'Cumulative' if cumulative else 'Dynamic'} multipliers", causes, effects)
-    change = "that lasts" if cumulative else "in one period"
-    sheet.notes.insert(
-        0,
-        f"The effect on each row's variable of one more unit of each column's, for a change "
-        f"{change}, by the periods since; 0 is the impact.",
-    )
 
 
 def _stability(stability: Stability) -> pd.DataFrame:

@@ -61,3 +61,18 @@ def draw(
     sheet.figure.align_ylabels()
     whole = "Medians, with bands that hold a panel's whole path with probabilities of 50% and 95%."
     sheet.notes.insert(0, whole if simultaneous else canvas.BANDS)
+
+
+def draw_multipliers(
+    fit: Any, sheet: Sheet, result: Any, kind: str, causes: Any, effects: Any, cumulative: bool
+) -> None:
+    if kind != "interim":
+        draw(sheet, result, f"{kind.capitalize()} multipliers", causes, effects)
+        return
+    draw(sheet, result, f"{'Cumulative' if cumulative else 'Dynamic'} multipliers", causes, effects)
+    change = "that lasts" if cumulative else "in one period"
+    sheet.notes.insert(
+        0,
+        f"The effect on each row's variable of one more unit of each column's, for a change "
+        f"{change}, by the periods since; 0 is the impact.",
+    )
