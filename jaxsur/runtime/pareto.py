@@ -10,6 +10,7 @@ import numpy as np
 from jaxsur.runtime.weights import normalised
 
 _GRID_VALUES = 2**17  # worked on at once
+_ROUNDING = 1e-9  # within which log weights are equal
 
 
 def tail_length(draws: int, efficiency: float = 1.0) -> int:
@@ -29,6 +30,8 @@ def smoothed(log_weights: np.ndarray, efficiency: float) -> tuple[np.ndarray, fl
     places = places[log_weights[places].argsort()]
     cutoff, top = log_weights[places[[0, -1]]]
     k, scale, size = _fitted(log_weights[places]) if np.isfinite(top) else (math.inf, 0.0, 0)
+    if k == -math.inf and np.ptp(log_weights) > _ROUNDING:  # a chain that stuck at its largest
+        k = math.inf
     if not math.isfinite(k):
         return log_weights, k
     exponential = -np.log1p(-(np.arange(size) + 0.5) / size)
@@ -42,7 +45,7 @@ def smoothed(log_weights: np.ndarray, efficiency: float) -> tuple[np.ndarray, fl
 def _fitted(log_tail: np.ndarray) -> tuple[float, float, int]:
     """k, the scale as a share of the largest weight, and how many weights exceed the cutoff."""
     log_tail = log_tail - log_tail[-1]
-    if log_tail[np.isfinite(log_tail)][0] > -1e-9:  # equal but for rounding
+    if log_tail[np.isfinite(log_tail)][0] > -_ROUNDING:
         return -math.inf, math.nan, 0
     excess = np.exp(log_tail[1:]) - np.exp(log_tail[0])
     excess = excess[excess > 1e-300]

@@ -38,3 +38,7 @@ def test_a_tail_that_cannot_be_fitted_is_left_as_it_is(largest, expected):
     found, k = smoothed(log_weights, 1.0)
     assert k == expected
     np.testing.assert_array_equal(found, log_weights)
+
+
+def test_a_tail_of_one_repeated_weight_does_not_pass():
+    assert smoothed(np.append(np.linspace(0, 1, 150), np.full(50, 3.0)), 1.0)[1] == np.inf
