@@ -49,25 +49,26 @@ def climb_all(
     function, so that it compiles once. A start (S, d) where the density is not finite is dropped.
     If all are, the first guess is returned with a height of -inf.
     """
-    guesses = [Mode(start, root) for start in starts]
+    guesses = {index: Mode(start, root) for index, start in enumerate(starts)}
     return list(climb_from(log_density, arguments, guesses, difference=difference).values())
 
 
 def climb_from(
     log_density: Callable[[Any, Array], Array],
     arguments: Any,
-    guesses: list[Mode],
+    guesses: dict[int, Mode],
     kept: int = 0,
     difference: float = _DIFFERENCE,
 ) -> dict[int, Mode]:
     """As `climb_all`, from starts that have their own roots, and by the index of the start.
 
     A climb that ends short of a maximum, as at the edge of the support, counts only if it is the
-    first and no maximum is higher. Other ends of the first `kept` stay, marked as no `maximum`.
+    first and no maximum is higher. Other ends with an index below `kept` stay, as no `maximum`.
     """
+    first, guess = next(iter(guesses.items()))
     with in_precision():
         placed = jax.device_put(arguments)
-        compiled = program(_evaluate, (log_density,), placed, np.zeros(len(guesses[0].centre)))
+        compiled = program(_evaluate, (log_density,), placed, np.zeros(len(guess.centre)))
 
         def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:
             result = np.asarray(compiled(placed, point))
@@ -75,13 +76,13 @@ def climb_from(
 
         ends: dict[int, Mode] = {}
         maxima: list[int] = []
-        for index, guess in enumerate(guesses):
+        for index, guess in guesses.items():
             if (end := _climb(evaluate, guess, [ends[i] for i in maxima], difference)) is not None:
                 ends[index] = end[0]
                 maxima += [index] * end[1]
         if not ends:
-            return {0: guesses[0]._replace(height=-np.inf)}
-        first = min(ends)
+            return {first: guesses[first]._replace(height=-np.inf)}
+        first = next(iter(ends))
         if first not in maxima and all(height_of(ends[i]) < height_of(ends[first]) for i in maxima):
             maxima.append(first)
         separate: list[int] = []

@@ -15,6 +15,7 @@ from jaxsur.kernels._elementary import log, split
 from jaxsur.kernels._small import sum_first
 from jaxsur.posterior.bounds import Box, Star, fit_bounds
 from jaxsur.posterior.climbing import climb_from
+from jaxsur.posterior.dispersed_starts import from_prior
 from jaxsur.posterior.errors.jacobian import Feedback
 from jaxsur.posterior.errors.learned_covariance import LearnedErrors
 from jaxsur.posterior.errors.learned_starts import LearnedStarts
@@ -25,12 +26,16 @@ from jaxsur.posterior.modes import (
     delta_at,
     find_modes,
     first_mode,
+    heaviest,
     modes_if_normal,
 )
 from jaxsur.posterior.priors.custom import CustomPrior
+from jaxsur.posterior.priors.gaussian import GaussianPrior
 from jaxsur.posterior.protocols import NearlyNormal, OwnParameters
 from jaxsur.posterior.standardise import Arrays, trailing
 from jaxsur.posterior.system import Posterior, Simultaneous, lower_root
+from jaxsur.runtime.batches import grouped
+from jaxsur.runtime.programs import call
 
 
 class Funnel(NamedTuple):
@@ -47,6 +52,15 @@ class Funnel(NamedTuple):
         precision = 1 - shares + shares * tightness
         pull = (tightness - 1) * (trailing(self.pull, z) + self.coupling @ bounded)
         return (z * jnp.sqrt(precision) + pull) / precision, -sum_first(log(precision)) / 2
+
+    def inverse(self, mode: Mode, log_scale: float) -> Mode:
+        """In NumPy: a normal approximation of what `transform` gives, as that of what it takes."""
+        loose, bounded = np.split(mode.centre, [len(self.shares)])
+        tightness = np.exp(self.reference - log_scale)
+        precision = 1 - self.shares + self.shares * tightness
+        pull = (tightness - 1) * (self.pull + self.coupling @ bounded)
+        centre = np.append((loose * precision - pull) / np.sqrt(precision), bounded)
+        return Mode(centre, np.append(np.sqrt(precision), 1 + 0 * bounded)[:, None] * mode.root)
 
 
 class Coordinates(NamedTuple):
@@ -212,14 +226,18 @@ def climb_starts(posterior: Posterior, modes: list[Mode]) -> list[_Start]:
 
     def add(delta: np.ndarray, given: dict[int, np.ndarray]) -> None:
         with suppress(np.linalg.LinAlgError):  # a start that fails costs the others nothing
-            if (free := approximation_at(posterior, delta)) is not None:
-                owns = [given[i] if i in given else near(p, delta) for i, p in enumerate(parts)]
-                starts.append(_Start(free, np.concatenate(owns)))
+            owns = [given[i] if i in given else near(p, delta) for i, p in enumerate(parts)]
+            if (start := _start_at(posterior, delta, np.concatenate(owns))) is not None:
+                starts.append(start)
 
     for mode in modes if len(modes) > len(starts) else ():
         add(delta_at(posterior, mode.centre), {})
     if isinstance(parts[1], NearlyNormal) and not simultaneous:
         for delta in modes_if_normal(posterior, parts[1]):
+            add(delta, {})
+    if len(posterior.errors.guess) and isinstance(posterior.prior, GaussianPrior):
+        # Errors near a unit root, or heavy-tailed, can absorb a prior's conflict with the data.
+        for delta in from_prior(posterior.prior, len(first)):
             add(delta, {})
     for index, part in enumerate(parts):
         with suppress(np.linalg.LinAlgError):
@@ -228,35 +246,75 @@ def climb_starts(posterior: Posterior, modes: list[Mode]) -> list[_Start]:
     return starts
 
 
+def _start_at(posterior: Posterior, delta: np.ndarray, own: np.ndarray) -> _Start | None:
+    free = approximation_at(_guessing(posterior, own), delta)
+    return None if free is None else _Start(free, own)
+
+
+def _guessing(posterior: Posterior, own: np.ndarray) -> Posterior:
+    """The posterior with a funnel's normal approximation taken at the `hyper` in `own`."""
+    prior: Any = posterior.prior
+    if not len(prior.guess) or prior.funnel() is None:
+        return posterior
+    return posterior._replace(prior=prior._replace(guess=own[: len(prior.guess)]))
+
+
 def _climbed(posterior: Posterior, starts: list[_Start], kept: int) -> Located:
     """The ends of climbs on the whole density; `kept` is as in `climb_from`."""
+    # A funnel straightens the density only near the scale at which it was measured.
+    funnel = posterior.prior.funnel() is not None
+    groups = grouped(start.own[0] if funnel else None for start in starts)
+    rounds = [_climbs(posterior, {i: starts[i] for i in group}, kept) for group in groups]
+    target, found = rounds[0]
+    if len(rounds) == 1 and (next(iter(found)) == 0 or target.coordinates is None):
+        return Located(target, list(found.values()))
 
-    def climb(reference: int) -> tuple[Target, dict[int, Mode]]:
-        target, placed = _placed(posterior, [start.free for start in starts], reference)
-        own_root, indices = 0.3 * np.eye(len(starts[0].own)), list(placed)
-        guesses = [
-            Mode(np.append(mode.centre, starts[i].own), block_diagonal(mode.root, own_root))
-            for i, mode in placed.items()
-        ]
-        found = climb_from(_log_density, target, guesses, kept)
-        return target, {indices[i]: mode for i, mode in found.items()}
+    # Again from the ends, in coordinates that suit the heaviest.
+    ends = [(i, end, target) for target, found in rounds for i, end in found.items()]
+    ends.sort(key=lambda each: (not each[1].maximum, -each[1].log_mass))
+    if not kept:
+        ends = ends[: len(heaviest([end for _, end, _ in ends], 0))]
+    again = {}
+    for i, end, target in ends:
+        own, again[i] = end.centre[len(end.centre) - len(starts[i].own) :], starts[i]
+        with suppress(np.linalg.LinAlgError):
+            again[i] = _start_at(posterior, call(_delta, (), target, end.centre), own) or starts[i]
+    # At another scale the funnel bends a maximum, so that it may no longer pass for one.
+    target, found = _climbs(posterior, again, len(starts) if funnel else kept)
+    maxima = {i for i, end, _ in ends if end.maximum and funnel}
+    modes = [mode._replace(maximum=mode.maximum or i in maxima) for i, mode in found.items()]
+    return Located(target, sorted(modes, key=lambda mode: (not mode.maximum, -mode.log_mass)))
 
-    target, found = climb(0)
-    if (heaviest := next(iter(found))) and target.coordinates is not None:
-        target, found = climb(heaviest)
-    return Located(target, list(found.values()))
 
-
-def _placed(
-    posterior: Posterior, modes: list[Mode], reference: int = 0
+def _climbs(
+    posterior: Posterior, starts: dict[int, _Start], kept: int
 ) -> tuple[Target, dict[int, Mode]]:
-    """A target whose coordinates suit one mode of φ, and by index the modes in them."""
+    """A target whose coordinates suit the first start, and by the index of its start each mode."""
+    given, indices = list(starts.values()), list(starts)
+    guessing = _guessing(posterior, given[0].own)
+    (_, coordinates), placed = _placed(guessing, [start.free for start in given])
+    target, guesses = Target(Posterior(*posterior), coordinates), {}
+    for place, mode in placed.items():
+        own = given[place].own
+        if coordinates is not None and coordinates.funnel is not None:
+            mode = coordinates.funnel.inverse(mode, own[0])
+        root = block_diagonal(mode.root, 0.3 * np.eye(len(own)))
+        guesses[indices[place]] = Mode(np.append(mode.centre, own), root)
+    return target, climb_from(_log_density, target, guesses, kept)
+
+
+def _delta(target: Target, point: Array) -> Array:
+    return target._split(point)[0]
+
+
+def _placed(posterior: Posterior, modes: list[Mode]) -> tuple[Target, dict[int, Mode]]:
+    """A target whose coordinates suit the first mode of φ, and by index the modes in them."""
     _, prior, _, limits = posterior = Posterior(*posterior)
     if limits is None and prior.funnel() is None:
         return Target(posterior, None), dict(enumerate(modes))
-    coordinates, image = _coordinates(posterior, modes[reference])
-    placed = {reference: modes[reference].moved(image.centre, image.root)}
-    if len(modes) > 1:  # The funnel is the identity at the first guess of `hyper`.
+    coordinates, image = _coordinates(posterior, modes[0])
+    placed = {0: modes[0].moved(image.centre, image.root)}
+    if len(modes) > 1:  # before any funnel, which is the identity at the guess of `hyper`
         axes, origin = np.hstack([coordinates.loose, coordinates.tight]), coordinates.offset
         if limits is not None:
             axes, origin = limits.free(axes), limits.free(origin)
@@ -265,7 +323,7 @@ def _placed(
             shifted = mode._replace(centre=mode.centre - origin)
             for image in images(coordinates.bounds, frame, [shifted]):
                 placed.setdefault(index, image)
-    return Target(posterior, coordinates), dict(sorted(placed.items()))
+    return Target(posterior, coordinates), placed
 
 
 def _log_density(target: Target, point: Array) -> Array:

@@ -40,7 +40,8 @@ _SPACING = 0.1  # their mean distance, in log standard deviations
 _RANK_TOLERANCE = 1e-13
 _SEPARATE = 2.0  # the least distance between two starts of log s0
 _FAR = 3.0  # standard errors from the pooled value, beyond which an equation may draw it away
-_MOST_FAVOURED = 4
+_LEAST_FAVOURED = 4  # equations that may each get a start; more, while the starts hold so many
+_FAVOURED_VALUES = 512
 _FAVOUR = 1e4  # the weight of a favoured equation in the pooled value
 
 
@@ -201,30 +202,46 @@ class HierarchicalPrior(NamedTuple):
     def joint_starts(self, delta: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """The other modes of log s0, and its prior's, where a larger Ω may absorb the contrasts.
 
-        The funnel moves δ to suit each. The least s0 may have a mode near each equation's own
+        If least squares denies the least s0, that may have a mode near each equation's own
         estimate, since Ω can absorb the misfit of any of the others.
         """
-        if not len(self.contrasts.offset):
+        if not (count := len(self.contrasts.offset)):
             return []
         shape, rate, scales = float(self.shapes[0]), float(self.rates[0]), [self.guess[0]]
         for scale in (*_modal_log_scales(self.contrasts, shape, rate), math.log(rate / shape)):
             if np.abs(np.subtract(scales, scale)).min() > _SEPARATE:
                 scales.append(scale)
-        starts = [(delta, scale) for scale in scales[1:]]
-        if starts:
-            starts += [(pooled, min(scales)) for pooled in self._pooled_near_each(delta)]
+        least = min(scales)
+        starts = [(self._shrunk(scale)[0], scale) for scale in scales[1:] if scale > least]
+        if self._shrunk(least)[1] > count + _FAR * math.sqrt(2 * count):
+            starts += [(each, least) for each in self._pooled_near_each()]
+        elif least < scales[0]:
+            starts.append((self._shrunk(least)[0], least))
         return [(at, np.append(scale, self.guess[1:])) for at, scale in starts]
 
-    def _pooled_near_each(self, delta: np.ndarray) -> list[np.ndarray]:
-        """δ with no contrasts, and as near as may be to each of the most dissenting equations."""
-        matrix, contrasts = self.contrasts.matrix, self.contrasts(delta)
+    def _shrunk(self, log_scale: float) -> tuple[np.ndarray, float]:
+        """The mode of δ given s0, were its likelihood a standard normal; and the contrasts' χ²."""
+        left, sizes, right = np.linalg.svd(self.contrasts.matrix, full_matrices=False)
+        offset = self.contrasts.offset @ left
+        solved = offset / (sizes**2 + math.exp(log_scale))
+        return -(sizes * solved) @ right, float(offset @ solved)
 
-        def move(sds: np.ndarray) -> np.ndarray:
-            return sds * np.linalg.lstsq(matrix * sds, -contrasts)[0]
+    def _pooled_near_each(self) -> list[np.ndarray]:
+        """δ with no contrasts: the average, then near whichever equation none so far fits."""
+        matrix, offset = self.contrasts
 
-        gaps = np.bincount(self.equations, move(np.ones(len(delta))) ** 2)
-        far = [j for j in np.argsort(-gaps)[:_MOST_FAVOURED] if gaps[j] > _FAR**2]
-        return [delta + move(np.where(self.equations == j, _FAVOUR**-0.5, 1)) for j in far]
+        def pooled(sds: np.ndarray) -> np.ndarray:
+            return sds * np.linalg.lstsq(matrix * sds, -offset)[0]
+
+        found = [pooled(np.ones(len(self.equations)))]
+        gaps = np.bincount(self.equations, found[0] ** 2)
+        for _ in range(max(_LEAST_FAVOURED, _FAVOURED_VALUES // len(self.equations))):
+            if gaps[j := gaps.argmax()] < _FAR**2:
+                break
+            found.append(pooled(np.where(self.equations == j, _FAVOUR**-0.5, 1)))
+            gaps = np.minimum(gaps, np.bincount(self.equations, found[-1] ** 2))
+            gaps[j] = 0
+        return found
 
     def state_at(self, key: Array, delta: Array, own: Array) -> UpperStages:
         return UpperStages(jnp.exp(own), jnp.zeros(sum(self.loadings.shape), delta.dtype))

@@ -63,9 +63,12 @@ def _has_both_orders(own: Posterior) -> bool:
 
 
 def _scheme(located: Located, target: Posterior | Reduced, likelier: bool) -> Scheme | None:
-    if _is_far_from_a_t(located) != likelier:
+    far, serial = _is_far_from_a_t(located), autoregression_first.applies(_own(target))
+    if serial and far and not likelier:
+        return None  # the poor weights came from mass near a unit root, which a t on δ would miss
+    if far != likelier:
         return coefficients_first.first_scheme(located, target)._replace(pad=padded)
-    if autoregression_first.applies(_own(target)):
+    if serial:
         return autoregression_first.scheme(located) if len(located.modes) == 1 else None
     try:
         mode = _deltas(located, located.centre)
