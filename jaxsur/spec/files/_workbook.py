@@ -55,7 +55,7 @@ def _choose(book: Any, name: str, sheet: str | int | None) -> tuple[str, _Grid]:
     from python_calamine import SheetTypeEnum, SheetVisibleEnum
 
     def grid(title: str) -> _Grid:
-        own = book.get_sheet_by_name(title)
+        own = book.get_sheet_by_name(title, load_merged_cells=False)
         rows = own.to_python() if own.start else []
         first = own.start[0] + 1 if own.start else 1
         return {n: row for n, row in enumerate(rows, first) if any(map(as_text, row))}
