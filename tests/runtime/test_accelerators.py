@@ -42,6 +42,8 @@ def sent(monkeypatch):
 
     for module in (chunks, chains, tally):
         monkeypatch.setattr(module, "gather", counted)
+    # Or a busy machine would shorten the chains' segments, each of which is one copy.
+    monkeypatch.setattr(chains, "_SEGMENT_SECONDS", np.inf)
     return sizes
 
 
