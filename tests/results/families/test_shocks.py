@@ -340,7 +340,7 @@ def test_the_kernel_lowers_for_cuda(count):
 
 @pytest.mark.slow
 def test_an_exogenous_block_comes_first_and_stays_unmoved():
-    fit = fitted(simulated(), block_exogenous="c")
+    fit = fitted(simulated(SLOPES * [[1], [1], [0]] + np.diag([0, 0, 0.4])), block_exogenous="c")
     result = fit.impulse_responses(5)
     assert "In the order c, a, b" in str(result)
     assert not result.weighted_draws[:, :, :2, 2].any()
